@@ -26,6 +26,14 @@ class ModelError(FracompError, ValueError):
     """A model, or a request made of it, is not valid."""
 
 
+class CodeError(ModelError):
+    """A user's own function or kernel failed. What it raised is the cause of this error."""
+
+
+class LimitError(ModelError):
+    """A job is past a stated limit of size."""
+
+
 class DataError(FracompError, ValueError):
     """Data cannot be read, or does not suit its use."""
 
@@ -66,7 +74,43 @@ def located(place: str) -> Iterator[None]:
     try:
         yield
     except ModelError as error:
-        raise ModelError(f"{place}: {error.message}", error.hint) from error.__cause__
+        raise type(error)(f"{place}: {error.message}", error.hint) from error.__cause__
+
+
+class Trial:
+    """A block that tries some values of the parameters, which need not be valid.
+
+    If the model refuses the values, or cannot be solved with them, the block ends and ``failure``
+    says why. Every other error passes: a bug or a limit of size is no verdict on the values.
+    """
+
+    failure: ModelError | SolverError | None = None
+
+    def __enter__(self) -> "Trial":
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> bool:
+        if isinstance(error, CodeError | LimitError):
+            return False
+        if isinstance(error, ModelError | SolverError):
+            self.failure = error
+        return self.failure is not None
+
+
+@contextmanager
+def calling(what: str, hint: str = "") -> Iterator[None]:
+    """Surround a call of a user's code, so that what it raises becomes our error.
+
+    A ``ValueError`` or an ``ArithmeticError`` is how such code refuses its numbers, and becomes a
+    plain ``ModelError``. Anything else is a fault in that code, and becomes a ``CodeError``.
+    """
+    try:
+        yield
+    except (FracompError, MemoryError, Warning):
+        raise
+    except Exception as error:
+        kind = ModelError if isinstance(error, ValueError | ArithmeticError) else CodeError
+        raise kind(f"{what} raised {type(error).__name__}: {error}.", hint) from error
 
 
 def suggestion(word: object, choices: Iterable[object]) -> str:
