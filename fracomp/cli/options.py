@@ -51,7 +51,12 @@ Start = Annotated[
 ]
 Method = Annotated[str, Option("--method", metavar="|".join(METHODS), help="The integrator.")]
 Step = Annotated[
-    float | None, Option("--dt", metavar="STEP", help="A fixed step. Alone, it selects l1.")
+    float | None,
+    Option(
+        "--dt",
+        metavar="STEP",
+        help="A fixed step. Alone, it takes the most accurate method that has one.",
+    ),
 ]
 Tolerance = Annotated[
     float,

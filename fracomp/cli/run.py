@@ -41,8 +41,12 @@ def run(
         loaded, saved = _load_fitted(model, settings or [], parameters)
         loaded = started(loaded, start)
         source = context.get_parameter_source("method")
-        if dt is None and source is not None and source.name == "DEFAULT":
-            method, dt = saved.method, saved.dt
+        if source is not None and source.name == "DEFAULT":
+            # A fit by adaptive steps names no method that could take the user's fixed one.
+            if dt is None:
+                method, dt = saved.method, saved.dt
+            elif saved.dt is not None:
+                method = saved.method
     solution = solve(loaded, until, method, rtol, dt)
     deliver(lambda: _summary(solution), (out, solution.to_csv), (plot, plot_writer(solution.plot)))
 

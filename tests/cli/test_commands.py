@@ -51,11 +51,11 @@ def test_run_reports_and_writes_the_solution(command):
     assert sorted(os.listdir()) == ["c.csv", "c.png"]
 
 
-def test_a_step_selects_l1_and_states_its_error(command):
-    error = fc.solve(models.ml_sir(), 100, dt=1).error
+def test_a_fixed_step_states_its_error(command):
+    error = fc.solve(models.ml_sir(), 100, "l1", dt=1).error
     assert (
         f"l1 with dt = 1. Estimated error: {error:.2g}"
-        in command("run ml_sir --until 100 --dt 1")[1]
+        in command("run ml_sir --until 100 --method l1 --dt 1")[1]
     )
 
 
@@ -78,7 +78,8 @@ def test_names_stay_text(command, name, start):
 )
 def test_models_from_a_file(command, model, left):
     write(DECAY + "if __name__ == '__main__':\n    raise SystemExit\n")
-    assert command(f"run {model} --until 1 --dt 1")[1].splitlines()[1].split()[-1] == left
+    out = command(f"run {model} --until 1 --method l1 --dt 1")[1]
+    assert out.splitlines()[1].split()[-1] == left
 
 
 def test_a_file_imports_its_neighbours(command):
@@ -114,7 +115,7 @@ def test_list_and_version(command):
         ("run ml_sir --method L1", "Did you mean 'l1'"),
         ("run ml_sir --dt 0", "not a step"),
         ("run ml_sir --rtol 2", "rtol"),
-        ("run sir --set sigma=50 --dt 1 --out c.csv", "Try dt="),
+        ("run sir --set sigma=50 --method l1 --dt 1 --out c.csv", "Try dt="),
         ("equations sir --format pdf", "latex"),
     ],
 )

@@ -61,13 +61,18 @@ def test_on_a_scheduler(command, truth, dask_client, dask_cluster):
 
 
 @pytest.mark.parametrize(
-    ("more", "changes", "dt"),
-    [("", {}, 0.25), ("--method auto", {}, None), ("--dt 0.1 --set tau=2", {"tau": 2}, 0.1)],
+    ("more", "changes", "scheme"),
+    [
+        ("", {}, dict(method="l1", dt=0.25)),
+        ("--method auto", {}, {}),
+        ("--dt 0.1", {}, dict(method="l1", dt=0.1)),
+        ("--method l1 --dt 0.1 --set tau=2", {"tau": 2}, dict(method="l1", dt=0.1)),
+    ],
 )
-def test_version_1_always_runs(command, more, changes, dt):
+def test_version_1_always_runs(command, more, changes, scheme):
     assert command(f"{RUN} {more}")[::2] == (0, "")
     model = ml_sir(N=763, gamma=0, omega="3.25 * exp(-t/70)", tau=1.75).with_parameters(**changes)
-    assert np.allclose(curve(), fc.solve(model, 30, dt=dt)["I"], rtol=1e-9)
+    assert np.allclose(curve(), fc.solve(model, 30, **scheme)["I"], rtol=1e-9)
 
 
 def test_a_file_from_another_model_is_reported(command):
