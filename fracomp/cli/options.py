@@ -10,7 +10,8 @@ from typer import Argument, BadParameter, Option
 from fracomp.cli.outputs import PLOT_FORMATS, checked_plot, checked_table
 from fracomp.integrators.solve import METHODS
 from fracomp.support.calendar import is_date
-from fracomp.support.errors import FracompError, warn
+from fracomp.support.errors import FracompError
+from fracomp.support.extras import import_extra
 
 DEFAULT_UNTIL = "200"
 DEFAULT_RTOL = 1e-6
@@ -99,17 +100,10 @@ def connected(address: str | None) -> Iterator[Any]:
     hint = "Give the address that 'dask scheduler' prints, such as tcp://HOST:8786."
     if not address.strip():
         raise FracompError("--scheduler is empty.", hint)
+    distributed = import_extra("distributed", "dask")
     try:
-        from distributed import Client
-    except ImportError:
-        raise FracompError(
-            "--scheduler needs Dask.", "Install it with: pip install 'fracomp[dask]'"
-        ) from None
-    try:
-        client = Client(address, timeout=_TIMEOUT, set_as_default=False)
+        client = distributed.Client(address, timeout=_TIMEOUT, set_as_default=False)
     except (OSError, ValueError, TypeError, RuntimeError) as error:
         raise FracompError(f"Cannot reach a scheduler at {address!r}: {error}.", hint) from None
     with client:
-        if not client.nthreads():
-            warn(f"The scheduler at {address} has no workers yet. The work waits for them.")
         yield client

@@ -2,12 +2,11 @@
 
 from collections.abc import Mapping
 from importlib import import_module
-from importlib.util import find_spec
 from typing import Any
 
 from fracomp.explorer.state import State, first_state
 from fracomp.model import Model
-from fracomp.support.errors import FracompError
+from fracomp.support.extras import import_extra
 
 
 class Explorer:
@@ -95,8 +94,4 @@ def explore(
 
 
 def require_extra() -> None:
-    if find_spec("panel") is None:
-        raise FracompError(
-            "The explorer needs Panel, from the extra 'explore'.",
-            "Install it with: pip install 'fracomp[explore]'",
-        )
+    import_extra("panel", "explore")

@@ -111,4 +111,4 @@ def test_without_dask_the_error_names_the_extra(command, dask_cluster, monkeypat
     with monkeypatch.context() as patch:
         patch.setitem(sys.modules, "distributed", None)
         status, _, err = command(line)
-    assert status == 1 and "fracomp[dask]" in err
+    assert status == 1 and 'pip install ".[dask]"' in err

@@ -83,7 +83,7 @@ def test_the_command_names_its_extra_and_a_port_that_is_taken(command, monkeypat
         status, _, err = command(f"explore sir --no-browser --port {taken.getsockname()[1]}")
     assert (status, "Cannot listen on port" in err) == (1, True)
     monkeypatch.setitem(sys.modules, "panel", None)
-    assert "fracomp[explore]" in command("explore sir")[2]
+    assert 'pip install ".[explore]"' in command("explore sir")[2]
 
 
 @pytest.mark.parametrize(

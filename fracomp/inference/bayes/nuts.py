@@ -6,7 +6,6 @@ import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
-from importlib import import_module
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +14,7 @@ from fracomp.inference.bayes.laplace import Laplace
 from fracomp.parallel.batches import POLL
 from fracomp.parallel.processes import run_long_tasks, tick
 from fracomp.support.arrays import Array
-from fracomp.support.errors import FracompError
+from fracomp.support.extras import import_extra
 from fracomp.support.progress import Progress
 
 _STATISTICS = "diverging", "energy", "logp", "n_steps", "step_size"
@@ -31,22 +30,16 @@ class Chain(NamedTuple):
 
 def extra(name: str) -> Any:
     """A package of the ``bayes`` extra."""
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", FutureWarning)  # ArviZ 0.23 announces its successor.
-            return import_module(name)
-    except ImportError as error:
-        raise FracompError(
-            f"This needs {error.name or name}, from the extra 'bayes'.",
-            "Install it with: pip install 'fracomp[bayes]'. Sampling by method='laplace' needs no "
-            "extra.",
-        ) from error
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)  # ArviZ 0.23 announces its successor.
+        return import_extra(name, "bayes", "Sampling by method='laplace' needs no extra.")
 
 
 def run_chains(
     density: Laplace, seeds: Sequence[int], executor: Any, **settings: Any
 ) -> list[Chain]:
     """A chain for each seed. It is the same wherever it runs."""
+    extra("arviz")  # It judges the chains, and must not be found wanting only after they have run.
     each = min(timeit.repeat(partial(density, np.zeros(density.size)), number=1, repeat=3))
     draws = len(seeds) * (settings["tune"] + settings["draws"])
     task, seconds = partial(_chain, density, settings), _STEPS * each * draws

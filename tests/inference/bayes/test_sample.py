@@ -180,7 +180,7 @@ def test_a_grid_that_is_too_coarse_for_the_draws_is_warned_of():
 def test_nuts_names_its_extra_and_laplace_needs_none(monkeypatch):
     for name in ("nutpie", "arviz"):
         monkeypatch.setitem(sys.modules, name, None)
-    with pytest.raises(fc.FracompError, match=r"fracomp\[bayes\]"):
+    with pytest.raises(fc.FracompError, match=r"\.\[bayes\]"):
         sample({"k": (0, 1)})
     assert "Laplace" in str(sample({"k": (0, 1)}, **QUICK))
 
