@@ -28,10 +28,11 @@ def recovered(model, truth, free, observe=None, until=60, **options):
 @pytest.mark.parametrize("row", published_fits.ROWS, ids=lambda row: "-".join(map(str, row[:4])))
 @pytest.mark.slow
 def test_published_sums_are_reached_from_bounds_alone(data, row, scheme):
-    counts, dt = published_fits.counts(data, row.country), 1 if scheme == "l1" else None
-    fit = fc.fit(row.model(), counts, published_fits.OBSERVE, published_fits.FREE, dt=dt)
+    counts = published_fits.counts(data, row.country)
+    steps = dict(method="l1", dt=1) if scheme == "l1" else {}
+    fit = fc.fit(row.model(), counts, published_fits.OBSERVE, published_fits.FREE, **steps)
     assert fit.loss <= 1.001 * getattr(row, scheme)
-    solution = fc.solve(fit.model, len(counts) - 1, dt=dt)
+    solution = fc.solve(fit.model, len(counts) - 1, **steps)
     gaps = [counts[name] - solution[key] for name, key in published_fits.OBSERVE.items()]
     assert fit.loss == pytest.approx(np.sum(np.square(gaps)), rel=1e-5)
 
@@ -112,7 +113,7 @@ def test_entries_of_a_stratified_model():
 
 def test_the_papers_scheme_states_its_error():
     fit = recovered(ml_sir(N=1e4), {"omega": 2.5}, {"omega": (1, 5)}, method="l1", dt=1)
-    error = fc.solve(fit.model, 60, dt=1).error
+    error = fc.solve(fit.model, 60, "l1", dt=1).error
     assert f"l1 with dt = 1. The scheme's error: {error:.2g} of" in fit.summary(None)
 
 

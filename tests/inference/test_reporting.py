@@ -73,7 +73,9 @@ def test_a_scale_in_a_caputo_model_and_under_the_papers_scheme():
     moved = np.sqrt(WEEKS) / special.gamma(1.5)
     expected = moved + 2 * (moved - np.sqrt(10) / special.gamma(1.5)).clip(0)
     assert means(flow, WEEKS, fc.caputo(model, 0.5)) == pytest.approx(expected, 1e-5)
-    assert means(flow, WEEKS, model, dt=1) == pytest.approx(WEEKS + 2 * (WEEKS - 10).clip(0))
+    assert means(flow, WEEKS, model, method="l1", dt=1) == pytest.approx(
+        WEEKS + 2 * (WEEKS - 10).clip(0)
+    )
 
 
 @pytest.mark.parametrize("t", [DAYS, WEEKS, UNEVEN], ids=["days", "weeks", "uneven"])
