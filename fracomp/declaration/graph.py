@@ -8,6 +8,7 @@ from typing import Any
 import networkx as nx
 import numpy as np
 
+from fracomp.declaration.counts import not_only_a_count
 from fracomp.declaration.evaluation import Evaluator
 from fracomp.declaration.moves import declare_moves
 from fracomp.declaration.parameters import Parameters
@@ -90,6 +91,9 @@ def declare(
         if node.op == "schedule":
             with located(reader.place_of(node)):
                 reader.check_schedule(node)
+    for node in parameters.reached(reader.outside_counts) if parameters.counted else ():
+        if node.op == "parameter" and node.value in parameters.counted:
+            raise not_only_a_count(node.value)
     signed = graph.graph.get("signed") or ""
     signed = signed if isinstance(signed, str) else "its graph is marked as signed"
     products = tuple(itertools.product(*layers)) if layers else ()
@@ -117,13 +121,16 @@ class _Reader:
         self.edge_default = settings.get("edge_default", {})
         self.fields: dict[str, Expr] = {}
         self.places: dict[Expr, str] = {}
+        self.outside_counts: list[Expr] = []
 
-    def value(self, place: str, given: Any, constant: bool = False) -> Expr:
+    def value(self, place: str, given: Any, constant: bool = False, count: bool = False) -> Expr:
         with located(place):
             expr = as_expression(given, self.parameters.scope)
             if constant:
                 self.require_constant(expr, repr(given))
         self.places.setdefault(expr, place)
+        if not count:
+            self.outside_counts.append(expr)
         return expr
 
     def require_constant(self, expr: Expr, shown: str) -> None:
@@ -169,7 +176,7 @@ class _Reader:
     ) -> tuple[Expr, tuple[tuple[Expr, Expr], ...]]:
         """A number of people per unit time, and the times and amounts of any pulses."""
         if not isinstance(given, Pulses):
-            return self.value(f"{place}, {attribute}", given), ()
+            return self.value(f"{place}, {attribute}", given, count=attribute == "count"), ()
         return ZERO, tuple(
             (
                 self.value(f"{place}, time of a pulse", time, constant=True),
@@ -237,6 +244,7 @@ class _Reader:
         with located(place):
             expr = as_expression(given, scope._replace(age=True))
             self.places.setdefault(expr, place)
+            self.outside_counts.append(expr)
             factors = expr.args if expr.op == "mul" else (expr,)
             aged = [factor for factor in factors if "age" in self.parameters.needs(factor)]
             if not aged:

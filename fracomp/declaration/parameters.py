@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from fracomp.declaration.counts import with_schedules
 from fracomp.declaration.groups import Groups, has_entries, spelled
 from fracomp.declaration.timing import Schedule
 from fracomp.declaration.values import as_expression
@@ -35,6 +36,10 @@ class Parameters:
 
     A parameter may have entries by group. The one named ``by_compartment``, a Caputo
     model's order, has one for each compartment instead, defined as ``"alpha[S]"``.
+
+    Attributes:
+        counted: The names that were given a Series of people by period, which only a count may
+            use. In ``given`` each has become a schedule of rates.
     """
 
     def __init__(
@@ -50,10 +55,14 @@ class Parameters:
         self._compartments = Groups([compartments], "compartment")
         self._by_compartment = by_compartment
         self.given: dict[str, Any] = {}
+        self.counted: list[str] = []
         for name, value in given.items():
             with located(f"Parameter {name!r}"):
                 _check_name(name)
-                self.given[name] = self._with_labels(name, value)
+                own = value if name == by_compartment else with_schedules(value, self.groups)
+                if own is not value:
+                    self.counted.append(name)
+                self.given[name] = self._with_labels(name, own)
         self.scope = Scope(self.given, dict.fromkeys(compartments), calendar=self.calendar)
         found: dict[str, Expr] = {}
         for name, value in self.given.items():
