@@ -17,7 +17,7 @@ from fracomp.support.errors import DataError, ModelError
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-DATA_HELP = "A .csv or .xlsx file of dated counts."
+DATA_HELP = "A .csv, .xlsx or Parquet file of dated counts."
 OBSERVE = Option(
     metavar="COLUMN=VALUE",
     help="What a column measures: in_bed=I, or 'cases=Flow(S, I, scale=share)'. The left "
@@ -57,6 +57,9 @@ Sheet = Annotated[str | None, Option(metavar="NAME", help="The sheet of a workbo
 Encoding = Annotated[str | None, Option(metavar="NAME", help="That of a text file.")]
 Weeks = Annotated[str | None, Option(metavar="iso|mmwr", help="How weeks are numbered.")]
 Add = Annotated[bool, Option("--add", help="Add up the rows of each date.")]
+AddAll = Annotated[
+    bool, Option("--add-all", help="As --add, even where a row seems to be the total of the rest.")
+]
 Count = Annotated[
     bool, Option("--count", help="Count one case for each row, in the column 'count'.")
 ]
