@@ -13,6 +13,7 @@ from contextlib import contextmanager, suppress
 from contextvars import Context, ContextVar
 from typing import Any, NamedTuple
 
+from fracomp.parallel import pools
 from fracomp.support.errors import ModelError, SolverError, held_warnings, warn
 from fracomp.support.progress import Progress, Stopped, stoppable
 
@@ -149,7 +150,7 @@ class Dispatch:
             for future in self.sent:
                 future.cancel()
             if self.executor is not self.given:
-                self.executor.shutdown(wait=not self.sent)
+                pools.close(self.executor, is_busy=bool(self.sent))
         return [self.results[index] for index in range(len(self.items))], self.said
 
     @property
@@ -161,10 +162,10 @@ class Dispatch:
         """A pool that breaks during ``submit`` may raise any error, or never settle the future."""
         if isinstance(error, futures.BrokenExecutor):
             return error
-        local = isinstance(self.executor, futures.ProcessPoolExecutor)
+        local = pools.is_process_pool(self.executor)
         if local and isinstance(error, OSError | EOFError):  # A worker could not be started.
             return futures.BrokenExecutor(error)
-        reason = getattr(self.executor, "_broken", None)  # That of the standard library's pools.
+        reason = pools.why_broken(self.executor)
         return futures.BrokenExecutor(reason) if reason else None
 
     def check_for_workers(self) -> None:
@@ -246,23 +247,21 @@ class Dispatch:
 
     def replace_pool(self, error: Exception) -> None:
         """A process pool is of no more use once a worker has died, so go on in a copy of it."""
-        pool: Any = self.given
         self.broken_pools += 1
         hopeless = not self.answered and self.broken_pools >= _FALSE_STARTS
-        if hopeless or not isinstance(pool, futures.ProcessPoolExecutor):
+        if hopeless or not pools.is_process_pool(self.given):
             raise SolverError(
                 f"The executor's workers keep dying: {error}",
                 "Check their memory, and keep a script's work under if __name__ == '__main__'.",
             ) from error
         self.waiting += self.sent.values()
         self.sent.clear()
-        if self.executor is not pool:
-            self.executor.shutdown()
-        settings = ("_max_workers", "_mp_context", "_initializer", "_initargs")
-        self.executor = futures.ProcessPoolExecutor(*(getattr(pool, name) for name in settings))
+        if self.executor is not self.given:
+            pools.close(self.executor, is_busy=False)
+        self.executor = pools.new_pool_like(self.given)
         self.said.append(
             "A worker of the process pool died, and the work was finished in a new pool. "
-            "Make a new one for further work."
+            "If you gave the pool as executor=, make a new one for further work."
         )
 
 

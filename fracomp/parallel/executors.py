@@ -1,7 +1,6 @@
 """Running many independent tasks, in local threads or on any executor."""
 
 import contextvars
-import os
 import threading
 import time
 from collections.abc import Callable, Iterable
@@ -41,7 +40,8 @@ def run_tasks(
             that is a ``SolverError``.
     """
     executor, items = as_executor(executor), list(items)
-    threads = min(cores(), len(items))
+    local = executor is None and len(items) > 1 and not in_task()
+    threads = min(cores(), len(items)) if local else 1
     with Progress(label, len(items)) as progress:
         if in_task() or (executor is None and threads <= 1):
             results = []
@@ -74,9 +74,10 @@ def as_executor(executor: Any) -> Executor | None:
 
 
 def cores() -> int:
-    if hasattr(os, "sched_getaffinity"):  # A batch system may grant only some of the machine.
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    """How many this process may use. A batch system or a container may grant only some."""
+    import loky
+
+    return loky.cpu_count()
 
 
 def _in_threads(

@@ -1,0 +1,41 @@
+"""The process pools that can be replaced once broken: the standard library's, and loky's.
+
+Neither has a public way to tell whether it is broken, or with what settings it was made.
+"""
+
+import sys
+from concurrent.futures import Executor, ProcessPoolExecutor
+from typing import Any
+
+
+def is_process_pool(executor: Executor) -> bool:
+    return isinstance(executor, ProcessPoolExecutor) or _is_loky(executor)
+
+
+def why_broken(executor: Any) -> object:
+    """Something false unless ``executor`` is a pool that is broken."""
+    return executor._flags.broken if _is_loky(executor) else getattr(executor, "_broken", None)
+
+
+def new_pool_like(pool: Any) -> Executor:
+    start = dict(initializer=pool._initializer, initargs=pool._initargs)
+    if not _is_loky(pool):
+        return ProcessPoolExecutor(pool._max_workers, pool._mp_context, **start)
+    import loky
+
+    return loky.ProcessPoolExecutor(
+        pool._max_workers, context=pool._context, env=pool._env, **start
+    )
+
+
+def close(pool: Any, is_busy: bool) -> None:
+    """Shut a pool down, without waiting for any work that it still has."""
+    if _is_loky(pool):
+        pool.shutdown(kill_workers=True)
+    else:
+        pool.shutdown(wait=not is_busy)
+
+
+def _is_loky(executor: Executor) -> bool:
+    loky = sys.modules.get("loky")  # Its import is slow, and whoever has such a pool has done it.
+    return loky is not None and isinstance(executor, loky.ProcessPoolExecutor)
