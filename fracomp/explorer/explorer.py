@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from importlib import import_module
 from typing import Any
+from weakref import WeakSet
 
 from fracomp.explorer.state import State, first_state
 from fracomp.model import Model
@@ -33,13 +34,20 @@ class Explorer:
 
         from fracomp.explorer.server import serve
 
+        pages: WeakSet[Any] = WeakSet()
+
         def visit() -> Any:
             page = self._page("100vh")
+            pages.add(page)
             pn.state.onload(page.start)
             pn.state.on_session_destroyed(lambda _: page.session.cancel())
             return page.view
 
-        serve(visit, port, browser)
+        try:
+            serve(visit, port, browser)
+        finally:
+            for page in list(pages):
+                page.session.cancel()  # A fit must not run on in the caller's process.
 
     def _page(self, height: str) -> Any:
         from fracomp.explorer.page import Page

@@ -8,7 +8,7 @@ import numpy as np
 
 from fracomp.expressions.tree import walk
 from fracomp.model import Model, bound_of
-from fracomp.support.errors import ModelError, held_warnings
+from fracomp.support.errors import ModelError, Trial, held_warnings
 
 _HEADROOM = 2.5
 _SMALLEST_SHARE = 0.05
@@ -74,13 +74,10 @@ def default_range(name: str, models: Iterable[Model]) -> Range:
     models = list(models)
 
     def valid(value: float) -> bool:
-        try:
-            with held_warnings():
-                for model in models:
-                    model.with_parameters(**{name: value})
-        except ModelError:
-            return False
-        return True
+        with Trial() as trial, held_warnings():
+            for model in models:
+                model.with_parameters(**{name: value})
+        return trial.failure is None
 
     values = [numbers_of(model)[name] for model in models]
     least, size = min(values), float(np.clip(max(map(abs, values)), 0, 1e300))

@@ -1,18 +1,53 @@
 """Serving the page to a browser on this machine."""
 
+import asyncio
+import signal
 import socket
+import threading
+import time
+from collections.abc import Iterator
+from concurrent.futures import Future, wait
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import panel as pn
 
+from fracomp.parallel.batches import POLL
 from fracomp.support.errors import FracompError
 
 ADDRESS = "127.0.0.1"
+_CLOSING = 5.0
+"""Seconds that the server is given to close, after which Ctrl-C returns without it."""
 
 
 def serve(page: Any, port: int, browser: bool) -> None:
-    """Serve what the function ``page`` returns, anew for each visit, until Ctrl-C."""
-    port = _free(port)
+    """Serve what the function ``page`` returns, anew for each visit, until Ctrl-C.
+
+    The server has a thread and an event loop of its own. The caller may be in a running loop, as a
+    notebook is, and Panel would take Ctrl-C for good if it ran in the main thread.
+    """
+    port, stop = _free(port), threading.Event()
+    ended: Future[None] = Future()
+
+    def run() -> None:
+        try:
+            ended.set_result(asyncio.run(_serving(page, port, browser, stop)))
+        except BaseException as error:
+            ended.set_exception(error)
+
+    with suppress(KeyboardInterrupt), _interruptible():
+        try:
+            threading.Thread(target=run, daemon=True).start()
+            while not ended.done():
+                time.sleep(POLL)
+        finally:
+            stop.set()
+            wait([ended], _CLOSING)
+    if ended.done():
+        ended.result()
+
+
+async def _serving(page: Any, port: int, browser: bool, stop: threading.Event) -> None:
     # Any other origin is a page from elsewhere, which must not drive this one.
     origins = [f"{ADDRESS}:{port}", f"localhost:{port}"]
     server = pn.serve(
@@ -27,17 +62,28 @@ def serve(page: Any, port: int, browser: bool) -> None:
         location=False,
     )
     server.start()
-    print(f"Serving on http://{ADDRESS}:{port}/ until Ctrl-C.", flush=True)
-    if browser:
-        server.io_loop.add_callback(server.show, "/")
     try:
-        wait(server)
+        print(f"Serving on http://{ADDRESS}:{port}/ until Ctrl-C.", flush=True)
+        if browser:
+            server.show("/")
+        while not stop.is_set():
+            await asyncio.sleep(POLL)
     finally:
         server.unlisten()
 
 
-def wait(server: Any) -> None:
-    server.io_loop.start()
+@contextmanager
+def _interruptible() -> Iterator[None]:
+    """Make Ctrl-C raise inside. The handler of ``asyncio.run`` would only cancel a task."""
+    handler = signal.getsignal(signal.SIGINT)
+    if handler is None or threading.current_thread() is not threading.main_thread():
+        yield  # Python could not put that handler back, or could not set one from here.
+        return
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
 
 
 def _free(port: int) -> int:

@@ -17,7 +17,7 @@ from fracomp.inference.timeline import timeline_of
 from fracomp.model import Model, bound_of, calendar_of
 from fracomp.model.caputo import ad_hoc, default_operator
 from fracomp.support.calendar import is_date
-from fracomp.support.errors import FracompError, ModelError, held_warnings, suggestion
+from fracomp.support.errors import FracompError, ModelError, Trial, held_warnings, suggestion
 
 END = "t"
 """The end of the run is changed as a parameter is, and no parameter can have this name."""
@@ -149,10 +149,10 @@ class State:
         _check_count(len(self.outcomes) + 1)
         model = ad_hoc(old.model, default_operator(operator))
         linked = (model.parameters.keys() - old.numbers.keys()) & self.numbers.keys()
-        try:
+        with Trial() as trial:
             joined = model.with_parameters(**{key: self.value(key) for key in linked})
             new = outcome_of(joined, old.reporting, self.t, self.data)
-        except FracompError:  # Another model's alpha need not be an order.
+        if trial.failure:  # Another model's alpha need not be an order.
             new = outcome_of(model, old.reporting, self.t, self.data)
         return attrs.evolve(self, outcomes={**self.outcomes, name: new}, added=(*self.added, name))
 
@@ -188,10 +188,11 @@ class State:
                         now = {key: old.numbers[key] for key in own}
                         fit = self.data.fit(old.observed_model.with_parameters(**now), own)
                     values = {key: fit.parameters[key] for key in own}
-                    try:  # So that the boxes show the very numbers that are in use.
+                    # So that the boxes show the very numbers that are in use.
+                    with Trial() as trial:
                         short = {key: float(f"{value:.6g}") for key, value in values.items()}
                         outcomes[name], values = self._moved(old, short, self.t), short
-                    except ModelError:
+                    if trial.failure:
                         outcomes[name] = self._moved(old, values, self.t)
                 estimates[name] = Estimate(values, fit.loss, fit.aic, list(dict.fromkeys(said)))
         return attrs.evolve(self, outcomes=outcomes, estimates=estimates, refused={})
