@@ -8,19 +8,21 @@ from fracomp.support.errors import ModelError, suggestion, warn
 
 
 @functools.cache
-def _announced(group: str) -> dict[str, metadata.EntryPoint]:
-    entries: dict[str, metadata.EntryPoint] = {}
+def _announced(group: str) -> dict[str, dict[str, metadata.EntryPoint]]:
+    """The entries by name, and then by the object that they point to."""
+    entries: dict[str, dict[str, metadata.EntryPoint]] = {}
     for entry in metadata.entry_points(group=group):
-        first = entries.setdefault(entry.name, entry)
-        if first.value != entry.value:
-            warn(
-                f"{entry.name!r} is announced twice in {group}: "
-                f"using {first.value} and not {entry.value}."
-            )
+        entries.setdefault(entry.name, {})[entry.value] = entry
     return entries
 
 
-def _load(entry: metadata.EntryPoint) -> Any:
+def _load(claims: dict[str, metadata.EntryPoint]) -> Any:
+    entry, *rivals = claims.values()
+    if rivals:
+        raise ModelError(
+            f"The name {entry.name!r}, in {entry.group}, could mean {' or '.join(sorted(claims))}.",
+            "Rename or uninstall one of them.",
+        )
     try:
         return entry.load()
     except (Exception, SystemExit) as error:
@@ -34,16 +36,16 @@ def _load(entry: metadata.EntryPoint) -> Any:
 @functools.cache
 def _loaded(group: str) -> dict[str, Any]:
     found = {}
-    for name, entry in _announced(group).items():
+    for name, claims in _announced(group).items():
         try:
-            found[name] = _load(entry)
+            found[name] = _load(claims)
         except ModelError as error:
             warn(str(error))
     return found
 
 
 def load_group(group: str) -> dict[str, Any]:
-    """Every object in ``group``, by name. One that fails to import is left out, with a warning."""
+    """Every object in ``group``, by name. One that cannot be loaded is left out, with a warning."""
     return dict(_loaded(group))
 
 

@@ -37,8 +37,10 @@ def test_one_lookup_imports_nothing_else(announce):
         load_one(group, "broken")
 
 
-def test_a_name_claimed_twice_warns(announce):
-    announce("one", "root = math:sqrt")
-    group = announce("two", "root = cmath:sqrt")
-    with pytest.warns(FracompWarning, match="'root' is announced twice"):
-        load_group(group)
+def test_a_name_claimed_twice_means_neither(announce):
+    announce("one", "root = math:sqrt", "sine = math:sin")
+    group = announce("two", "root = cmath:sqrt", "sine = math:sin")
+    with pytest.raises(ModelError, match="could mean cmath:sqrt or math:sqrt"):
+        load_one(group, "root")
+    with pytest.warns(FracompWarning, match="'root'.*could mean"):
+        assert load_group(group) == {"sine": math.sin}
