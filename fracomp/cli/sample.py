@@ -13,9 +13,16 @@ from fracomp.cli.observations import read_pairs, read_prior
 from fracomp.cli.outputs import checked_table, deliver, plot_writer, write_frame
 from fracomp.cli.settings import read_value
 from fracomp.inference.bayes import sample as sampling
-from fracomp.inference.bayes.posterior import Posterior, quantile_levels
+from fracomp.inference.bayes.posterior import (
+    Posterior,
+    check_forecast,
+    check_outlook,
+    check_reproduction_number,
+    quantile_levels,
+)
 from fracomp.inference.bayes.priors import Prior, RandomWalk
-from fracomp.support.errors import located
+from fracomp.inference.bayes.target import Target
+from fracomp.support.errors import ModelError, held_warnings, located
 
 
 def _table(text: str) -> Any:
@@ -85,10 +92,21 @@ def sample(
     base = load_varied(model, settings, trials)[0]
     table = reading.observed_table(data, observed, context.params)
     base, table, origin, end = reading.span(base, table, context.params)
+    weights = reading.weights(weight)
+    if period is not None and forecast is None:
+        raise ModelError("--period applies only to a forecast.", "Add --forecast FILE.")
+    if forecast or reproduction or plot:
+        with held_warnings():  # Sampling gives them.
+            target = Target(base, table, observed, priors, losses, origin, weights, rtol)
+            check_outlook(target, end)
+            if forecast:
+                check_forecast(target, end, period, draws * chains)
+            if reproduction:
+                check_reproduction_number(target, end, draws * chains)
     with options.connected(scheduler) as executor:
         posterior = sampling.sample(
             *(base, table, observed, priors, losses, origin, method, draws, chains, seed, executor),
-            weights=reading.weights(weight),
+            weights=weights,
             rtol=rtol,
             tune=tune,
             target_accept=target_accept,

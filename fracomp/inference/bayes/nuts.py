@@ -51,9 +51,15 @@ def run_chains(
 def _chain(density: Laplace, settings: dict[str, Any], seed: int) -> Chain:
     """nutpie runs it in a thread of its own. If it did the waiting, it would swallow Ctrl-C."""
     nutpie, drawn, stopped = extra("nutpie"), 0, False
+    errors: list[Exception] = []
 
     def log_density(point: Array) -> tuple[float, Array]:
-        return (-math.inf, 0 * point) if stopped else density(point)
+        if not (stopped or errors):
+            try:
+                return density(point)
+            except Exception as error:  # nutpie would keep only its text. It is raised below.
+                errors.append(error)
+        return -math.inf, 0 * point
 
     def record(point: Array) -> dict[str, Array]:
         nonlocal drawn
@@ -79,15 +85,17 @@ def _chain(density: Laplace, settings: dict[str, Any], seed: int) -> Chain:
     with Progress("Sampling", settings["tune"] + settings["draws"]) as progress:
         sampler, trace = nutpie.sample(model, seed=seed, **options, **settings), None
         try:
-            while trace is None:
+            while trace is None and not errors:
                 progress.update(drawn)
                 with suppress(TimeoutError):
                     trace = sampler.wait(timeout=POLL)
-        except BaseException:
+        finally:
             stopped = True
-            with suppress(Exception):  # It may have ended by itself.
-                sampler.cancel()
-            raise
+            if trace is None:
+                with suppress(RuntimeError, ValueError):  # It may have ended by itself.
+                    sampler.cancel()
+            if errors:
+                raise errors[0]
     statistics = {name: trace.sample_stats[name].to_numpy()[0] for name in _STATISTICS}
     return Chain(trace.posterior["point"].to_numpy()[0], statistics)
 

@@ -5,12 +5,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from fracomp.analysis.network import Network
+from fracomp.analysis.next_generation import require_infections
 from fracomp.declaration.values import is_number
 from fracomp.inference.bayes import nuts, predictive
 from fracomp.inference.bayes.target import Target
 from fracomp.inference.columns import Column
 from fracomp.inference.frames import matching
-from fracomp.inference.timeline import forecast_times
+from fracomp.inference.timeline import Timeline, forecast_times
 from fracomp.support.arrays import Array
 from fracomp.support.errors import DataError, ModelError, suggestion
 from fracomp.support.text import amount, table
@@ -155,13 +157,23 @@ class Posterior:
         return plot_forecast(timeline.unit, fans, numbers, now, ax)
 
     def to_arviz(self) -> Any:
-        """The draws and the sampler's statistics, for ArviZ's own summaries and plots."""
+        """The draws and the sampler's statistics, for ArviZ's own summaries and plots.
+
+        From ArviZ 1 a name cannot hold ``/``, which becomes ``_per_``. A name that is taken, as
+        ``chain`` and ``draw`` are, gets a ``_`` at its end.
+        """
         arviz = nuts.extra("arviz")
-        groups = {"posterior": dict(zip(self._names, np.moveaxis(self._chains, 2, 0), strict=True))}
+        is_tree = not arviz.__version__.startswith("0.")
+        draws: dict[str, Array] = {}
+        for name, chains in zip(self._names, np.moveaxis(self._chains, 2, 0), strict=True):
+            label = name.replace("/", "_per_") if is_tree else name
+            while label in {"chain", "draw", *draws, *set(self._names) - {name}}:
+                label += "_"
+            draws[label] = chains
+        groups = {"posterior": draws}
         if self._statistics is not None:
             groups["sample_stats"] = self._statistics
-        old = arviz.__version__.startswith("0.")
-        return arviz.from_dict(**groups) if old else arviz.from_dict(groups)
+        return arviz.from_dict(groups) if is_tree else arviz.from_dict(**groups)
 
     def __str__(self) -> str:
         summary, by_nuts = self.summary(), self._statistics is not None
@@ -199,14 +211,7 @@ class Posterior:
 
     def _predicted(self, t: Any, period: Any, noise: bool = True) -> list[tuple[Array, Array]]:
         """By column, the times and the draws. An end leaves out the times that have no value."""
-        times, is_end = forecast_times(self._timeline, t), np.ndim(t) == 0
-        if period is not None and not (is_number(period) and 0 < period <= times[-1]):
-            raise ModelError(
-                f"period={period!r} does not fit between the start and t.",
-                "Give a number of days, such as 7.",
-            )
-        if period is not None and is_end:
-            times = times[-1] - period * np.arange(int(times[-1] / period + 1e-9))[::-1]
+        times, is_end = _ends_of_periods(self._timeline, t, period), np.ndim(t) == 0
         found = predictive.observations(
             self._target,
             self._futures(times[-1]),
@@ -223,6 +228,43 @@ class Posterior:
         when = self._timeline.labels(times).repeat(levels.size)
         own = {"quantile": np.tile(levels, times.size), "value": values.T.ravel()}
         return pd.DataFrame({"date" if self._timeline.dated else "t": when, **own})
+
+
+def check_outlook(target: Target, t: Any) -> None:
+    """Raise before sampling if the walks cannot be carried on to ``t``."""
+    end = forecast_times(target.likelihood._unrefined.timeline, t)[-1]
+    for walk in target.prior.walks:
+        target.levels_to(walk.rule, end, True)
+
+
+def check_forecast(target: Target, t: Any, period: float | None, draws: int) -> None:
+    """Raise before sampling what ``Posterior.forecast`` would raise, whatever the draws are."""
+    predictor = target.likelihood._unrefined
+    times = _ends_of_periods(predictor.timeline, t, period)
+    rows = [predictive._rows(column, times, period)[0] for column in predictor.columns]
+    predictive._check_size(draws, sum(own.times.size for own in rows))
+
+
+def check_reproduction_number(target: Target, t: Any, draws: int) -> None:
+    """The same for ``Posterior.reproduction_number``."""
+    predictor = target.likelihood._unrefined
+    predictive._check_size(min(draws, _ENOUGH), forecast_times(predictor.timeline, t).size)
+    require_infections(Network(predictor.assembly.bound, for_threshold=True))
+
+
+def _ends_of_periods(timeline: Timeline, t: Any, period: Any) -> Array:
+    """The times of a forecast. With a ``period``, an end stands for all the periods up to it."""
+    times = forecast_times(timeline, t)
+    if period is not None and not (is_number(period) and 0 < period <= times[-1]):
+        raise ModelError(
+            f"period={period!r} does not fit between the start and t.",
+            "Give a number of days, such as 7.",
+        )
+    if period is not None and np.ndim(t) == 0:
+        count = times[-1] / period + 1e-9
+        predictive._check_size(1, int(count))
+        return times[-1] - period * np.arange(int(count))[::-1]
+    return times
 
 
 def quantile_levels(quantiles: Any) -> Array:

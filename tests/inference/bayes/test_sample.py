@@ -12,6 +12,7 @@ import pytest
 from scipy import stats
 
 import fracomp as fc
+from fracomp.inference.bayes import nuts
 from fracomp.inference.bayes import sample as sampling
 from fracomp.inference.bayes.target import Target
 from fracomp.models import ml_sir, sir
@@ -134,6 +135,32 @@ def test_the_draws_are_the_same_wherever_the_chains_run(monkeypatch):
     assert not draws(seed=1).equals(here)
     monkeypatch.setattr(processes, "_WORTHWHILE", 0)
     assert draws().equals(here)
+
+
+def test_arviz_takes_any_name():
+    data = pd.DataFrame({"ill/day": COUNTS["left"], "ill_per_day": COUNTS["left"]})
+    observe, model = dict.fromkeys(data, "A"), decay(n="draw", draw=20)
+    with warnings.catch_warnings(action="ignore", category=fc.FracompWarning):
+        posterior = fc.sample(model, data, observe, {"draw": (5, 50)}, start=0, **QUICK)
+    found = posterior.to_arviz().posterior
+    assert found["draw_"].shape == found["dispersion[ill_per_day]"].shape == (4, 50)
+    draws = [found[name].to_numpy().ravel() for name in found.data_vars]
+    assert np.array_equal(draws, posterior.draws.to_numpy().T)
+
+
+@pytest.mark.parametrize("calls", [0, 50])
+def test_an_error_inside_a_chain_is_raised_as_itself(calls):
+    class Failing:
+        size, left = 1, calls + 3
+
+        def __call__(self, point):
+            self.left -= 1
+            if self.left < 0:
+                raise IndexError("A bug.")
+            return -0.5 * float(point @ point), -point
+
+    with pytest.raises(IndexError, match="A bug"):
+        nuts.run_chains(Failing(), [1], None, draws=100, tune=100)
 
 
 def test_a_posterior_pickles():
