@@ -14,7 +14,7 @@ from fracomp.cli import options
 from fracomp.cli.loading import load_model
 from fracomp.model import Model, bound_of
 from fracomp.studies.sensitivity import elasticities
-from fracomp.support.errors import FracompError, ModelError, held_warnings
+from fracomp.support.errors import CodeError, FracompError, LimitError, Trial, held_warnings
 from fracomp.support.text import amount, table, visible
 
 At = Annotated[
@@ -54,8 +54,10 @@ def analyse(
         try:
             if text := answer():
                 print(f"{title}:{text}")
+        except CodeError:
+            raise
         except FracompError as error:
-            print(f"{title}: no answer. {visible(str(error).replace('Pass at=', 'Use --at'))}")
+            print(f"{title}: no answer. {visible(str(error))}")
 
 
 def _r0(model: Model, time: float) -> str:
@@ -63,7 +65,8 @@ def _r0(model: Model, time: float) -> str:
     number = r0(model, time)
     if Network(bound_of(model), for_threshold=True).born_into:
         return f" {number:.6g}"
-    with suppress(FracompError), held_warnings():
+    # Where the equilibria have no answer, their own line says why.
+    with suppress(LimitError), Trial(), held_warnings():
         first = equilibria(model, time)[0]
         if not first._endemic and not math.isclose(there := r0(model, time, first.state), number):
             return f" {number:.6g} at the start, and {there:.6g} at the disease-free equilibrium"
@@ -79,10 +82,9 @@ def _equilibria(model: Model, at: float | None) -> str:
 
 def _if_any(answer: Callable[[Model, float], str], model: Model, time: float) -> str:
     """Many models have no formula, or no named parameter, and need no word of it."""
-    try:
+    with Trial():
         return answer(model, time)
-    except ModelError:
-        return ""
+    return ""
 
 
 def _formula(model: Model, time: float) -> str:

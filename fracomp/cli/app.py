@@ -20,6 +20,7 @@ from fracomp.cli.explore import explore
 from fracomp.cli.fit import fit
 from fracomp.cli.listing import listing
 from fracomp.cli.loading import blame
+from fracomp.cli.overwriting import guarded
 from fracomp.cli.run import run
 from fracomp.cli.sample import sample
 from fracomp.cli.simulate import simulate
@@ -35,15 +36,8 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,  # rich would take the brackets of alpha[S] for markup.
 )
-app.command()(run)
-app.command()(sweep)
-app.command()(simulate)
-app.command()(equations)
-app.command()(analyse)
-app.command()(compare)
-app.command()(explore)
-app.command()(fit)
-app.command()(sample)
+for command in (run, sweep, simulate, equations, analyse, compare, explore, fit, sample):
+    app.command()(guarded(command))
 app.command("list")(listing)
 
 
@@ -71,7 +65,8 @@ def main(args: Sequence[str] | None = None) -> None:
     atexit.register(gc.freeze)
     with reported():
         restore_interrupts()
-        app(args, prog_name="fracomp")
+        # On Windows, typer would otherwise turn text such as the * of --missing into file names.
+        app(args, prog_name="fracomp", windows_expand_args=False)
 
 
 @contextmanager

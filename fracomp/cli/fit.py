@@ -91,13 +91,12 @@ def fit(
             executor=executor,
             initial=guess or None,
         )
-        summary = result.summary(level)
         files = (
             (out, lambda path: write_fit(path, result, model, settings, level)),
             (forecast, lambda path: write_frame(path, result.forecast(end).reset_index())),
             (plot, plot_writer(lambda ax: result.plot(until and end, ax))),
         )
-        deliver(lambda: summary, *files)
+        deliver(lambda: result.summary(level), *files)
     for message in dict.fromkeys(said):
         if message not in result._noise_doubts:  # The summary has these, and they are long.
             warn(message)

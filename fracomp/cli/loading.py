@@ -13,12 +13,21 @@ from typing import Any
 
 import networkx as nx
 
+from fracomp.cli.overwriting import check_not_written, reading_no_output
 from fracomp.cli.settings import read_settings
 from fracomp.model import Model, ad_hoc, bound_of, load
 from fracomp.model.caputo import default_operator
 from fracomp.operators import OPERATORS
 from fracomp.support.entry_points import load_one
-from fracomp.support.errors import FracompError, ModelError, held_warnings, located, suggestion
+from fracomp.support.errors import (
+    CodeError,
+    FracompError,
+    ModelError,
+    Trial,
+    held_warnings,
+    located,
+    suggestion,
+)
 
 MODELS = "fracomp.models"
 # Not "__main__", so that a script's own solving and plotting can stay behind the usual guard.
@@ -46,18 +55,30 @@ def load_varied(
     """
     changes, found = read_settings(settings or ()), _find(name)
     used = (_words(changes.values()) & varied.keys()) - changes.keys()
-    added: dict[str, Any] = {}
-    while True:
-        try:
-            model = _built(name, found, changes | added)
-            break
-        except ModelError as error:
-            new = [key for key in used - added.keys() if f"unknown name {key!r}" in error.message]
-            if not new:
-                raise
-            added[new[0]] = varied[new[0]][0]
+    added = _new_names(name, found, changes, {key: varied[key][0] for key in sorted(used)})
+    model = _built(name, found, changes | added)
     _check_arguments(name, found, changes | added, model, varied)
     return model, added
+
+
+def _new_names(
+    name: str, found: Any, changes: dict[str, Any], offered: dict[str, Any]
+) -> dict[str, Any]:
+    """Those of the ``offered`` values without which the model cannot be built."""
+
+    def builds(values: dict[str, Any]) -> bool:
+        with Trial() as trial, held_warnings():
+            _built(name, found, changes | values)
+        return trial.failure is None
+
+    if not offered or builds({}):
+        return {}
+    needed = offered
+    for key in offered:
+        fewer = {other: value for other, value in needed.items() if other != key}
+        if builds(fewer):
+            needed = fewer
+    return needed
 
 
 def _check_arguments(
@@ -66,13 +87,10 @@ def _check_arguments(
     arguments = inspect.signature(found).parameters if callable(found) else ()
     for key in (key for key in varied if key in arguments and key in model.parameters):
         for value in (varied[key][0], varied[key][-1]):
-            try:
-                with held_warnings():
-                    rebuilt = _built(name, found, {**changes, key: value})
-                    changed = model.with_parameters(**{key: value})
-                    same = _content(rebuilt) == _content(changed)
-            except FracompError:
-                continue  # A bad value is reported where it is tried.
+            same = True  # A bad value is reported where it is tried.
+            with Trial(), held_warnings():
+                rebuilt = _built(name, found, {**changes, key: value})
+                same = _content(rebuilt) == _content(model.with_parameters(**{key: value}))
             if not same:
                 raise ModelError(
                     f"{name} does more with its argument {key} than set the parameter {key}, "
@@ -144,7 +162,7 @@ def _find(name: str) -> Any:
     if name.endswith(".py"):
         return attribute_of(name, "model")
     if name.lower().endswith(".toml"):
-        return load(name)
+        return _load_file(name)
     file, _, attribute = name.rpartition(":")
     if file.lower().endswith(".toml"):  # It must never be run as Python.
         raise ModelError(f"{file} holds one model, which has no name.", f"Leave out :{attribute}.")
@@ -159,7 +177,12 @@ def _find(name: str) -> Any:
             raise ModelError(error.message, f"For the file, write {name}.toml.") from None
         if not os.path.isfile(name):
             raise
-    return load(name)
+    return _load_file(name)
+
+
+def _load_file(file: str) -> Model:
+    check_not_written(file, "the model's file")
+    return load(file)
 
 
 def _ad_hoc_form(classic: str, operator: str) -> Callable[..., Model]:
@@ -216,6 +239,7 @@ def attribute_of(file: str, attribute: str) -> Any:
         path.open("rb").close()
     except OSError as error:
         raise ModelError(f"Cannot read {file}: {error.strerror}.", "Check the path.") from None
+    check_not_written(file, "the model's file")
     sys.path.insert(0, str(path.resolve().parent))
     with user_code(file):
         names = runpy.run_path(str(path), run_name=_MODULE)
@@ -236,7 +260,8 @@ def _may_be_model(value: Any) -> bool:
 def user_code(name: str) -> Iterator[None]:
     """Turn any failure inside into a ``ModelError``. ``name`` says whose code it is."""
     try:
-        yield
+        with reading_no_output(name):
+            yield
     except SystemExit:
         raise ModelError(
             f"{name} exited before it gave a model.",
@@ -248,7 +273,7 @@ def user_code(name: str) -> Iterator[None]:
             raise ModelError(f"{where}: {type(error).__name__}: {error.msg}") from None
         if isinstance(error, FracompError) or blame(error):
             raise
-        raise ModelError(f"{name}: {_describe(error)}") from None
+        raise CodeError(f"{name}: {_describe(error)}") from error
 
 
 def blame(error: Exception) -> str | None:

@@ -1,6 +1,7 @@
 """What commands write and print."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -63,15 +64,42 @@ def write_frame(path: Path, frame: "DataFrame") -> None:
 
 
 def deliver(summary: Callable[[], str], *files: tuple[Path | None, Writer]) -> None:
-    """Write the files that have a path, and then print: a closed pipe must not cost them."""
-    written = []
-    for path, write in files:
-        if path is not None:
-            write(path)
-            written.append(str(path))
-    print(summary())
-    if written:
-        print(f"Wrote {' and '.join(filter(None, [', '.join(written[:-1]), written[-1]]))}.")
+    """Write the files that have a path, and print the summary.
+
+    They may have taken hours to compute, so the failure of one costs none of the others, and is
+    raised at the end. Printing comes last, since a closed pipe ends the command.
+    """
+    lines: list[str] = []
+    written: list[str] = []
+    failures: dict[str, Exception] = {}
+    try:
+        with _set_aside(failures, "The summary"):
+            lines.append(summary())
+        for path, write in files:
+            if path is not None:
+                with _set_aside(failures, str(path)):
+                    write(path)
+                    written.append(str(path))
+    finally:
+        if written:
+            listed = " and ".join(filter(None, [", ".join(written[:-1]), written[-1]]))
+            lines.append(f"Wrote {listed}.")
+        if lines:
+            print("\n".join(lines))
+    for error in failures.values():
+        if not isinstance(error, FracompError):
+            raise error
+    if failures:
+        reasons = (f"{what} was not written. {error}" for what, error in failures.items())
+        raise FracompError(" ".join(reasons))
+
+
+@contextmanager
+def _set_aside(failures: dict[str, Exception], what: str) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        failures[what] = error
 
 
 def short_table(header: list[str], rows: Iterable[list[str]], count: int, left: int = 1) -> str:

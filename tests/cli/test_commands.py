@@ -215,3 +215,19 @@ def test_ctrl_c(tmp_path):
         err = child.communicate()[1]
     assert child.returncode and "Traceback" not in err
     assert os.listdir(tmp_path) == ["m.py"]
+
+
+def test_a_star_stays_text_on_windows(tmp_path):
+    script = (
+        "import os, sys, types, typer.core\n"
+        "from fracomp.cli import main\n"
+        "windows = types.SimpleNamespace(**{**vars(os), 'name': 'nt'})\n"
+        "for name, module in list(sys.modules.items()):\n"
+        "    if name.endswith(('typer.core', 'click.core')):\n"
+        "        module.os = windows\n"
+        "main()"
+    )
+    (tmp_path / "sir").touch()
+    line = [sys.executable, "-c", script, "equations", "*"]
+    done = subprocess.run(line, cwd=tmp_path, capture_output=True, text=True)
+    assert "Nothing called '*' is installed" in done.stderr
