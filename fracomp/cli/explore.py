@@ -52,6 +52,7 @@ def explore(
     encoding: reading.Encoding = None,
     weeks: reading.Weeks = None,
     add: reading.Add = False,
+    add_all: reading.AddAll = False,
     count: reading.Count = False,
     absent: reading.Absent = None,
 ) -> None:

@@ -43,6 +43,7 @@ def fit(
     encoding: reading.Encoding = None,
     weeks: reading.Weeks = None,
     add: reading.Add = False,
+    add_all: reading.AddAll = False,
     count: reading.Count = False,
     absent: reading.Absent = None,
     method: options.Method = "auto",

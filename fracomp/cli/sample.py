@@ -57,6 +57,7 @@ def sample(
     encoding: reading.Encoding = None,
     weeks: reading.Weeks = None,
     add: reading.Add = False,
+    add_all: reading.AddAll = False,
     count: reading.Count = False,
     absent: reading.Absent = None,
     method: Annotated[
