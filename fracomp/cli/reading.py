@@ -91,6 +91,8 @@ def observed_table(path: Path, observed: Iterable[str], given: Mapping[str, Any]
     """The ``observed`` columns of a file. ``given`` holds the options from Date to Absent."""
     chosen = read_pairs("--where", given["where"], "region=Lombardia", empty=True) or None
     options = {name: given[name] for name in _PASSED_ON}
+    if given["add_all"]:
+        options["add"] = "all"
     whole = read_series(path, given["date"], chosen, missing=given["missing"] or (), **options)
     # As a dict, since assign() would take a column called "self" for its own argument.
     table = type(whole)({name: derived_column(whole, name) for name in observed}, whole.index)

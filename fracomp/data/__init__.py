@@ -1,8 +1,8 @@
 """A file as published or as saved by hand -> a table of numbers in order of time.
 
 ``source`` opens the file as cells of text, ``layout`` finds the table in them with the help of
-``roles``, ``dates``, ``weeks`` and ``numbers`` read the cells, ``selection`` leaves one row for
-each time, and ``tables`` joins those steps up for ``series``.
+``roles``, ``dates``, ``weeks``, ``spans`` and ``numbers`` read the cells, ``selection`` leaves one
+row for each time, and ``tables`` joins those steps up for ``series``.
 """
 
 from fracomp.data.dates import dates_from_numbers, is_date

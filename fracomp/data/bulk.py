@@ -58,10 +58,12 @@ def bulk_body(
     numeric = whole | fractional
 
     options = {"sep": separator, "decimal": mark, "thousands": gap, "names": range(width)}
+    # pandas would take 1.000 among whole numbers for 1, and it may be a thousand.
+    round_thousands = f"{mark}000".encode() in data
     try:
         columns = _read(data, range(width), numeric, dated, options)
         # The sample may have misled: later rows can hold words, or thousands with points.
-        again = [j for j in numeric if not _sound(columns[j], j not in fractional)]
+        again = [j for j in numeric if not _sound(columns[j], j not in fractional, round_thousands)]
         if gap and numeric:
             again = list({*again, *_badly_grouped(data, numeric, gap, options)})
         if dated is not None and not _sound_dates(columns[dated]):
@@ -69,6 +71,7 @@ def bulk_body(
         columns |= _read(data, again, (), None, options) if again else {}
     except (ValueError, IndexError, csv.Error):
         return None
+    columns |= {j: columns[j].astype(float, copy=False) for j in numeric.difference(again)}
     proved = mark if fractional.difference(again) else None
     if len(columns[0]) != len(lines) or (gap in (".", ",") and not (proved or decimal)):
         return None
@@ -198,10 +201,12 @@ def _sound_dates(column: np.ndarray) -> bool:
     return set(map(type, column)) == {str}
 
 
-def _sound(column: np.ndarray, whole: bool) -> bool:
+def _sound(column: np.ndarray, whole: bool, round_thousands: bool) -> bool:
+    if column.dtype.kind == "i":
+        return True
     if column.dtype != float or np.isinf(column).any():
         return False
-    return not whole or not (column > np.floor(column)).any()
+    return not whole or not (round_thousands or (column > np.floor(column)).any())
 
 
 def _read(
@@ -213,6 +218,9 @@ def _read(
 ) -> dict[int, np.ndarray]:
     import pandas as pd
 
+    # Before 3.1, which deprecates the argument, pandas drops digits that follow many zeros.
+    version = tuple(map(int, pd.__version__.split(".")[:2]))
+    exact = {"float_precision": "round_trip"} if version < (3, 1) else {}
     parts: dict[int, list[np.ndarray]] = {j: [] for j in wanted}
     for piece in _pieces(data):
         dates = [] if dated is None or not _begins_iso(piece, dated, options) else [dated]
@@ -221,13 +229,14 @@ def _read(
             usecols=list(wanted),
             dtype={j: object for j in wanted if j not in {*numeric, *dates}},
             parse_dates=dates,
+            **exact,
             na_values=dict.fromkeys(numeric, _EMPTY),
             **_CSV,
             **options,
         )
         for j in wanted:
             part = table[j].to_numpy()
-            kinds = {"M": "M8[us]"} if j in dates else dict.fromkeys("iuf", "f8")
+            kinds = {"M": "M8[us]"} if j in dates else {"i": "i8", "u": "f8", "f": "f8"}
             parts[j].append(part.astype(kinds.get(part.dtype.kind, "O"), copy=False))
     return {j: np.concatenate(parts[j]) for j in wanted}
 

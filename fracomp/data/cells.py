@@ -59,6 +59,10 @@ class CellSource(Protocol):
     def separator(self) -> str | None: ...
 
     @property
+    def last_line(self) -> str:
+        """What follows the last line end. If there is anything, the file may have been cut off."""
+
+    @property
     def epoch(self) -> np.datetime64:
         """The date that a spreadsheet's serial number 0 stands for."""
 

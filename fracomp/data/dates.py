@@ -2,17 +2,18 @@
 
 import datetime
 import re
+import zoneinfo
 from contextlib import suppress
 from typing import Literal, NamedTuple
 
 import numpy as np
 
-from fracomp.data.cells import BadCell, distinct, quoted, unaccented
+from fracomp.data.cells import BadCell, distinct, first_of_each, quoted, unaccented
 from fracomp.data.weeks import week_in
 from fracomp.support.errors import DataError, warn
 
 NO_DATE = np.datetime64("NaT", "us")
-FORMS = "2020-03-31, 31/03/2020, 3/31/20, 31 Mar 2020 or 2020-W14"
+FORMS = "2020-03-31, 31/03/2020, 3/31/20, 31 Mar 2020, 2020-03 or 2020-W14"
 
 # English, Portuguese, Spanish, Italian, French and German.
 _MONTHS = [
@@ -58,7 +59,9 @@ _OFFSET = re.compile(r".*:\d\d(?:\.\d+)? ?(?:utc|gmt)? ?(?:([+-])(\d\d):?(\d\d)?
 _ISO = re.compile(r"\d{4}-\d\d-\d\d(?:([T ])\d\d:\d\d(:\d\d)?)?", re.ASCII)
 _YEAR_LAST = re.compile(r"\d\d?([-/.])\d\d?\1\d{4}(?:( )\d\d?:\d\d(:\d\d)?)?", re.ASCII)
 _MANY = 1000
-_CYCLES = (12, 28, 29, 30, 31, 365, 366)
+_CYCLES = (12, 28, 29, 30, 31, 52, 53, 365, 366)
+_UTC = re.compile(r"(?i).*:\d\d(\.0+)? ?(z|utc|gmt|\+00(:?00)?)\s*")
+_LATE_IN_UTC = np.timedelta64(21, "h")
 
 
 class _Written(NamedTuple):
@@ -80,6 +83,10 @@ class _Written(NamedTuple):
 def is_date(cell: str) -> bool:
     """Whether a cell has the form of a date or a week, be it 31 February."""
     return _written(cell) is not None or week_in(cell) is not None
+
+
+def month_named(name: str) -> int | None:
+    return _MONTH.get(unaccented(name).rstrip("."))
 
 
 def read_dates(cells: np.ndarray, dayfirst: bool | None) -> np.ndarray:
@@ -111,6 +118,34 @@ def utc_offsets(cells: np.ndarray) -> np.ndarray:
             ahead = {"cet": 60, "cest": 120}.get(zone, 60 * int(hours) + int(rest))
             minutes[index] = -ahead if sign == "-" else ahead
     return minutes.astype("m8[m]")[codes]
+
+
+def local_midnights(moments: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """Undo the conversion to UTC of dates, which turns 20 October into 23:00 on the 19th.
+
+    It shows where the times are midnights of one zone on both sides of a change of its clocks.
+    Whole hours from 21:00 that are marked as UTC show it too: they are the midnights of Europe.
+    """
+    import pandas as pd
+
+    known = moments[~np.isnat(moments)]
+    clocks = np.sort(distinct(known - midnights(known))[1])
+    if not 0 < len(clocks) <= 2 or not clocks.any() or (clocks.view("i8") % (900 * 10**6)).any():
+        return moments
+    first = cells[np.isnat(moments).argmin()]
+    in_utc = isinstance(first, str) and _UTC.fullmatch(first)
+    if not in_utc and (len(clocks) == 1 or utc_offsets(np.array([str(first)], object)).any()):
+        return moments
+    if len(clocks) == 1 and clocks[0] < _LATE_IN_UTC:
+        return moments
+    stamps = pd.DatetimeIndex(distinct(known)[1], tz="UTC")
+    for zone in map(zoneinfo.ZoneInfo, sorted(zoneinfo.available_timezones())):
+        if all(
+            stamp.to_pydatetime().astimezone(zone).time() == datetime.time() for stamp in stamps
+        ):
+            local = pd.DatetimeIndex(moments, tz="UTC").tz_convert(zone).tz_localize(None)
+            return local.to_numpy()
+    return moments
 
 
 def midnights(moments: np.ndarray) -> np.ndarray:
@@ -256,18 +291,38 @@ def _year_may_lead(dates: list[_Written]) -> bool:
     return turned and len({date.day for date in dates}) < len({date.year for date in dates})
 
 
-def check_order(times: np.ndarray, rows: np.ndarray) -> None:
-    """Look for a swapped day and month, a mistyped year or a count that wraps, before sorting."""
-    if times.dtype.kind == "f":
-        low, high = np.sort([times[:-1], times[1:]], axis=0)
-        # Rows that come area by area go back to 1 too, but then they repeat.
-        wraps = (low == 1) & np.isin(high, _CYCLES) & (len(np.unique(times)) == len(times))
-        for at in np.flatnonzero(wraps & (times[0] != 1))[:1]:
-            warn(
-                f"Row {rows[at + 1]} has {times[at + 1]:g} after {times[at]:g}, and the rows were "
-                "sorted. If the count begins again each month or year, give dates instead."
+def check_order(times: np.ndarray, rows: np.ndarray, repeated: bool) -> None:
+    """Look for a swapped day and month, a mistyped year or a count that wraps, before sorting.
+
+    ``repeated`` says that a time may have several rows, as in a list of cases.
+    """
+    first_rows = first_of_each(distinct(times)[0])
+    times, rows = times[first_rows], rows[first_rows]
+    if _in_order(times):
+        return
+    if times.dtype.kind == "M":
+        _check_dates(times, rows, repeated)
+    # Rows that come area by area go back to the start too, but not from the end of a month or year.
+    elif (times % 1 == 0).all() and times.min() >= 0 and (not repeated or times.max() in _CYCLES):
+        _check_wrapping(times, rows)
+
+
+def _check_wrapping(numbers: np.ndarray, rows: np.ndarray) -> None:
+    """Refuse numbers that run one way, but for a few leaps back over most of their range."""
+    for steps in (np.diff(numbers), -np.diff(numbers)):
+        back = np.flatnonzero(steps < 0)
+        if len(back) <= max(1, len(steps) / 3) and (-2 * steps[back] > np.ptp(numbers)).all():
+            before, after = numbers[back[0] : back[0] + 2]
+            raise DataError(
+                f"Row {rows[back[0] + 1]} has {after:g} after {before:g}, so the count seems to "
+                "begin again, as weeks do each year and days each month.",
+                hint="Give dates, or columns called 'year' and 'week' or 'month' and 'day'. "
+                "If the numbers are right, sort the rows.",
             )
-    if times.dtype.kind != "M" or len(times) < 6 or _in_order(times):
+
+
+def _check_dates(times: np.ndarray, rows: np.ndarray, repeated: bool) -> None:
+    if len(times) < 6:
         return
     turned = _turned(times)
     if _in_order(turned):
@@ -287,10 +342,11 @@ def check_order(times: np.ndarray, rows: np.ndarray) -> None:
     if 0 < np.mean(steps < 0) <= 0.2 and gap > far < -steps.min():
         at = steps.argmin()
         before, after = times[at : at + 2].astype("M8[D]")
-        warn(
-            f"Row {rows[at + 1]} has {after} after {before}, though most rows are in order. "
-            "They were sorted; check that no month or year is mistyped."
-        )
+        problem = f"Row {rows[at + 1]} has {after} after {before}, though most rows are in order."
+        if not repeated:
+            hint = "Correct the month or year if it is mistyped. If it is right, sort the rows."
+            raise DataError(problem, hint)
+        warn(f"{problem} Check that no month or year is mistyped.")
 
 
 def _in_order(times: np.ndarray) -> bool:

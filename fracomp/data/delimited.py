@@ -33,7 +33,9 @@ class Delimited:
     def __init__(self, data: bytes, decimal: str | None) -> None:
         self._data, self._decimal = data, decimal
         self.separator = self._separator()
+        self._data = self._aligned_with_header()
         self.head = head_of(self._rows(self.separator))
+        self.last_line = data[data.rfind(b"\n") + 1 :].decode().strip()
         if max(map(len, self.head), default=0) > _MOST_COLUMNS:
             raise DataError(
                 f"The table has more than {_MOST_COLUMNS:,} columns.",
@@ -56,6 +58,27 @@ class Delimited:
                 return body
         with Progress("Reading", self._data.count(b"\n")) as progress:
             return body_of(self._watched(start, width, progress), start, width)
+
+    def _aligned_with_header(self) -> bytes:
+        """R's write.table starts each row with its name, and gives the header no cell for that.
+
+        The names are dropped if they are row numbers, and otherwise get an empty cell above them.
+        """
+        header, *rows = head_of(self._rows(self.separator), 20) or [[]]
+        if {len(row) for row in rows if row} != {len(header) + 1}:
+            return self._data
+        names = [row[0] for row in rows if row]
+        gap = self.separator.encode()
+        top, _, body = self._data.partition(b"\n")
+        # Unquoted names could be data, in rows that a decimal comma or a last separator lengthens.
+        in_quotes = top.startswith(b'"') and body.startswith(b'"')
+        counting = gap != b"," and names == [str(n + 1) for n in range(len(names))]
+        titled = len(header) == 1 and not any(map(is_number, rows[0]))
+        if titled or not (in_quotes or counting) or not any(row[-1] for row in rows if row):
+            return self._data
+        if all(name.isdigit() for name in names):
+            return top + re.sub(rb'\n"?\d+"?' + re.escape(gap), b"\n", b"\n" + body)
+        return b'""' + gap + self._data
 
     def _watched(self, start: int, width: int, progress: Progress) -> Iterator[list[str]]:
         has_quotes = b'"' in self._data

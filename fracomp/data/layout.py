@@ -4,13 +4,15 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Callable
+from contextlib import suppress
 
 import attrs
 
 from fracomp.data.cells import key, listed, quoted, tidy
-from fracomp.data.dates import FORMS, is_date
-from fracomp.data.numbers import MISSING, is_number
+from fracomp.data.dates import FORMS, is_date, month_named
+from fracomp.data.numbers import MISSING, is_number, number
 from fracomp.data.roles import names_calendar, names_time, roles_of, words_of
+from fracomp.data.spans import is_span
 from fracomp.data.weeks import week_in
 from fracomp.support.errors import DataError, suggestion
 
@@ -22,8 +24,8 @@ class TableLayout:
     """``header`` and ``start`` index rows. ``time`` indexes the columns that hold the time.
 
     In a wide table those are all the dated columns. In a long one they are a single column, the
-    year and week, or the year, month and day; ``counted`` says that they hold numbers rather than
-    dates. ``clock`` is a further column that may hold the time of day.
+    year and the week or month, or the year, month and day; ``counted`` says that they hold numbers
+    rather than dates. ``clock`` is a further column that may hold the time of day.
     """
 
     names: list[str]
@@ -44,7 +46,24 @@ class TableLayout:
 def find_layout(
     head: list[list[str]], date: str | None, weeks: str | None, line_list: bool
 ) -> TableLayout:
-    kinds = {i: text for i, row in enumerate(head) if (text := "".join(map(_kind, row))).strip()}
+    # Months and ranges are the last resort, since beside dates or weeks they are mere labels.
+    try:
+        return _layout(head, date, weeks, line_list, is_date)
+    except DataError as error:
+        with suppress(DataError):
+            return _layout(head, date, weeks, line_list, lambda c: is_date(c) or is_span(c))
+        raise error
+
+
+def _layout(
+    head: list[list[str]],
+    date: str | None,
+    weeks: str | None,
+    line_list: bool,
+    is_time: Callable[[str], bool],
+) -> TableLayout:
+    rows = ("".join(_kind(cell, is_time) for cell in row) for row in head)
+    kinds = {i: text for i, text in enumerate(rows) if text.strip()}
     if not kinds:
         raise DataError("There is nothing in it.", hint="Download or save the file again.")
     valued = [text for text in kinds.values() if _has_values(text)]
@@ -59,13 +78,19 @@ def find_layout(
         return layout
     counts = Counter(j for text in valued for j, kind in enumerate(text) if kind == "d")
     records = [text for text in valued if "n" in text]
-    dated = [j for j in sorted(counts) if 2 * counts[j] >= len(records)]
+    # In a list of cases, most may lack the date that is wanted.
+    dated = [j for j in sorted(counts) if line_list or 2 * counts[j] >= len(records)]
     dated = [j for j in dated if counts[j] > 1 or any(text[j : j + 1] == "d" for text in records)]
     header = _above_dates(head, kinds, dated, date) if dated else _above_counts(head, kinds, date)
     start = next((i for i in kinds if i > header and _has_values(kinds[i])), len(head))
     start = header + 1 if line_list else start
     names = _names(head, kinds, header, start)
-    time = _time(names, dated, date, _year_and_week(names, head[start:], date, weeks), line_list)
+    weekly = _year_and("week", names, head[start:], date, weeks)
+    numbered = weekly or _year_and("month", names, head[start:], date, None)
+    if line_list and dated:  # A column of dates may be empty as far as the head goes.
+        used = {j for row in head[start:] for j, cell in enumerate(row) if key(cell) not in MISSING}
+        dated += [j for j, name in enumerate(names) if j not in used and "date" in roles_of(name)]
+    time = _time(names, dated, date, numbered, line_list)
     # A row with 2020-11 and no number is data too.
     labelled = (i for i in range(header + 1, start) if any(map(_is_week, head[i][time[-1] :][:1])))
     start = next(labelled, start)
@@ -84,9 +109,9 @@ def column_named(name: object, names: list[str]) -> int:
     raise DataError(f"There is no column {quoted(name)}.", suggestion(name, names))
 
 
-def _kind(cell: str) -> str:
+def _kind(cell: str, is_time: Callable[[str], bool]) -> str:
     """One letter: a date, a number, text, or a space for nothing."""
-    return " " if not cell.strip() else "n" if is_number(cell) else "d" if is_date(cell) else "t"
+    return " " if not cell.strip() else "n" if is_number(cell) else "d" if is_time(cell) else "t"
 
 
 def _is_week(cell: str) -> bool:
@@ -174,7 +199,7 @@ def _above_counts(head: list[list[str]], kinds: dict[int, str], date: str | None
 
 
 def _names_any_time(name: str) -> bool:
-    return names_time(name) or names_calendar(name, "week")
+    return names_time(name) or names_calendar(name, "week") or names_calendar(name, "month")
 
 
 def _names(head: list[list[str]], kinds: dict[int, str], header: int, start: int) -> list[str]:
@@ -210,13 +235,13 @@ def _joined(names: list[str], other: list[str], above: bool) -> list[str]:
 
 
 def _time(
-    names: list[str], dated: list[int], date: str | None, weekly: list[int], line_list: bool
+    names: list[str], dated: list[int], date: str | None, numbered: list[int], line_list: bool
 ) -> list[int]:
     roles = [roles_of(name) for name in names]
     found = [j for j in dated if j < len(names)]
     if date is not None:
         named = column_named(date, names)
-        return weekly if weekly and named not in dated else [named]
+        return numbered if numbered and named not in dated else [named]
     year, month, day = (
         [j for j, role in enumerate(roles) if role == [field]] for field in ("year", "month", "day")
     )
@@ -231,8 +256,8 @@ def _time(
     found = found or [
         j for j, n in enumerate(names) if names_time(n) and (key(n) != "data" or not j)
     ]
-    if not found and weekly:
-        return weekly
+    if not found and numbered:
+        return numbered
     if len(found) > 1:
         found = [j for j in found if roles[j] == ["date"]] or found
     # A count belongs to the period that ends at its date.
@@ -255,10 +280,10 @@ def _time(
     return found
 
 
-def _year_and_week(
-    names: list[str], rows: list[list[str]], date: str | None, weeks: str | None
+def _year_and(
+    unit: str, names: list[str], rows: list[list[str]], date: str | None, weeks: str | None
 ) -> list[int]:
-    """The columns of years and weeks, or the one that holds both. Name and cells must agree."""
+    """The columns of years and of weeks or months, or one with both. Name and cells must agree."""
 
     def mostly(test: Callable[[str], object], j: int) -> bool:
         cells = [tidy(row[j]) for row in rows if j < len(row) and row[j].strip()]
@@ -274,14 +299,18 @@ def _year_and_week(
         )
     ]
     if date is None:
-        columns = [j for j, name in enumerate(names) if names_calendar(name, "week")]
+        columns = [j for j, name in enumerate(names) if names_calendar(name, unit)]
         columns.sort(key=lambda j: ("other" in (r := roles_of(names[j])), weeks not in r))
     else:
-        columns = [column_named(date, names)] if weeks or names_calendar(date, "week") else []
+        columns = [column_named(date, names)] if weeks or names_calendar(date, unit) else []
     for j in columns:
         if mostly(_is_week, j):
             return [j]
-        numbered = mostly(lambda cell: week_in(cell, bare=True) or is_number(cell), j)
+        numbered = mostly(
+            lambda cell: week_in(cell, bare=True) or is_number(cell) or month_named(cell), j
+        )
+        # "Cases this month" holds numbers too.
+        numbered &= unit == "week" or mostly(lambda c: month_named(c) or number(c, ".") <= 12, j)
         if numbered and (others := [year for year in years if year != j]):
             # ISO_WEEK goes with ISO_YEAR, not with MMWR_YEAR.
             words = set(words_of(names[j]))

@@ -25,6 +25,7 @@ _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 _OTHER = {".": ",", ",": "."}
 _MARKED = re.compile(r"[<>≤≥~(]=? ?\d[\d.,]*\)?|\d[\d.,]* ?[-*†]+")
 _WITH_UNIT = re.compile(r"\W{0,3}\d[\d.,' ]*\D{0,12}")
+_HALFWAY_TO_A_THOUSAND = 1.5
 _CHOOSE = "Pass decimal='.' or decimal=',' to say which is the decimal mark."
 
 
@@ -43,13 +44,19 @@ def is_number(cell: str) -> bool:
 
 
 def mark_proved_by(cells: Iterable[str]) -> str | None:
-    return Numbers(np.array(list(cells), dtype=object)).mark
+    return Numbers(np.array(list(cells), dtype=object)).proved_mark
 
 
 class Numbers:
-    """A column of cells, read both ways until its decimal mark is known."""
+    """A column of cells, read both ways until its decimal mark is known.
 
-    def __init__(self, cells: np.ndarray, missing: Collection[str] = MISSING) -> None:
+    ``commas`` says that commas separate the cells of the file.
+    """
+
+    def __init__(
+        self, cells: np.ndarray, missing: Collection[str] = MISSING, commas: bool = False
+    ) -> None:
+        self._commas = commas
         self._codes, written = distinct(cells)
         self._texts = texts = [tidy(text) for text in written]
         self._counts = np.bincount(self._codes, minlength=len(texts))
@@ -83,36 +90,51 @@ class Numbers:
         return np.array([text.endswith("%") for text in self._texts])[self._codes]
 
     @property
+    def proved_mark(self) -> str | None:
+        """The decimal mark, if some cells are numbers with that one only."""
+        point, comma = (self._counts[self._valid[mark] & ~self._either].sum() for mark in ".,")
+        return None if not (point or comma) else "." if point >= comma else ","
+
+    @property
     def mark(self) -> str | None:
         """The decimal mark, if the column itself shows it."""
-        point, comma = (self._counts[self._valid[mark] & ~self._either].sum() for mark in ".,")
-        if point or comma:
-            return "." if point >= comma else ","
         # Decimals would not have three places or none, time after time.
-        return self._as_counts(least=2) if self._doubtful.sum() >= 10 else None
+        counted = self._as_counts(least=2) if self._doubtful.sum() >= 10 else None
+        return self.proved_mark or (None if self._commas and counted == "," else counted)
 
     def _as_counts(self, least: int) -> str | None:
         """The mark under which cells such as 987 and 1.234 are counts that pass a thousand."""
         bare = np.abs(self._read["."][self._either & ~self._doubtful])
-        if (bare >= 100).sum() < least or bare.max() >= 1000:
+        if (bare >= 100).sum() < least or bare.max() >= 1000 or self._like_decimals(100):
             return None
         points = {"." in self._texts[index] for index in np.flatnonzero(self._doubtful)}
         return None if len(points) != 1 else "," if points.pop() else "."
 
-    def values(
-        self, picked: np.ndarray, stated: str | None, shared: str | None, commas: bool
-    ) -> np.ndarray:
+    def _like_decimals(self, least: float) -> bool:
+        """Whether cells such as 110.251 are, as decimals, nearer to the whole numbers beside them.
+
+        Only whole numbers from ``least`` up are compared.
+        """
+        sizes = np.fmin(np.abs(self._read["."]), np.abs(self._read[","]))
+        codes = self._codes[(self._doubtful | (self._either & (sizes >= least)))[self._codes]]
+        doubtful = self._doubtful[codes]
+        steps = np.diff(np.log10(sizes[codes]))
+        # By how many powers of ten each whole number exceeds its neighbour, read as a decimal.
+        excess = np.where(doubtful[1:], -steps, steps)[doubtful[1:] != doubtful[:-1]]
+        return bool(len(excess) and np.median(excess) < _HALFWAY_TO_A_THOUSAND)
+
+    def values(self, picked: np.ndarray, stated: str | None, shared: str | None) -> np.ndarray:
         """The numbers in the ``picked`` cells.
 
         The decimal mark is the one ``stated``, or the column's own, or the one ``shared`` by the
-        other columns. ``commas`` says that commas separate the cells of the file.
+        other columns.
         """
         codes, mark = self._codes[picked], stated or self.mark
         # Latitudes often keep their points in a file whose counts are grouped by points.
         if mark is None and self._as_counts(least=1) in (None, shared):
             mark = shared
         if mark is None and (doubtful := self._doubtful[codes]).any():
-            self._settle(picked[doubtful.argmax()], commas and shared is None)
+            self._settle(picked[doubtful.argmax()], shared)
         mark = mark or "."
         if (bad := ~(self._valid[mark] | self._missing)[codes]).any():
             position = picked[bad.argmax()]
@@ -129,17 +151,19 @@ class Numbers:
             raise BadCell(picked[bare.argmax()], fault, "Write the whole column one way.")
         return values
 
-    def _settle(self, position: int, commas: bool) -> None:
-        """Go on with a decimal point, and a warning, where that is all but certain."""
+    def _settle(self, position: int, shared: str | None) -> None:
+        """Between commas the mark is a point, unless the other numbers speak against it."""
         code = self._codes[position]
         text, point, comma = self._texts[code], self._read["."][code], self._read[","][code]
-        whole = np.any(self._read["."][self._either & ~self._doubtful] != 0)
-        if not commas or ("." in text and whole):
+        counted = self._as_counts(least=1)
+        against = counted == "," if "." in text else not counted and self._like_decimals(1)
+        if not self._commas or shared == "," or against:
             raise BadCell(position, f"{quoted(text)} may be {point:g} or {comma:g}", _CHOOSE)
-        warn(
-            f"{quoted(text)} was read as {point:g}, not {comma:g}, because commas separate the "
-            f"cells. {_CHOOSE}"
-        )
+        if "," in text and not counted:
+            warn(
+                f"{quoted(text)} was read as {point:g}, not {comma:g}, because commas separate the "
+                f"cells. {_CHOOSE}"
+            )
 
 
 def shared_mark(columns: Iterable[Numbers], known: str | None) -> str | None:

@@ -18,6 +18,9 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 _WHOLE = ("all", "all ages", "alle", "todos", "todas", "tous", "tutti", "overall", "national")
+_ADD_ALL = "If it is a part like the others, pass add='all' (--add-all in a command)."
+_NEARLY = 0.05
+"""How far a total may be from the sum of its parts, as late or unassigned cases leave it."""
 _MOST_PERIODS = 10_000_000
 _ADD = "Pass add=True if they are parts of a total, or count=True if each row is one case."
 
@@ -114,14 +117,46 @@ def several_rows(
     )
 
 
-def check_parts(labels: dict[str, np.ndarray], picked: np.ndarray) -> None:
-    """Refuse to add a total to its own parts."""
-    if total := _total_among(labels, picked):
+def check_parts(table: "DataFrame", labels: dict[str, np.ndarray], rows: np.ndarray) -> None:
+    """Refuse to add a total to its own parts. ``labels`` and ``rows`` go with the table's rows."""
+    if total := _total_among(labels, np.arange(len(rows))):
         name, cell = total
         raise DataError(
             f"Column {quoted(name)} has rows for {quoted(cell)}, which would be counted twice.",
-            hint=f"Pick them with where={{{name!r}: {quoted(cell)}}}, or delete them.",
+            hint=f"Pick them with where={{{name!r}: {quoted(cell)}}}, or delete them. {_ADD_ALL}",
         )
+    # The codes 1, 2 and 3 make a sum too, but unlike counts they are the same on every date.
+    varying = table.groupby(level=0).max().nunique() > 1
+    table = table.loc[:, varying] if varying.any() else table
+    words = {name: cells for name, cells in labels.items() if _is_words(cells)}
+    # In a table by area and age, the total of the areas has a row for each age.
+    for name, parts in [*words.items(), (None, rows)]:
+        sums = table.groupby([table.index, parts]).sum()
+        for column in table.columns[_has_total(sums)]:
+            part = sums[column].idxmax()[1]
+            if name is None:
+                who, pick = f"Row {part}", "Pick it with where="
+            else:
+                who = f"{quoted(part)} in column {quoted(name)} (row {rows[parts == part].min()})"
+                pick = f"Pick it with where={{{name!r}: {quoted(part)}}}"
+            raise DataError(
+                f"{who} is the sum of the other rows of its date in {quoted(column)}, or nearly, "
+                "so it would be counted twice.",
+                hint=f"{pick}, or delete it. {_ADD_ALL}",
+            )
+
+
+def _has_total(parts: "DataFrame") -> np.ndarray:
+    """For each column, whether the largest part of each date is about the sum of the rest."""
+    dates = parts.groupby(level=0)
+    largest = dates.max()
+    miss = (dates.sum() - 2 * largest).abs()
+    nearly = miss.sum() <= _NEARLY * largest.sum()
+    exact = largest.where((largest > 0) & (miss <= 1e-9 * largest))  # But for rounding.
+    mostly_exact = (exact.nunique() >= 3) & (2 * exact.count() > (largest > 0).sum())
+    # Two parts, such as men and women, may well be nearly equal.
+    several = ((parts > 0).groupby(level=0).sum() > 2).any()
+    return ((nearly & several) | mostly_exact).to_numpy()
 
 
 def _total_among(labels: dict[str, np.ndarray], picked: np.ndarray) -> tuple[str, str] | None:
@@ -133,8 +168,8 @@ def _total_among(labels: dict[str, np.ndarray], picked: np.ndarray) -> tuple[str
     return None
 
 
-def added(table: "DataFrame") -> "DataFrame":
-    """The sum of the rows of each time. It is missing if one of its parts is."""
+def added(table: "DataFrame", absent: float | None) -> "DataFrame":
+    """The sum of each time's rows. It is missing if a part is. A part with no row is ``absent``."""
     groups = table.groupby(level=0)
     sums, sizes, known = groups.sum(), groups.size(), groups.count()
     whole = known.eq(sizes, axis=0)
@@ -142,17 +177,15 @@ def added(table: "DataFrame") -> "DataFrame":
         warn(
             f"Some sums of {quoted(name)} are NaN, since a part is missing. Write 0 if it is none."
         )
-    if 0 < (sizes < sizes.max()).mean() <= 0.25:
+    lacking = sizes.max() - sizes
+    # Where most dates lack rows, the file lists only what happened.
+    if absent is None and 0 < (lacking > 0).mean() < 0.5:
         when = str(sizes.idxmin()).removesuffix(" 00:00:00")
-        warn(f"Most sums are of {sizes.max()} rows, but that for {when} is of {sizes.min()}.")
-    telling = (table > 0).groupby(level=0).sum() > 2
-    doubled = (2 * groups.max() == sums) | ~telling
-    for name in table.columns[doubled.all() & (telling.sum() > 2)][:1]:
-        warn(
-            f"In {quoted(name)}, one row is always the sum of the others, so adding has doubled "
-            "it. Pick that row with where=."
+        raise DataError(
+            f"Most sums are of {sizes.max()} rows, but that for {when} is of {sizes.min()}.",
+            hint="Pass absent=0 if a part with no row is 0, or absent=float('nan') if unknown.",
         )
-    return sums.where(whole)
+    return sums.where(whole).add((lacking * (absent or 0)).where(lacking > 0, 0), axis=0)
 
 
 def filled(table: "DataFrame", value: float, days: int | None) -> "DataFrame":

@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterable, Mapping
 from numbers import Real
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 import attrs
 import numpy as np
@@ -32,16 +32,16 @@ def read_series(
     sheet: str | int | None = None,
     encoding: str | None = None,
     weeks: str | None = None,
-    add: bool = False,
+    add: bool | Literal["all"] = False,
     count: bool = False,
     absent: float | None = None,
 ) -> "pd.DataFrame":
-    """Read a CSV or .xlsx file of up to 1 GB into a table of floats, in order of time.
+    """Read a CSV, .xlsx or Parquet file of up to 1 GB into a table of floats, in order of time.
 
     The index holds dates, or floats if the file counts days or another unit. Timestamps are cut to
-    the day unless the data are sub-daily, and a week is dated by its last day. An empty cell is
-    NaN, and columns of text are left out. A wide table, whose columns are dates, gives one column,
-    named by the values in ``where``.
+    the day unless the data are sub-daily, and a week, a month or a range is dated by its last day.
+    An empty cell is NaN, and columns of text are left out. A wide table, whose columns are dates,
+    gives one column, named by the values in ``where``.
 
     Args:
         path: The file.
@@ -54,9 +54,11 @@ def read_series(
         sheet: The name of a sheet, or its position from 0, where several hold a table.
         encoding: That of a text file which is not UTF-8, UTF-16 or Windows-1252.
         weeks: ``"iso"`` or ``"mmwr"``, where neither the header nor a week 53 shows which.
-        add: Add up the rows of each date.
+        add: Add up the rows of each date. ``True`` refuses a row that seems to be the total of the
+            others, and ``"all"`` adds every row regardless.
         count: The file has a row for each case. Gives the column ``count``, with 0 on empty days.
-        absent: The value of the days, weeks or months that have no row, such as 0.
+        absent: The value of the days, weeks or months that have no row, such as 0. With ``add``,
+            also that of a part which has none.
 
     Returns:
         A DataFrame with a row for each time, and a column for each one that holds numbers.
@@ -117,6 +119,7 @@ def _check(path: object, date: object, encoding: object, options: Options) -> No
         isinstance(value, str) or not isinstance(value, Iterable) for value in where.values()
     )
     named = isinstance(path, str | os.PathLike) and isinstance(os.fspath(path), str)
+    adds = add == "all" if isinstance(add, str) else isinstance(add, bool | np.bool_)
     for name, value, sound, wanted in (
         ("path", path, named, "the path of a file"),
         ("date", date, isinstance(date, str | None), "the name of a column"),
@@ -130,9 +133,9 @@ def _check(path: object, date: object, encoding: object, options: Options) -> No
         ),
         ("encoding", encoding, isinstance(encoding, str | None), "a name such as 'cp1250'"),
         ("weeks", weeks, weeks in (None, *SYSTEMS), "'iso' or 'mmwr'"),
-        ("add", add, isinstance(add, bool | np.bool_), "True or False"),
+        ("add", add, adds, "True, False or 'all'"),
         ("count", count, isinstance(count, bool | np.bool_), "True or False"),
-        ("count", count, not (add is count is True), "add=True or count=True, not both"),
+        ("count", count, not (adds and add and count is True), "add=True or count=True, not both"),
         ("absent", absent, isinstance(absent, Real | None), "a number, such as 0"),
     ):
         if not sound:

@@ -7,15 +7,19 @@ from pathlib import Path
 
 from fracomp.data.cells import CellSource
 from fracomp.data.delimited import Delimited
+from fracomp.data.parquet import parquet_text
 from fracomp.data.workbook import worksheets
 from fracomp.support.errors import DataError
 
 LIMIT = 10**9
 
 _SAVE = "Save the table as CSV or .xlsx."
-_ENCODINGS = ("ascii", "utf-8", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
-_AS_LETTERS = bytes.maketrans(b"0123456789,;./-\x1a", b"e" * 16)
-_NAME_IT = "Name its encoding, as in encoding='cp1250'."
+_ENCODINGS = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
+# Almost any bytes pass for cp1252 unless these compete with it. A table has too few words to tell
+# them from each other, so they are refused.
+_EAST_ASIAN = ("shift_jis", "euc_kr", "euc_jp")
+_NAME_IT = "Name its encoding, as in encoding='cp1252' (Western) or encoding='cp932' (Shift-JIS)."
+_END_OF_FILE = b"\x1a"
 _OTHER_KINDS = {
     rb"\xd0\xcf\x11\xe0": ("an old .xls workbook, or one with a password", _SAVE),
     rb"\x1f\x8b|BZh\d1AY|\xfd7zXZ": ("compressed", "Unpack it first."),
@@ -37,8 +41,11 @@ def sheets_of(
         if re.match(start, data[:200]):
             raise DataError(f"The file is {kind}.", hint)
     if sheet is not None:
-        raise DataError("The file is text, so it has no sheets.", hint="Leave out sheet=.")
-    return {"": Delimited(_plain(_utf8(data, encoding)), decimal)}
+        raise DataError("The file is no workbook, so it has no sheets.", "Leave out sheet=.")
+    if re.match(rb"PAR1[\x00-\x08\x0e-\x1f]", data):
+        return {"": Delimited(parquet_text(data), decimal)}
+    text = _text(data.removesuffix(_END_OF_FILE), encoding)
+    return {"": Delimited(_plain(text.encode()), decimal)}
 
 
 def _contents(path: Path) -> bytes:
@@ -63,26 +70,24 @@ def _contents(path: Path) -> bytes:
         raise DataError(f"The file cannot be opened: {reason}.", "Check the path.") from None
 
 
-def _utf8(data: bytes, encoding: str | None) -> bytes:
-    if encoding is None and data.isascii() and b"\0" not in data:
-        return data
+def _text(data: bytes, encoding: str | None) -> str:
     from chardet import detect
 
-    data = data.removeprefix(codecs.BOM_UTF8)
-    # chardet knows UTF-16 by its letters, which a table of numbers lacks, and padding misleads it.
-    prose = data.replace(bytes(4), b"").translate(_AS_LETTERS)
-    found = encoding or detect(prose, max_bytes=LIMIT, include_encodings=_ENCODINGS)["encoding"]
-    if found is None:
-        raise DataError("The file is not text in a usual encoding.", f"{_NAME_IT} {_SAVE}")
+    if encoding is None:
+        candidates = _ENCODINGS + _EAST_ASIAN
+        found = detect(data, max_bytes=LIMIT, include_encodings=candidates, compat_names=False)
+        encoding = found["encoding"]
+        if encoding not in _ENCODINGS:
+            raise DataError("The file is not text in UTF-8, UTF-16 or Windows-1252.", _NAME_IT)
     try:
-        return data.decode(found, "strict" if encoding else "replace").encode()
+        return data.decode(encoding)
     except (LookupError, ValueError) as error:
-        raise DataError(f"The file cannot be read as {found!r}: {error}.", _NAME_IT) from None
+        raise DataError(f"The file cannot be read as {encoding!r}: {error}.", _NAME_IT) from None
 
 
 def _plain(data: bytes) -> bytes:
-    """One kind of line end, and none of the padding that old programs leave."""
-    data = data.removeprefix(codecs.BOM_UTF8).removesuffix(b"\x1a")
+    """One kind of line end, and none of the zero bytes that pad cells to a fixed width."""
+    data = data.removeprefix(codecs.BOM_UTF8)
     if b"\r" in data:
         data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     if b"\0" in data:

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 import attrs
 import numpy as np
@@ -13,7 +13,6 @@ from fracomp.data.cells import (
     Body,
     CellSource,
     distinct,
-    first_of_each,
     holds,
     key,
     listed,
@@ -26,13 +25,15 @@ from fracomp.data.dates import (
     dates_from_fields,
     dates_from_numbers,
     is_date,
+    local_midnights,
     midnights,
+    month_named,
     read_dates,
     times_of_day,
     utc_offsets,
 )
 from fracomp.data.layout import TableLayout, column_named
-from fracomp.data.numbers import MISSING, Numbers, is_number, shared_mark
+from fracomp.data.numbers import MISSING, Numbers, is_number, number, shared_mark
 from fracomp.data.roles import is_total, names_calendar, roles_of
 from fracomp.data.selection import (
     added,
@@ -43,8 +44,10 @@ from fracomp.data.selection import (
     picked_by,
     several_rows,
 )
+from fracomp.data.spans import month_ends, range_ends, read_months
 from fracomp.data.weeks import check_wrapping, week_dates, weeks_in
 from fracomp.support.errors import DataError, warn
+from fracomp.support.periods import note_starts
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -59,7 +62,7 @@ class Options:
     decimal: str | None
     missing: frozenset[str]
     weeks: str | None
-    add: bool
+    add: bool | Literal["all"]
     count: bool
     absent: float | None
 
@@ -78,8 +81,8 @@ class TableReader:
         if self.options.absent is not None:
             table = filled(table, self.options.absent, None)
         name = self.layout.names[self.layout.time[-1]]
-        if table.index.dtype.kind == "M" and "start" in roles_of(name) and not self.layout.wide:
-            table.attrs["period_starts"] = [name, str(table.index[-1])]
+        if not self.layout.wide:
+            note_starts(table, name)
         return table
 
     def _frame(self, times: np.ndarray, columns: dict[str, np.ndarray]) -> "DataFrame":
@@ -92,11 +95,12 @@ class TableReader:
         names, body, options = self.layout.names, self.body, self.options
         chosen = picked_by(options.where, names, body)
         others = {j: cells for j, cells in enumerate(body.columns) if j not in self.layout.time}
-        times, weekly = self._times(others, chosen)
+        times, days = self._times(others, chosen)
         undated = np.isnan(times)
         picked = self._dated(chosen, undated, others)
+        self._check_last_row(picked)
         if options.count:
-            return self._counted(times[picked], picked, weekly)
+            return self._counted(times[picked], picked, days)
         self._check_lengths(picked)
         if (clock := self._clock(times, picked)) is not None:
             times = times + clock
@@ -104,21 +108,33 @@ class TableReader:
         if not options.add:
             times = self._across_clock_changes(times, picked)
         if ((order := times[picked])[1:] < order[:-1]).any():
-            check_order(order, body.rows[picked])
+            check_order(order, body.rows[picked], bool(options.add))
             picked = picked[np.argsort(order, kind="stable")]
         labels = {names[j]: cells for j, cells in others.items()}
         if options.add:
-            check_parts(labels, picked)
             index = midnights(times[picked]) if times.dtype.kind == "M" else times[picked]
-            return added(self._frame(index, self._numbers(others, picked, undated)))
+            table = self._frame(index, self._numbers(others, picked, undated))
+            return self._added(table, labels, picked)
         index = daily(times[picked], picked, labels, body.rows, self.layout.unit)
         return self._frame(index, self._numbers(others, picked, undated))
 
-    def _counted(self, times: np.ndarray, picked: np.ndarray, weekly: bool) -> "DataFrame":
-        codes, days = distinct(midnights(times) if times.dtype.kind == "M" else np.floor(times))
-        check_order(days, self.body.rows[picked[first_of_each(codes)]])
+    def _added(
+        self, table: "DataFrame", labels: dict[str, np.ndarray], picked: np.ndarray
+    ) -> "DataFrame":
+        """The sums by time of a table whose rows are the ``picked`` ones."""
+        if self.options.add == "all":
+            return added(table, self.options.absent or 0)
+        check_parts(
+            table, {n: cells[picked] for n, cells in labels.items()}, self.body.rows[picked]
+        )
+        return added(table, self.options.absent)
+
+    def _counted(self, times: np.ndarray, picked: np.ndarray, period: int | None) -> "DataFrame":
+        times = midnights(times) if times.dtype.kind == "M" else np.floor(times)
+        check_order(times, self.body.rows[picked], repeated=True)
+        codes, days = distinct(times)
         table = self._frame(days, {"count": np.bincount(codes, self._repeats(picked))}).sort_index()
-        return filled(table, self.options.absent or 0, 7 if weekly else 1)
+        return filled(table, self.options.absent or 0, period)
 
     def _repeats(self, picked: np.ndarray) -> np.ndarray:
         return np.ones(len(picked), int) if self.body.repeats is None else self.body.repeats[picked]
@@ -134,7 +150,7 @@ class TableReader:
         # The whole of a column shows how it is written; only the rows picked have to be sound.
         missing = MISSING | options.missing
         texts = {
-            j: Numbers(np.where(undated, "", cells) if undated.any() else cells, missing)
+            j: self._as_numbers(np.where(undated, "", cells) if undated.any() else cells, missing)
             for j, cells in others.items()
             if cells.dtype == object
         }
@@ -146,9 +162,12 @@ class TableReader:
                 values = cells[picked]
             elif j in numeric:
                 with self._in_column(j):
-                    values = self._values(numeric[j], picked, mark)
+                    values = numeric[j].values(picked, options.decimal, mark)
                 if options.add and numeric[j].percent[picked].any():
-                    doubts.append(f"The percentages in {quoted(names[j])} were added up.")
+                    doubts.append(
+                        f"Column {quoted(names[j])} was left out: percentages do not add."
+                    )
+                    continue
             else:
                 # A label, such as "80+", comes again and again.
                 label = 2 * len(distinct(cells[picked])[1]) <= len(picked)
@@ -163,23 +182,32 @@ class TableReader:
                 columns[names[j]] = values
         if not columns:
             raise DataError(
-                f"No column but {quoted(names[self.layout.time[0]])} holds numbers.",
+                f"No column but {quoted(names[self.layout.time[0]])} holds numbers"
+                f"{' that can be added' if options.add else ''}.",
                 hint="Write numbers without units. If each row is one case, pass count=True.",
             )
         for doubt in doubts:
             warn(doubt)
         return columns
 
-    def _values(self, column: Numbers, picked: np.ndarray, mark: str | None) -> np.ndarray:
-        return column.values(picked, self.options.decimal, mark, self.source.separator == ",")
+    def _as_numbers(self, cells: np.ndarray, missing: frozenset[str] = MISSING) -> Numbers:
+        return Numbers(cells, missing, commas=self.source.separator == ",")
 
-    def _times(self, others: dict[int, np.ndarray], picked: np.ndarray) -> tuple[np.ndarray, bool]:
-        """Dates or day numbers, with NaT or NaN where a cell is neither; and whether of weeks."""
+    def _times(
+        self, others: dict[int, np.ndarray], picked: np.ndarray
+    ) -> tuple[np.ndarray, int | None]:
+        """Dates or day numbers, with NaT or NaN where a cell is neither.
+
+        Also the days in the period that a cell names, or None for months and ranges.
+        """
         time, options = self.layout.time, self.options
         names, cells = [self.layout.names[j] for j in time], self.body.columns[time[-1]]
         of_weeks = bool(options.weeks) or names_calendar(names[-1], "week")
+        of_months = not of_weeks and names_calendar(names[-1], "month")
         if len(time) == 3:
-            return dates_from_fields(*(self._counts(j, others) for j in time)), False
+            return dates_from_fields(*(self._counts(j, others) for j in time)), 1
+        if len(time) == 2 and of_months:
+            return month_ends(*(self._counts(j, others) for j in time)), None
         with self._in_column(time[-1]):
             if not self.layout.counted and len(time) == 1:
                 return self._dates(cells, names, of_weeks)
@@ -191,6 +219,8 @@ class TableReader:
             joined = (values > 1900_00) & (values < 2100_00) & (np.abs(values % 100 - 27) <= 26)
             joined = joined[~np.isnan(values)].all()
             year = self._counts(time[0], others) if len(time) == 2 else None
+            if of_months and joined:
+                return month_ends(values // 100, values % 100), None
             if of_weeks and joined:
                 year, values = values // 100, values % 100
             elif year is not None:
@@ -200,7 +230,7 @@ class TableReader:
             if of_weeks and len(known := picked[~np.isnan(values[picked])]):
                 check_wrapping(values[known], names[-1], None if year is None else year[known])
             if year is not None:
-                return week_dates(year, values, 7, names, options.weeks), True
+                return week_dates(year, values, 7, names, options.weeks), 7
             roles = set(roles_of(names[-1]))
             called_date = "date" in roles or ("week" in roles and bool(roles & {"start", "end"}))
             dates = dates_from_numbers(values, self.source.epoch if called_date else None)
@@ -209,16 +239,21 @@ class TableReader:
             if dates is None and unlike_days.any():
                 position = int(unlike_days.argmax())
                 raise self._no_date(position, cells[position], counted=False)
-            return values if dates is None else dates, False
+            return values if dates is None else dates, 1
 
-    def _dates(self, cells: np.ndarray, names: list[str], bare: bool) -> tuple[np.ndarray, bool]:
-        """Dates, or labels of weeks; and whether there were any of those."""
-        times = read_dates(cells, self.options.dayfirst)
+    def _dates(
+        self, cells: np.ndarray, names: list[str], bare: bool
+    ) -> tuple[np.ndarray, int | None]:
+        """As ``_times``, for cells that hold dates, or labels of weeks, months or ranges."""
+        times = local_midnights(read_dates(cells, self.options.dayfirst), cells)
         rest = np.flatnonzero(np.isnat(times))
         # Among dates, 2020-11 is no week.
         found = weeks_in(cells[rest], bare and len(rest) == len(cells))
         if not (found[0] > 0).any():
-            return times, False
+            if len(rest) < len(cells):
+                return times, 1
+            ends = range_ends(cells, self.options.dayfirst)
+            return read_months(cells) if np.isnat(ends).all() else ends, None
         fields = np.full((3, len(cells)), np.nan)
         fields[:, rest] = found
         labelled = np.flatnonzero(fields[0] > 0)
@@ -226,7 +261,7 @@ class TableReader:
         check_wrapping(week[labelled], names[-1], year[labelled])
         notation = bool(re.search(r"\d[- ]?k?w\d|kw", key(cells[labelled[0]])))
         weeks = week_dates(year, week, day, names, self.options.weeks, notation)
-        return np.where(np.isnat(times), weeks, times), bool((day[labelled] == 7).all())
+        return np.where(np.isnat(times), weeks, times), 7 if (day[labelled] == 7).all() else 1
 
     def _ends_in_total(self, values: np.ndarray) -> bool:
         """Whether the last row is called a total, and its day or week number is a sum as well."""
@@ -263,12 +298,15 @@ class TableReader:
         if j in self.layout.time[:-1]:  # A year saved as 2.020 is no fraction.
             codes, texts = distinct(cells)
             cells = np.array([re.sub(r"^(\d)\W(?=\d{3}$)", r"\1", t) for t in texts], object)[codes]
-        column, sound = Numbers(cells), np.flatnonzero(holds(is_number, cells))
-        samples = (Numbers(other[:1000]) for other in others.values() if other.dtype == object)
+        if names_calendar(self.layout.names[j], "month"):
+            codes, texts = distinct(cells)
+            cells = np.array([str(month_named(text) or text) for text in texts], object)[codes]
+        column, sound = self._as_numbers(cells), np.flatnonzero(holds(is_number, cells))
+        samples = (self._as_numbers(c[:1000]) for c in others.values() if c.dtype == object)
         mark = shared_mark((sample for sample in samples if sample.numeric), self.body.decimal)
         values = np.full(len(cells), np.nan)
         with self._in_column(j):
-            values[sound] = self._values(column, sound, mark)
+            values[sound] = column.values(sound, self.options.decimal, mark)
         return values
 
     def _dated(
@@ -335,9 +373,9 @@ class TableReader:
             hint = f"If it is a week, pass weeks='iso' or 'mmwr'. Otherwise write it as {FORMS}."
             return BadCell(position, f"{quoted(cell)} is not a date", hint)
         if counted or is_date(str(cell)):
-            what = (
-                "week" if len(self.layout.time) == 2 and counted else "day" if counted else "date"
-            )
+            what = "date" if not counted else "week" if len(self.layout.time) == 2 else "day"
+            if counted and names_calendar(self.layout.names[self.layout.time[-1]], "month"):
+                what = "month"
             check = "" if self.options.dayfirst is None else ", or check dayfirst="
             fault = f"{quoted(cell)} is not a valid {what}"
             return BadCell(position, fault, f"Correct it{check}.")
@@ -346,10 +384,35 @@ class TableReader:
         )
         return BadCell(position, f"{quoted(cell)} is not a date", f"Write it as {FORMS}.{leave}")
 
+    @property
+    def _width(self) -> int:
+        """The number of columns, up to the last that has a name."""
+        names = enumerate(self.layout.names, 1)
+        return max((j for j, name in names if name != f"column {j}"), default=0)
+
+    def _check_last_row(self, picked: np.ndarray) -> None:
+        """Refuse a last row that was cut off, since its last number may have lost digits."""
+        lengths, line = self.body.lengths, self.source.last_line
+        if picked[-1] != len(self.body.rows) - 1:
+            return
+        cut = line.count('"') % 2 and re.search(r'(^|\W)"[^"]*$', line)
+        if lengths is not None and lengths[-1] < self._width and self.source.separator != " ":
+            cut = line or (len(lengths) > 1 and lengths[-1] < lengths[:-1].min())
+        elif line and len(picked) > 2 and not (self.layout.wide or self.options.count):
+            # With one digit fewer, a count is at most a tenth of what it was.
+            cells = self.body.columns[-1][picked[-4:]]
+            *before, last = (number(tidy(str(cell)), ".") for cell in cells)
+            cut = cut or all(count >= 100 and 0 < 5 * last < count for count in before)
+        if cut:
+            raise DataError(
+                f"The file seems to be cut off in its last row, {self.body.rows[-1]}.",
+                hint="Download it again, or delete that row. If the row is whole, give it a cell "
+                "for each column, and a line end.",
+            )
+
     def _check_lengths(self, picked: np.ndarray) -> None:
         """A short row may have lost any of its cells, not only the last."""
-        names, lengths = self.layout.names, self.body.lengths
-        width = max((j for j, n in enumerate(names, 1) if n != f"column {j}"), default=0)
+        lengths, width = self.body.lengths, self._width
         if lengths is None or not len(short := picked[lengths[picked] < width]):
             return
         row, length = self.body.rows[short[0]], lengths[short[0]]
@@ -357,7 +420,7 @@ class TableReader:
         if self.source.separator == " ":
             raise DataError(problem, hint="Write NA for a missing value, or separate with commas.")
         more = f" So it is with {len(short) - 1:,} more." if len(short) > 1 else ""
-        warn(f"{problem}{more} The last cells were taken as missing; check the file is whole.")
+        warn(f"{problem}{more} The last cells were taken as missing.")
 
     def _wide(self) -> "DataFrame":
         names, body, time = self.layout.names, self.body, np.array(self.layout.time)
@@ -384,12 +447,13 @@ class TableReader:
             picked = picked[used] if used.any() else picked
         if len(picked) > 1 and not self.options.add:
             raise several_rows("", picked, labels, body.rows)
-        check_parts(labels, picked)
+        self._check_last_row(picked)
         self._check_lengths(picked)
-        mark = shared_mark([c for c in map(Numbers, labels.values()) if c.numeric], None)
-        numbers = Numbers(cells.ravel(), MISSING | self.options.missing)
+        mark = shared_mark([c for c in map(self._as_numbers, labels.values()) if c.numeric], None)
+        numbers = self._as_numbers(cells.ravel(), MISSING | self.options.missing)
         try:
-            values = self._values(numbers, (picked[:, None] * len(time) + order).ravel(), mark)
+            places = (picked[:, None] * len(time) + order).ravel()
+            values = numbers.values(places, self.options.decimal, mark)
         except BadCell as bad:
             row, column = divmod(bad.position, len(time))
             raise bad.at(body.rows[row], names[time[column]]) from None
@@ -397,7 +461,7 @@ class TableReader:
         words = ", ".join(tidy(cell) for cell in shared if tidy(cell) and not is_number(cell))
         name = ", ".join(filter(None, map(label_of, self.options.where.values())))
         table = self._frame(np.tile(index, len(picked)), {name or words or "value": values})
-        return added(table) if len(picked) > 1 else table
+        return self._added(table, labels, picked.repeat(len(time))) if len(picked) > 1 else table
 
     @contextmanager
     def _in_column(self, j: int) -> Iterator[None]:

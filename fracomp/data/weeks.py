@@ -7,7 +7,7 @@ import numpy as np
 
 from fracomp.data.cells import BadCell, distinct, first_of_each, quoted, unaccented
 from fracomp.data.roles import roles_of
-from fracomp.support.errors import DataError, warn
+from fracomp.support.errors import DataError
 
 SYSTEMS = {"iso": "iso", "mmwr": "cdc"}
 """Their names here, and in epiweeks."""
@@ -68,7 +68,7 @@ def week_dates(
     """The date of each week, or NaT.
 
     The system is the one ``stated``, or else shown by the ``names`` of the columns or by a week 53.
-    Failing those it is ISO, with a warning unless the weeks were in ISO's own notation.
+    Failing those, only weeks in ISO's own notation can be dated.
     """
     sound = (year % 1 == 0) & (week % 1 == 0) & (week <= 53)
     codes, numbers = distinct(np.where(sound, 100 * year + week, 0))
@@ -76,19 +76,21 @@ def week_dates(
     known = ~np.isnat(ends["iso"]) | ~np.isnat(ends["mmwr"])
     possible = [system for system in SYSTEMS if not np.isnat(ends[system][known]).any()]
     named = [system for system in SYSTEMS if any(system in roles_of(name) for name in names)]
-    # Outside the Americas, an "epidemiological week" is often ISO's. A week 53 outranks the word.
-    if named == ["mmwr"] and "mmwr" not in unaccented(" ".join(names)) and possible == ["iso"]:
+    # Outside the Americas, an "epidemiological week" is often ISO's. A week 53 outranks the word,
+    # and ISO's notation leaves it in doubt.
+    loosely = named == ["mmwr"] and "mmwr" not in unaccented(" ".join(names))
+    if loosely and (possible == ["iso"] or iso_notation):
         named = []
     shown = next((found[0] for found in (named, possible) if len(found) == 1), None)
     system = stated or shown or "iso"
     for index in np.flatnonzero(known & np.isnat(ends[system])):
         fault = f"'53' is not a valid week: {numbers[index] // 100:g} has 52 {system.upper()} weeks"
         raise BadCell(int(np.argmax(codes == index)), fault, "Correct it, or check weeks=.")
-    if known.any() and not (stated or shown or iso_notation):
-        warn(
-            f"Column {quoted(names[-1])} was read as ISO weeks, each dated by its Sunday. The MMWR "
-            "weeks of the Americas end on Saturday, and in some years their numbers differ by one. "
-            "Pass weeks='iso' or weeks='mmwr'."
+    if known.any() and not (stated or shown or (iso_notation and not loosely)):
+        raise DataError(
+            f"Column {quoted(names[-1])} may hold ISO weeks, which end on Sunday, or the MMWR "
+            "weeks of the Americas, which end on Saturday. In some years they are six days apart.",
+            hint="Pass weeks='iso' or weeks='mmwr'.",
         )
     return ends[system][codes] + np.asarray(day - 7).astype("m8[D]")
 

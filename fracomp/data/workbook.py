@@ -21,6 +21,7 @@ _MOST_CELLS = 10**8
 
 class Worksheet:
     separator = None
+    last_line = ""
 
     def __init__(self, rows: list[list[str]], epoch: datetime.datetime) -> None:
         self._rows, self.head, self.epoch = rows, head_of(rows), np.datetime64(epoch, "us")

@@ -19,7 +19,7 @@ from tests.data.saving import WAYS
 
 nan = np.nan
 NEW_YEAR = "2020,52,40 2020,53,35 2021,1,30"
-AS_ISO = "read as ISO weeks.*weeks="
+ISO = {"weeks": "iso"}
 # The rows, the options, the first date, the days between rows, the last column, and any warning.
 FILES = {
     "MMWR": (f"MMWR_Year,MMWR_Week,n {NEW_YEAR}", {}, "2020-12-26", 7, [40, 35, 30], None),
@@ -47,7 +47,7 @@ FILES = {
         [40, 48, 55],
         None,
     ),
-    "ECDC": ("land,year_week,n A,2020-11,5 A,2020-12,90", {}, "2020-03-15", 7, [5, 90], AS_ISO),
+    "ECDC": ("land,year_week,n A,2020-11,5 A,2020-12,90", ISO, "2020-03-15", 7, [5, 90], None),
     "ECDC, named": (
         "land,year_week,n A,2020-11,5 A,2020-12,90",
         {"date": "year_week", "weeks": "iso"},
@@ -66,11 +66,11 @@ FILES = {
     ),
     "total": (
         "YEAR,WEEK,n 2024,52,38 2025,1,30 2025,2,24 Total,55,92",
-        {},
+        ISO,
         "2024-12-29",
         7,
         [38, 30, 24],
-        AS_ISO,
+        None,
     ),
     "undated": (
         "date,n 2020-03-13,1 2020-03-14,0 Unknown,38",
@@ -172,8 +172,11 @@ def test_a_file_and_its_copies(read, name, monkeypatch):
     ],
 )
 def test_the_header_names_the_system(read, header, first):
-    with nullcontext() if first else pytest.warns(fc.FracompWarning, match=AS_ISO):
-        table = read(f"{header},n\n{lines(NEW_YEAR)}")
+    text = f"{header},n\n{lines(NEW_YEAR)}"
+    if first is None:
+        with pytest.raises(fc.DataError, match="Pass weeks="):
+            read(text)
+    table = read(text, weeks=None if first else "iso")
     assert list(table.index) == list(pd.date_range(first or "2020-12-27", periods=3, freq="7D"))
     assert table.to_dict("list") == {"n": [40, 35, 30]}
 
@@ -211,7 +214,12 @@ def test_every_week_is_dated_as_epiweeks_dates_it(read, weeks, system, form):
         ("year,week,n 2019,51,4 2019,52,3 2019,1,2", {}, "not that of its season"),
         ("year,week,n 2014,53,1 2015,53,1", {}, "2014 has 52 ISO weeks"),
         ("year,week,n 2014,52,1 2014,53,1", {"weeks": "iso"}, "Row 3.*weeks="),
-        ("date,n 2020-11,1 2020-12,1", {"date": "date"}, "If it is a week, pass weeks="),
+        ("YEAR,WEEK,n 2026,9,1 2026,10,1", {}, "Pass weeks="),
+        ("epi_week,n 2026-W09,1 2026-W10,1", {}, "Pass weeks="),
+        ("year_week,n 2020-11,1 2020-12,1", {}, "Pass weeks="),
+        ("day,n 1,1% 1,2%", {"add": True}, "numbers that can be added"),
+        ("day,n 1,1 1,1 2,1 2,1 3,1", {"add": True}, "for 3.0 is of 1.*absent=0"),
+        ("day,n 0,1", {"add": "some"}, "True, False or 'all'"),
         ("date,n 18322,1 18323,2", {}, "1950-02-28 to a spreadsheet, but 2020-03-01 to R"),
         ("date,n 2020-03-01,1 2020-03-02,1 Unknown,38", {}, r"missing=\['Unknown'\]"),
         ("date,p 2020-03-01,1% 2020-03-02,0.02", {}, "has no %"),
@@ -236,17 +244,65 @@ def test_refusals(read, text, options, message):
     ("text", "options", "message", "values"),
     [
         ("day,dose,n 1,5mg,1 2,7mg,2", {}, "'dose' was left out.*'5mg'", [1, 2]),
-        ("day,n 30,1 31,2 1,3", {}, "1 after 31, and the rows were sorted", [3, 1, 2]),
         ("day,m,n 1,low,1 2,low,2 3,7,3", {}, "'m' was left out", [1, 2, 3]),
         ("day,a,n 1,N,1 1,S, 2,N,2 2,S,3", {"add": True}, "a part is missing", [nan, 5]),
-        ("day,n 1,1% 1,2%", {"add": True}, "percentages", [3]),
-        ("day,n 1,1 1,1 2,1 2,1 3,1 4,1 4,1", {"add": True}, "for 3.0 is of 1", [2, 2, 1, 2]),
-        ("day,n 1,1 1,2 1,3 2,5 2,4 2,1 3,2 3,4 3,2", {"add": True}, "doubled", [6, 10, 8]),
+        ("day,p,n 1,1%,1 1,2%,2", {"add": True}, "'p' was left out: percentages", [3]),
     ],
 )
 def test_warnings(read, text, options, message, values):
     with pytest.warns(fc.FracompWarning, match=message):
         np.testing.assert_equal(read(lines(text), **options)["n"].tolist(), values)
+
+
+def test_a_total_that_is_off_by_one(sample):
+    with pytest.raises(fc.DataError, match=r"'England' in column 'area' \(row 4\).*add='all'"):
+        sample("total-off-by-one", add=True)
+    assert sample("total-off-by-one", add="all")["cases"].tolist() == [60, 75, 80]
+
+
+@pytest.mark.parametrize(
+    ("text", "who"),
+    [
+        ("day,area,n 1,N,10 1,S,20 1,UK,30", "'UK'"),
+        ("day,n 1,1 1,2 1,3 2,5 2,4 2,1 3,2 3,4 3,2", "Row 5"),
+        ("area,2020-03-15,2020-03-16 UK,90,141 N,70,90 S,20,50", "'UK'"),
+        ("day,area,sex,n 1,N,f,1 1,N,m,2 1,S,f,4 1,S,m,3 1,UK,f,5 1,UK,m,5", "'UK'"),
+        ("day,area,n 1,UK,1 1,GB,1 2,UK,5 2,GB,5 3,UK,9 3,GB,9", "'GB'"),
+        ("day,area,n 1,N,1 1,Total,1", "'Total'"),
+    ],
+)
+def test_a_total_is_not_added_to_its_parts_unless_all_is_said(read, text, who):
+    with pytest.raises(fc.DataError, match=f"{who}.*counted twice.*add='all'"):
+        read(lines(text), add=True)
+    assert len(read(lines(text), add="all"))
+
+
+@pytest.mark.parametrize(
+    ("text", "sums"),
+    [
+        ("day,sex,n 1,f,100 1,m,101 2,f,150 2,m,150", [201, 300]),
+        ("day,code,n 1,1,5 1,2,6 1,3,7 2,1,8 2,2,9 2,3,9", [18, 26]),
+        ("day,a,n 1,N,1 1,S,1 1,W,2 2,N,3 2,S,0 2,W,0 3,N,2 3,S,2 3,W,1", [4, 3, 5]),
+    ],
+)
+def test_parts_that_only_resemble_a_total(read, text, sums):
+    assert read(lines(text), add=True)["n"].tolist() == sums
+
+
+@pytest.mark.parametrize(("absent", "last"), [(0, 5), (nan, nan)])
+def test_a_part_with_no_row(read, absent, last):
+    table = read(lines("day,a,n 1,N,1 1,S,2 2,N,3 2,S,4 3,N,5"), add=True, absent=absent)
+    np.testing.assert_equal(table["n"].tolist(), [3, 7, last])
+
+
+def test_a_sparse_column_of_dates_is_one_too(sample, read):
+    with pytest.warns(fc.FracompWarning, match="3 row.s. with no date"):
+        assert sample("linelist-sparse-dates", count=True)["count"].tolist() == [1, 0, 0, 1]
+    with pytest.raises(fc.DataError, match=r"Several columns.*'onset_date', 'death_date'"):
+        sample("linelist-wrong-column", count=True)
+    late = "id,onset_date,death_date\n" + "1,,2024-03-11\n" * 400 + "2,2024-03-01,\n"
+    with pytest.raises(fc.DataError, match="Several columns"):
+        read(late, count=True)
 
 
 def test_a_long_line_list(read):
@@ -309,21 +365,6 @@ def arrivals(data, **options):
         fc.Model(graph, rate=1), data, fc.Flow(None, "A"), {"rate": (0.1, 9)}, "poisson", **options
     )
     return fit.model.parameters["rate"]
-
-
-def test_a_flow_dated_by_its_start_warns(read):
-    text = lines("Week_commencing,n 2024-01-07,14 2024-01-14,14 2024-01-21,14 2024-01-28,14")
-    for data in (read(text), read(text)["n"][:3], pd.read_csv(io.StringIO(text), index_col=0)):
-        with pytest.warns(fc.FracompWarning, match="dated by 'Week_commencing'.*shift.6"):
-            arrivals(data, start="2023-12-01")
-    assert arrivals(read(text).shift(6, freq="D"), start="2024-01-06") == pytest.approx(2, 1e-3)
-
-
-def test_days_of_zero_that_were_left_out(read):
-    text = lines("day,n 1,1 2,2 3,1 6,1 7,2 10,1")
-    with pytest.warns(fc.FracompWarning, match="gap.*no zero.*absent=0"):
-        arrivals(read(text), start=0)
-    assert arrivals(read(text, absent=0), start=0) == pytest.approx(0.8, 1e-3)
 
 
 def test_weeks_that_wrap_in_a_data_frame():

@@ -89,7 +89,7 @@ def test_dayfirst_settles_it(dates, dayfirst, date):
         ("2020-03-01 0202-03-02", {}, "Row 3.*not a valid date"),
         ("soon 2020-03-01 2020-03-02", {}, "Row 2.*'soon' is not a date"),
         ("2020-03-01  2020-03-03", {}, "Row 3.*the date is missing"),
-        ("2020-11 2020-12", {}, "'2020-11' is not a date"),
+        ("2020-12 2020-13", {}, "'2020-13' is not a date"),
         ("202011 202012", {}, "'202011' is not a date"),
     ],
 )
@@ -139,7 +139,8 @@ def test_another_column_shows_it(numbers):
     [
         (["5", "1.234"], {}),
         (["5", "1,234"], {"separator": "\t"}),
-        (["5", "1.234"], {"separator": ","}),
+        (["987", "1.234"], {"separator": ","}),
+        (["2", "1,234"], {"separator": ","}),
         (["987", "1.234"], {"beside": "45.4668"}),
     ],
 )
@@ -151,10 +152,24 @@ def test_an_ambiguous_number_needs_decimal(numbers, cells, options):
     assert numbers(*cells, **options | {"beside": "1"}, decimal=".,".replace(mark, ""))[1] == 1234
 
 
-@pytest.mark.parametrize(("cell", "value"), [("1.234", 1.234), ("1,234", 1234)])
-def test_between_commas_the_decimal_point_is_taken_with_a_warning(numbers, cell, value):
+@pytest.mark.parametrize(
+    ("cells", "values"),
+    [(["1.234"], [1.234]), (["5", "1.234"], [5, 1.234]), (["987", "1,234"], [987, 1234])],
+)
+def test_between_commas_the_mark_is_a_point(numbers, size, cells, values):
+    assert numbers(*cells, separator=",") == values
+
+
+def test_a_lone_quoted_comma_is_taken_for_thousands_with_a_warning(numbers):
     with pytest.warns(fc.FracompWarning, match="decimal="):
-        assert numbers(cell, separator=",") == [value]
+        assert numbers("1,234", separator=",") == [1234]
+
+
+def test_three_decimals_after_whole_numbers_are_no_thousands(sample, numbers):
+    index = sample("three-decimals")["index"].tolist()
+    assert index[:3] + index[-1:] == [100, 105, 110.251, 171.034]
+    with pytest.raises(fc.DataError, match=r"'110\.251' may be"):
+        numbers(*(f"{value:g}" for value in index), separator=";")
 
 
 @pytest.mark.parametrize("bad", ["12a", "<5", "#DIV/0!", "inf", "12¹", "1 23", "1_000", "(3)"])

@@ -23,6 +23,10 @@ TABLES = [
     [["day", "n", "area"], ["0", "1", "a"], ["1.5", "2", "a"], ["3", "", "a"]],
     [["year", "week", "n"], ["2020", "52", "1"], ["2020", "53", "2%"], ["2021", "2", "3"]],
     [["year", "month", "day", "n"], ["2020", "2", "29", "1"], ["2020", "3", "1", "2"]],
+    [["day", "n", "x"], ["1", "987", "0.5"], ["2", "", "1.234"], ["3", "1.000", "2"]],
+    [["month", "n"], ["2020-11", "105"], ["2020-12", "110.251"], ["2021-01", "1,234"]],
+    [["period", "n"], ["2020-03-01/2020-03-07", "1"], ["2020-03-08/2020-03-14", "2"]],
+    [["date", "n"], ["2024-10-26 23:00:00", "1"], ["2024-10-28 00:00:00", "2"]],
 ]
 PIECES = [
     *(bytes([byte]) for byte in b"\n\r\t ,;|.\"'-/:0159eE\0\x01\x1a\xff"),
@@ -37,6 +41,7 @@ OPTIONS = [{}] * 4 + [
     {"date": "n"},
     {"count": True},
     {"add": True, "absent": 0},
+    {"add": True},
     {"weeks": "mmwr"},
     {"dayfirst": False, "decimal": ","},
     {"missing": [1, "a"], "decimal": "."},
@@ -93,7 +98,7 @@ def test_damaged_text_and_both_parsers_agree(read, monkeypatch, seed):
         if small is not None:
             tables += 1
             assert small.index.equals(large.index), (data, options)
-            np.testing.assert_allclose(small, large, rtol=1e-14, err_msg=repr(data))
+            np.testing.assert_array_equal(small, large, err_msg=repr(data))
     assert tables > 25
 
 

@@ -30,12 +30,6 @@ WIDE = [["região", "lat", *(str(day.date()) for day in DAYS)]] + [
 ]
 
 
-@pytest.fixture(params=["small", "large"])
-def size(request, monkeypatch):
-    if request.param == "large":
-        monkeypatch.setattr(delimited, "_LARGE", 0)
-
-
 @pytest.mark.parametrize("way", WAYS)
 def test_long_table(read, way, size):
     table = read(WAYS[way](LONG), where={"Região": "são  paulo "})
@@ -46,7 +40,9 @@ def test_long_table(read, way, size):
 
 @pytest.mark.parametrize("way", WAYS)
 def test_wide_table(read, way, size):
-    table = read(WAYS[way](WIDE), where={"região": "São Paulo"})
+    # These few words are sound Shift-JIS as well, so the encoding has to be named.
+    encoding = "cp1252" if way == "Windows-1252" else None
+    table = read(WAYS[way](WIDE), where={"região": "São Paulo"}, encoding=encoding)
     expected = pd.DataFrame({"São Paulo": CASES}, DAYS)
     pd.testing.assert_frame_equal(table, expected, check_exact=True, check_freq=False)
 
@@ -96,8 +92,15 @@ def late(read, monkeypatch):
 
 def test_late_thousands_in_a_large_file(late):
     assert late("1.234", "1.234.567") == [1234, 1234567]
-    with pytest.raises(fc.DataError, match=r"Row 1503, column 'n': '1\.234' may be"):
-        late("1.234")
+    for cell in ("1.234", "1.000"):
+        with pytest.raises(fc.DataError, match=f"Row 1503, column 'n': '{cell}' may be"):
+            late(cell)
+
+
+def test_no_digit_is_lost(read, size):
+    cells = ["0.000000000123456789012", "0.1234567890123456789", "123456789.123456789"]
+    found = read("day,x\n" + "".join(f"{day},{cell}\n" for day, cell in enumerate(cells)))
+    assert found["x"].tolist() == list(map(float, cells))
 
 
 @pytest.mark.parametrize(

@@ -3,6 +3,7 @@
 import datetime
 import gzip
 import io
+import sys
 import zipfile
 from pathlib import Path
 
@@ -91,9 +92,42 @@ def test_a_bad_cell_in_a_row_not_picked_does_no_harm(read):
 
 
 def test_a_short_row_gets_a_warning(read):
-    with pytest.warns(fc.FracompWarning, match="Row 4 has 2 cells, but the header has 3"):
-        table = read("date,a,b\n" + ROWS + "2020-03-03,5")
-    np.testing.assert_equal(table.iloc[-1].to_numpy(), [5, np.nan])
+    with pytest.warns(fc.FracompWarning, match="Row 2 has 2 cells, but the header has 3"):
+        table = read("date,a,b\n2020-02-29,5\n" + ROWS)
+    np.testing.assert_equal(table.iloc[0].to_numpy(), [5, np.nan])
+
+
+@pytest.mark.parametrize("last", ["03,5", "03,5\n", '03,512,"60', "03,512,60", "1"])
+def test_a_file_that_is_cut_off(read, size, last):
+    rows = "date,a,b\n2020-03-01,510,600\n2020-03-02,511,601\n2020-03-"
+    assert read(rows + "03,512,602")["b"].tolist() == [600, 601, 602]
+    assert len(read(rows)) == 2  # Part of a date is no row.
+    with pytest.raises(fc.DataError, match="cut off in its last row, 4"):
+        read(rows + last)
+
+
+def test_r_writes_row_names_with_no_header(sample, read):
+    expected = {"cases": {0: 12, 7: 30, 14: 55}}
+    assert sample("r-write-table").to_dict() == expected
+    assert read("day\tcases\n1\t0\t12\n2\t7\t30\n3\t14\t55\n").to_dict() == expected
+    assert read('"day","cases"\n"4",0,12\n"9",7,30\n"2",14,55\n').to_dict() == expected
+    dated = read('"a" "b"\n"2020-03-01" 1 2\n"2020-03-02" 3 4\n')
+    assert dated.equals(read("date,a,b\n" + ROWS))
+    with pytest.raises(fc.DataError, match="Row 2 has 3 cells"):
+        read("day,n\n1,2,5\n2,3,5\n")
+
+
+def test_parquet(read, monkeypatch):
+    days = pd.date_range("2020-03-01", periods=2, name="date", unit="us")
+    table = pd.DataFrame({"n": [987.0, 1.234], "x": [1 / 3, np.nan]}, days)
+    for saved in (table, table.assign(area="a, b").reset_index()):
+        pd.testing.assert_frame_equal(read(saved.to_parquet()), table, True, check_freq=False)
+    content = table.to_parquet()
+    with pytest.raises(fc.DataError, match="damaged"):
+        read(content[:-20])
+    monkeypatch.setitem(sys.modules, "pyarrow", None)
+    with pytest.raises(fc.FracompError, match=r"\[parquet\]"):
+        read(content)
 
 
 IN_TURN = "date,area,n\n" + "".join(
@@ -156,6 +190,27 @@ def test_encoding(read):
     assert read("day;Łódź\n1;2\n".encode("cp1250"), encoding="cp1250").columns[0] == "Łódź"
 
 
+@pytest.mark.parametrize(
+    ("names", "encoding"),
+    [
+        ("日付,感染者数,死亡", "shift_jis"),
+        ("日付,東京,北海道", "cp932"),
+        ("날짜,확진,사망", "cp949"),
+        ("日期,确诊,死亡", "gbk"),
+    ],
+)
+def test_an_east_asian_encoding_has_to_be_named(read, names, encoding):
+    content = f"{names}\n{ROWS}".encode(encoding)
+    with pytest.raises(fc.DataError, match="encoding="):
+        read(content)
+    assert list(read(content, encoding=encoding)) == names.split(",")[1:]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+def test_a_header_that_begins_as_a_bitmap_does(read, encoding):
+    assert list(read("BMI,day,Fälle\n21,1,2\n".encode(encoding))) == ["BMI", "Fälle"]
+
+
 def test_sheets(read):
     day = datetime.date(2020, 3, 1)
     book = workbook(Cases=[["date", "n"], [day, 1.234]], Deaths=[["date", "n"], [day, 2]])
@@ -195,7 +250,7 @@ def test_the_limit_holds_for_a_workbook_unpacked(read, monkeypatch):
         read(packed.getvalue())
 
 
-@pytest.mark.parametrize("end", [b"", b"\x1a", bytes(512)])
+@pytest.mark.parametrize("end", [b"", b"\x1a"])
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "cp1252"])
 def test_a_short_file_with_one_accent(read, encoding, end):
     assert read("day;São\n1;2\n".encode(encoding) + end).to_dict() == {"São": {1: 2}}
@@ -205,3 +260,7 @@ def test_a_short_file_with_one_accent(read, encoding, end):
 def test_an_accent_far_into_the_file(read, encoding):
     rows = "day,area,n\n" + "1,a,1\n" * 50_000 + "1,é,7\n"
     assert read(rows.encode(encoding), where={"area": "é"})["n"].tolist() == [7]
+
+
+def test_zero_bytes_that_pad_a_file(read):
+    assert read("day;São\n1;2\n".encode() + bytes(512)).to_dict() == {"São": {1: 2}}
