@@ -83,7 +83,8 @@ def _chain(density: Laplace, settings: dict[str, Any], seed: int) -> Chain:
     )
     options = dict(chains=1, cores=1, blocking=False, progress_bar=False, save_warmup=False)
     with Progress("Sampling", settings["tune"] + settings["draws"]) as progress:
-        sampler, trace = nutpie.sample(model, seed=seed, **options, **settings), None
+        sampler = nutpie.sample(model, seed=seed, **options, **settings)
+        trace: Any = None
         try:
             while trace is None and not errors:
                 progress.update(drawn)
