@@ -14,7 +14,6 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 from scipy import stats
-from scoringrules import crps_quantile
 
 import fracomp as fc
 from fracomp.plugins import Gamma
@@ -100,7 +99,8 @@ def scores() -> pd.DataFrame:
         wide = found.pivot(index=["column", "date"], columns="quantile", values="value")
         values = wide.loc[list(zip(rows["column"], rows["week_ending"], strict=True))].to_numpy()
         truth = rows["observed"].to_numpy(float)
-        table.loc[rows.index, "fracomp"] = crps_quantile(truth, values, QUANTILES, backend="numpy")
+        excess = values - truth[:, None]
+        table.loc[rows.index, "fracomp"] = 2 * np.mean(excess * ((excess > 0) - QUANTILES), axis=1)
         table.loc[rows.index, "in 90%"] = 1.0 * ((values[:, 2] <= truth) & (truth <= values[:, -3]))
     return table
 

@@ -17,7 +17,7 @@ from fracomp.declaration.timing import Pulses
 from fracomp.declaration.values import as_expression
 from fracomp.expressions.tree import ONE, ZERO, Expr, add, multiply, walk
 from fracomp.kernels import AgeFunction, Infectivity, Kernel, as_kernel, expressions
-from fracomp.support.errors import ModelError, located, suggestion
+from fracomp.support.errors import LimitError, ModelError, located, suggestion
 
 MAX_COMPARTMENTS = 10_000
 MAX_CROSSED = 200_000
@@ -44,7 +44,7 @@ def compartments_of(graph: Any, groups: Sequence[int] = ()) -> tuple[str, ...]:
         (math.prod(groups), MAX_CROSSED),
     ):
         if len(graph) * count > limit:
-            raise ModelError(
+            raise LimitError(
                 f"The model has {len(graph) * count:,} compartments, groups counted, "
                 f"and the limit is {limit:,}.",
                 "Merge some of them. A kernel can replace a chain of stages.",

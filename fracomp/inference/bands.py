@@ -19,7 +19,8 @@ from fracomp.inference.prediction import Predictor
 from fracomp.inference.search import sobol_sequence
 from fracomp.parallel.executors import run_tasks
 from fracomp.support.arrays import Array
-from fracomp.support.errors import SolverError, warn
+from fracomp.support.errors import FracompError, Trial
+from fracomp.support.failures import check_failures
 from fracomp.support.progress import Progress
 
 _DRAWS = 128
@@ -95,15 +96,12 @@ def bands(
     """By column, as ``noise`` is: the low and the high edge at the predictor's rows."""
     values = [draw.values for draw in draws]
     runs = run_tasks(partial(_means, predictor), values, executor=executor, label="Forecasting")
-    solved = [run for run in runs if run is not None]
-    if not solved:
-        raise SolverError("No plausible parameters could be solved that far.", "Ask for less.")
-    if len(solved) < len(draws):
-        warn(
-            f"{len(draws) - len(solved)} of {len(draws)} plausible sets of parameters could not "
-            "be solved that far, so the bands may be too narrow."
-        )
-    spreads = np.array([d.spread for d, run in zip(draws, runs, strict=True) if run is not None])
+    failures = [run for run in runs if isinstance(run, FracompError)]
+    check_failures(len(failures), len(runs), next(iter(failures), None), "plausible parameters")
+    solved = [run for run in runs if isinstance(run, list)]
+    spreads = np.array(
+        [d.spread for d, run in zip(draws, runs, strict=True) if isinstance(run, list)]
+    )
     rng, found = np.random.default_rng(seed), []
     for index, (column, rows) in enumerate(zip(predictor.columns, predictor.rows, strict=True)):
         means = np.array([run[index] for run in solved]).T
@@ -113,9 +111,10 @@ def bands(
     return found
 
 
-def _means(predictor: Predictor, values: Array) -> list[Array] | None:
-    found = predictor.attempt(values)
-    return None if found is None else found.columns
+def _means(predictor: Predictor, values: Array) -> list[Array] | FracompError | None:
+    with Trial() as trial:
+        return predictor(values).columns
+    return trial.failure
 
 
 def _edges(

@@ -6,17 +6,31 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from fracomp.derivation.binding import Bound
-from fracomp.inference.frames import as_table, check_period_ends, check_zeros, column_of, matching
+from fracomp.inference.frames import as_table, column_of, matching
 from fracomp.inference.observations import Part, flows_of, read_observation
 from fracomp.inference.timeline import Timeline, timeline_of
 from fracomp.support.arrays import Array
 from fracomp.support.errors import DataError, ModelError, located, suggestion, warn
+from fracomp.support.periods import ROUNDING, Periods, Rhythm
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
 LOSSES = "squares", "poisson", "negative_binomial", "lognormal"
 SQUARES, POISSON, NEGATIVE_BINOMIAL, LOGNORMAL = LOSSES
+_FEW = 5
+"""Beside a count as small as this, a count of 0 would be no surprise."""
+
+
+class UpTo(NamedTuple):
+    """Weights for a back-test, which leave out whatever was not yet known at the row ``origin``.
+
+    The later rows stay in the table. So they still tell what each row covers, and when the file
+    was made.
+    """
+
+    weights: Any
+    origin: Any
 
 
 class Column(NamedTuple):
@@ -30,10 +44,16 @@ class Column(NamedTuple):
     times: Array
     values: Array
     weights: Array
-    gaps: Array
-    """The time since the table's previous row, be it empty or not."""
-    reports: Array
-    """The times of all its values, be they fitted or not."""
+    rhythm: Rhythm
+    """That of all its values, be they fitted or not."""
+    filed: float
+    """When the file was made: at the end of the table's last row, be that empty or not."""
+    assumed: bool
+    """Whether the period of a flow was read from the rhythm, and not given."""
+
+    @property
+    def reports(self) -> Array:
+        return self.rhythm.times
 
     @property
     def counts(self) -> bool:
@@ -44,15 +64,35 @@ class Column(NamedTuple):
         """The fixed periods of its flows."""
         return sorted({part.period for part in self.parts if part.period})
 
+    @property
+    def uneven(self) -> bool:
+        """Whether its periods differ in length, so that it has values only at its own rows."""
+        return any(part.period is None for part in self.parts)
+
     def before(self, times: Array) -> Array:
-        """For each of these sorted rows, the one before. The first follows a row of the data."""
-        earlier = self.reports[self.reports < times[:1].sum() - 1e-9]
-        return np.append(earlier.max(initial=-np.inf), times)[:-1]
+        """For each of these sorted rows, the one before, if a flow counts from that."""
+        if any(part.periods and part.periods.previous for part in self.parts):
+            return self.rhythm.before(times)
+        return np.full(times.size, -np.inf)
+
+    def ends(self, times: Array) -> Array:
+        """The times up to which these rows count."""
+        return np.max([part.ends(times) for part in self.parts], axis=0)
 
     def covers(self, times: Array, before: Array) -> Array:
         """Which rows the model can give: those whose period begins at time 0 or later."""
-        starts = [before if part.period is None else times - part.period for part in self.parts]
-        return np.min(starts, axis=0) >= -1e-9
+        starts = (part.starts(times, before) for part in self.parts)
+        return np.min([times, *(own for own in starts if own is not None)], axis=0) >= -ROUNDING
+
+    def forecast_rows(self, days: Array) -> Array:
+        """Where a forecast has rows, given the ``days`` up to its end.
+
+        Periods of one length may end on any day. Others go on in the data's own rhythm.
+        """
+        if not self.uneven:
+            return days
+        rows = self.rhythm.rows_to(days[-1])
+        return rows[rows >= 0] if np.any(rows >= 0) else days[-1:]
 
 
 def read_columns(
@@ -64,8 +104,14 @@ def read_columns(
     observe = _by_column(bound, table, observe)
     timeline = timeline_of(table.index.sort_values(), start)
     times = timeline.times(table.index)
-    order, gaps = np.argsort(times), np.zeros(times.size)
-    gaps[order[1:]] = np.diff(times[order])
+    order = np.argsort(times)
+    if start is None and not timeline.dated:
+        _check_start(timeline, times[order])
+    whole = timeline.rhythm(times[order], table)
+    row_ends = Periods(whole, None if whole.months else 0.0).ends(times)
+    known = np.ones(times.size, bool)
+    if isinstance(weights, UpTo):
+        weights, known = weights.weights, np.asarray(table.index <= weights.origin)
     if getattr(weights, "ndim", 0) == 2 and hasattr(weights, "columns"):
         weights = {name: weights.get(matching(name, weights.columns)) for name in observe}
     losses = _for_each("loss", loss, observe, SQUARES)
@@ -73,50 +119,58 @@ def read_columns(
     columns = []
     for name, observed in observe.items():
         values = column_of(table, name)
-        own = _weights(name, weights[name], data, np.isnan(values))
+        own = _weights(name, weights[name], data, np.isnan(values) | ~known)
         if not isinstance(losses[name], str) or losses[name] not in LOSSES:
             raise ModelError(
                 f"There is no loss={losses[name]!r}.", suggestion(losses[name], LOSSES)
             )
-        with located(f"Column {name!r}"):
-            parts = read_observation(bound, observed, timeline.spacing)
-        if not own.any():
-            continue
         rows = order[~np.isnan(values[order])]
-        reports, weekday = times[rows], any(flow.weekday for flow in flows_of(observed))
+        reports, flows = times[rows], flows_of(observed)
+        seen = rows[known[rows]]
+        if not (own[seen] if seen.size else own).any():
+            continue
+        _check_covered(name, rows, timeline)
+        rhythm = whole if rows.size == times.size else timeline.rhythm(reports, table)
+        with located(f"Column {name!r}"):
+            parts = read_observation(bound, observed, rhythm)
         column = Column(
-            name, repr(observed), parts, weekday, losses[name], times, values, own, gaps, reports
+            name=name,
+            observed=repr(observed),
+            parts=parts,
+            weekday=any(flow.weekday for flow in flows),
+            loss=losses[name],
+            times=reports,
+            values=values[rows],
+            weights=own[rows],
+            rhythm=rhythm,
+            filed=min(row_ends.max(), max(part.ends(times).max() for part in parts)),
+            assumed=any(flow.period is None and not flow.cumulative for flow in flows),
         )
-        rows = rows[(own[rows] > 0) & column.covers(reports, column.before(reports))]
-        column = column._replace(
-            times=times[rows], values=values[rows], weights=own[rows], gaps=gaps[rows]
-        )
-        _check(column, timeline)
-        if any(flow.period is None and not flow.cumulative for flow in flows_of(observed)):
-            _check_spacing(column, timeline)
-        if flows_of(observed):
-            check_period_ends(table, name, timeline)
-        if any(not flow.cumulative for flow in flows_of(observed)):
-            check_zeros(table, name, timeline)
+        _check_zeros(column, timeline, whole.times)
+        kept = (column.weights > 0) & column.covers(reports, column.before(reports))
+        if not known.all():
+            kept &= known[rows] & (column.ends(reports) <= row_ends[known].max() + ROUNDING)
+        rows = rows[kept]
+        _check_covered(name, rows, timeline)
+        column = column._replace(times=times[rows], values=values[rows], weights=own[rows])
+        _check_values(column, timeline)
         columns.append(column)
     if not columns:
         raise DataError("Every weight is 0, so there is nothing to fit.", "Raise one.")
-    if early := np.count_nonzero(times < -1e-9):
+    if early := np.count_nonzero(times < -ROUNDING):
         warn(f"The data has {early} row(s) before start, {timeline.name(0)}. They are left out.")
-    if start is None and not timeline.dated:
-        _check_start(timeline, times[order])
     return timeline, columns
 
 
 def _check_start(timeline: Timeline, times: Array) -> None:
-    """Numbers count from 0 unless they look like a calendar's: whole, in a row, and far from 0."""
+    """A first row is time 0 if it is 0, or like a calendar's: whole, in a row, and far from 0."""
     first = timeline.start
     calendar = first % 1 == 0 and np.all(np.diff(times) == 1) and first > times[-1]
     if first and not calendar:
-        warn(
-            f"The model starts at the first row, {timeline.name(0)}, so its initial counts and "
-            f"times are counted from there. If they belong to {timeline.name(-first)}, give "
-            f"start=0. If not, say so with start={first:g}."
+        raise DataError(
+            f"The first row is {timeline.name(0)}, so it is not clear when the model starts.",
+            f"If its initial counts belong to {timeline.name(-first)}, give start=0. If they "
+            f"belong to the first row, give start={first:g}.",
         )
 
 
@@ -169,12 +223,15 @@ def _weights(name: Any, given: Any, data: Any, missing: Array) -> Array:
     return np.full(len(data), weights)
 
 
-def _check(column: Column, timeline: Timeline) -> None:
-    if not column.times.size:
+def _check_covered(name: Any, rows: Array, timeline: Timeline) -> None:
+    if not rows.size:
         raise DataError(
-            f"Column {column.name!r} has no value that the model covers from {timeline.name(0)}.",
+            f"Column {name!r} has no value that the model covers from {timeline.name(0)}.",
             "Check start=, and that the column is not empty.",
         )
+
+
+def _check_values(column: Column, timeline: Timeline) -> None:
     if column.loss == LOGNORMAL and (rows := np.flatnonzero(column.values <= 0)).size:
         raise DataError(
             f"Column {column.name!r} is {column.values[rows[0]]:g} "
@@ -194,24 +251,25 @@ def _check(column: Column, timeline: Timeline) -> None:
         )
 
 
-def _check_spacing(column: Column, timeline: Timeline) -> None:
-    """Weekly totals in a daily table would be taken for one day's count, and February for 31."""
-    gaps, spacing = np.diff(column.times), timeline.spacing or 0.0
-    taken = f"but each is taken to cover {timeline.span(spacing)}"
-    if 28 <= spacing <= 31 and np.any((gaps >= 28) & (gaps <= 31) & (gaps != spacing)):
-        warn(
-            f"The rows of {column.name!r} look like months, {taken}. "
-            "Give the Flow period='previous'."
-        )
-    elif gaps.size > 1 and gaps.min() > 1.5 * spacing:
-        warn(
-            f"The values of {column.name!r} are at least {timeline.span(gaps.min())} apart, "
-            f"{taken}, the spacing of the rows. Give the Flow its period=."
-        )
-    elif gaps.size and gaps.min() < 0.9 * spacing:
-        first, second = map(timeline.name, column.times[gaps.argmin() :][:2])
-        warn(
-            f"The values of {column.name!r} for {first} and {second} are "
-            f"{timeline.span(gaps.min())} apart, {taken}, the most common spacing. Give the Flow "
-            "its period=, which may be 'previous'."
+def _check_zeros(column: Column, timeline: Timeline, every: Array) -> None:
+    """Refuse small counts that seem to have lost their rows of 0, since the fit would be too high.
+
+    ``every`` holds the times of all the table's rows. An empty one is known to be unknown.
+    """
+    rhythm, values = column.rhythm, column.values
+    if rhythm.spacing is None or np.any(values % 1) or values.min() <= 0:
+        return
+    if not any(part.period or (part.periods and part.periods.months) for part in column.parts):
+        return
+    longest = 1.5 * max([rhythm.spacing, *column.periods])
+    following = every[np.searchsorted(every, rhythm.times[:-1], "right")]
+    absent = (following - rhythm.times[:-1] > longest) & (
+        np.minimum(values[1:], values[:-1]) <= _FEW
+    )
+    if absent.any():
+        raise DataError(
+            f"The small counts in {column.name!r} have no zero, and no row for the period after "
+            f"{timeline.name(rhythm.times[absent.argmax()])}. It may have been 0, or unknown.",
+            "Add the rows: read the file with absent=0 if periods with no events were left out, "
+            "or with absent=float('nan') if they are unknown.",
         )

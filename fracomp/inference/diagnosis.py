@@ -12,11 +12,14 @@ from fracomp.inference.objective import Objective
 from fracomp.inference.prediction import Prediction
 from fracomp.inference.search import Search
 from fracomp.support.arrays import Array
+from fracomp.support.errors import DataError
 
 _CHANCE = 1e-4
 """How seldom a check of the noise may speak up when the noise is as assumed."""
 _FEW_INFECTED, _FEW_INFECTIONS = 5, 1000
 """From five people, the size of an outbreak on a given day still varies by about half."""
+_FEWEST_GAPS, _MOST_GAPS = 3, 0.8
+"""High rows after so many gaps, and after this share of them all, are seldom chance."""
 
 
 def doubts_of_optimum(
@@ -47,23 +50,28 @@ def doubts_of_optimum(
                 f"{timeline.at(column.times[rows[0]])}, where the model has nobody. That "
                 "is impossible, and distorts the likelihood. Start earlier, or leave the row out."
             )
-        if (rows := _catching_up(column, mean)).size:
-            yield (
+
+
+def check_gaps(found: Prediction) -> None:
+    """Refuse rows that hold what the gap before them left out, as Monday's may hold the weekend."""
+    for column, mean in zip(found.predictor.columns, found.columns, strict=True):
+        if not (column.assumed and column.rhythm.spacing):
+            continue
+        places = np.searchsorted(column.reports, column.times)
+        steps = np.diff(column.reports, prepend=column.reports[0])[places] / column.rhythm.spacing
+        after = steps > 1.5
+        if after.sum() < _FEWEST_GAPS or min(mean[after].sum(), mean[~after].sum()) <= 0:
+            continue
+        expected = mean[after] * column.values[~after].sum() / mean[~after].sum()
+        nearer_whole = column.values[after] > expected * np.sqrt(steps[after])
+        if nearer_whole.mean() >= _MOST_GAPS:
+            raise DataError(
                 f"The values of {column.name!r} that follow a gap, as "
-                f"{timeline.at(column.times[rows[0]])}, seem to count the whole gap, but "
-                "each is taken to cover one period. Give the Flow period='previous'."
+                f"{found.predictor.timeline.at(column.times[after][0])}, seem to count the whole "
+                "gap, and not one period.",
+                "If they do, give the Flow period='previous'. If not, give it "
+                f"period={column.rhythm.spacing:g}.",
             )
-
-
-def _catching_up(column: Column, mean: Array) -> Array:
-    """The rows after a gap, if they hold what it left out, as Monday's often holds the weekend."""
-    period = max(column.periods, default=0)
-    after = (column.gaps > 1.5 * period) & (period > 0)
-    if after.sum() < 3 or min(mean[after].sum(), mean[~after].sum()) <= 0:
-        return np.empty(0, int)
-    expected = mean[after] * column.values[~after].sum() / mean[~after].sum()
-    nearer_whole = column.values[after] > expected * np.sqrt(column.gaps[after] / period)
-    return np.flatnonzero(after & (nearer_whole.mean() >= 0.8))
 
 
 def _at_bounds(objective: Objective, values: Array, errors: Array) -> Iterator[str]:

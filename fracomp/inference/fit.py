@@ -30,6 +30,7 @@ from fracomp.model import Model, bound_of
 from fracomp.parallel.executors import as_executor
 from fracomp.support.arrays import Array
 from fracomp.support.errors import DataError, ModelError, suggestion, warn
+from fracomp.support.periods import ROUNDING
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -70,6 +71,7 @@ def fit(
         loss: ``"squares"``, ``"poisson"``, ``"negative_binomial"`` or ``"lognormal"``, or a dict
             by column.
         start: The date or day number of ``t = 0``. The default is the model's, or the first row.
+            It must be given for numbered rows that begin near 0, but not at it.
         method: As in ``solve``, and so are ``dt`` and ``rtol``.
         weights: What multiplies each square or log-likelihood: a number or one for each row, or
             a dict of those by column.
@@ -178,6 +180,7 @@ class Fit:
         self._seed, self._executor = seed, executor
         self._values = values = search.optima[0].values
         found, noise = objective.predictor(values), objective.noise
+        diagnosis.check_gaps(found)
         estimate = noise.estimate(found.means)
         self._curvature = curvature_at(objective, values, estimate)
         self._noise = noise.by_column(estimate)
@@ -237,7 +240,8 @@ class Fit:
 
         The band holds a new observation with probability ``level``, allowing for both the noise
         and the parameters' uncertainty. A flow whose period begins before time 0 is NaN, and so is
-        an expression where it has no value, such as ``log(R)`` at time 0.
+        an expression where it has no value, such as ``log(R)`` at time 0. Up to a last day, a
+        column of months or of other uneven periods has rows only in its data's own rhythm.
 
         Args:
             t: The last day, counted from ``t = 0``, or its date. Or several of either.
@@ -250,10 +254,14 @@ class Fit:
         names = [n for c in columns for n in (c.name, *(f"{c.name} {edge}" for edge in edges))]
         for name in (name for name in names if names.count(name) > 1):
             raise DataError(f"The column {name!r} has the name of another's band.", "Rename it.")
-        table = np.vstack(self._predicted([times] * len(columns), level)).T
+        rows = [column.forecast_rows(times) if np.ndim(t) == 0 else times for column in columns]
+        times = np.unique(np.concatenate(rows))
+        table = np.full((len(columns), 1 + len(edges), times.size), math.nan)
+        for own, wanted, found in zip(table, rows, self._predicted(rows, level), strict=True):
+            own[:, np.searchsorted(times, wanted)] = found
         for doubt in self._noise_doubts if edges else ():
             warn(doubt)
-        return pd.DataFrame(table, timeline.labels(times), names)
+        return pd.DataFrame(np.vstack(list(table)).T, timeline.labels(times), names)
 
     def plot(
         self, t: Any = None, ax: Any = None, *, column: Any = None, level: float | None = 0.95
@@ -323,10 +331,15 @@ class Fit:
 
     def _workers(self) -> Any:
         """The fit's executor while it is open, and local threads after that."""
+        client = getattr(self._executor, "_client", None)
+        if (
+            getattr(client, "status", "running") != "running"
+        ):  # Dask's has no error of a fixed type.
+            self._executor = None
         if self._executor is not None:
             try:
                 self._executor.submit(int).cancel()
-            except Exception:
+            except RuntimeError:  # It is shut down, or broken.
                 self._executor = None
         return self._executor
 
@@ -344,19 +357,18 @@ class Fit:
 
     def _times_to_draw(self, column: Column, end: float) -> Array:
         """An even grid, and both sides of each dose, so that it is drawn as a jump."""
-        if column.weekday or any(part.period is None for part in column.parts):
-            # These have a value only at a row, so the curve joins the rows.
-            step = 1 if column.weekday else np.median(np.diff(column.reports))
-            first = column.reports[0 if column.weekday else -1]
-            return np.union1d(
-                column.reports[column.reports < first], np.arange(first, end + 1e-9, step)
-            )
+        # These have a value only at a row, so the curve joins the rows.
+        if column.uneven:
+            return column.rhythm.rows_to(end)
+        if column.weekday:
+            return np.arange(column.reports[0], end + ROUNDING)
         # With a step that is a power of two, these times suit the grid integrator.
         times = np.append(np.arange(0, end, 2 ** np.floor(np.log2(end / 150))), end)
         bound = bound_of(self.model)
         events = bound.events if column.parts[0].flows is None else [p.time for p in bound.pulses]
         # A dose leaves a flow's count one period after it came.
         jumps = np.add.outer(events, [0.0, *column.periods]).ravel()
+        jumps -= column.ends(column.times[:1]) - column.times[0]
         times = np.unique([*times, *(jumps - 1e-6 * end), *(jumps + 1e-6 * end)])
         return times[(times >= 0) & (times <= end)]
 

@@ -11,10 +11,11 @@ from fracomp.data import column_named, dates_from_numbers, is_date
 from fracomp.data.cells import key
 from fracomp.data.roles import names_calendar, roles_of
 from fracomp.data.weeks import check_wrapping
-from fracomp.inference.timeline import Timeline, as_date, at, label, unit_of
+from fracomp.inference.timeline import as_date, at, label, unit_of
 from fracomp.model import Model, anchored, calendar_of
 from fracomp.support.arrays import Array
-from fracomp.support.errors import DataError, suggestion, warn
+from fracomp.support.errors import DataError, suggestion
+from fracomp.support.periods import period_ends
 
 if TYPE_CHECKING:
     from pandas import DataFrame, Index, Series
@@ -104,9 +105,7 @@ def _as_times(index: "Index") -> "Index":
     if isinstance(index, pd.CategoricalIndex) or index.dtype == object:
         index = pd.Index(list(index), name=index.name, tupleize_cols=False)
     if isinstance(index, pd.PeriodIndex):
-        ends = (index + 1).to_timestamp(how="start")
-        brief = (ends - index.to_timestamp(how="start")).min() < pd.Timedelta(days=1)
-        return ends if brief else index.to_timestamp(how="end").normalize()
+        return period_ends(index)
     if isinstance(index, pd.DatetimeIndex):
         return _without_zone(index)
     if index.dtype.kind == "m":
@@ -162,32 +161,3 @@ def column_of(table: "DataFrame", name: Any) -> Array:
             "Give a finite number, or NaN if it is missing.",
         )
     return values
-
-
-def check_period_ends(table: "DataFrame", name: Any, timeline: Timeline) -> None:
-    """Warn if the flow in column ``name`` seems dated by the first day of each period."""
-    import pandas as pd
-
-    column, last = table.attrs.get("period_starts", (table.index.name, table.index.max()))
-    spacing = timeline.spacing or 0
-    if timeline.dated and spacing > 1 and "start" in roles_of(column):
-        since = (pd.Timestamp(last) - table.index.max()).days
-        if since >= 0 and since % spacing == 0:  # Otherwise the user has moved the dates.
-            warn(
-                f"{name!r} is dated by {column!r}, but a flow is counted over the period that ends "
-                "at its date. Read the column of ends with date=, or move the dates with "
-                f"data.shift({spacing - 1:g}, freq='D')."
-            )
-
-
-def check_zeros(table: "DataFrame", name: Any, timeline: Timeline) -> None:
-    """Warn if the small counts in column ``name`` seem to have lost their rows of 0."""
-    values = column_of(table, name)
-    gaps = np.diff(np.sort(timeline.times(table.index)))
-    absent = np.count_nonzero(gaps > 1.5 * (timeline.spacing or np.inf))
-    if absent and 0 < np.nanmin(values) <= 5:
-        warn(
-            f"The counts in {name!r} have {absent} gap(s) and no zero. If periods with no events "
-            "were left out, the fit is biased: read the file with absent=0. If they are unknown, "
-            "say so with absent=float('nan')."
-        )

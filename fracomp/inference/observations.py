@@ -12,9 +12,10 @@ from fracomp.derivation.binding import Bound
 from fracomp.expressions.tree import ZERO, Expr, apply
 from fracomp.integrators import curves
 from fracomp.kernels import Kernel, as_kernel, check_kernel, expressions
-from fracomp.support.errors import DataError, ModelError, located
+from fracomp.support.arrays import Array
+from fracomp.support.errors import ModelError, located
+from fracomp.support.periods import PREVIOUS, Periods, Rhythm, periods_of
 
-PREVIOUS = "previous"
 _ENTRY = re.compile(r"(?:([^\W\d]\w*)|`([^`]*)`)\[([^\]`]*)\]|`[^`]*`")
 
 
@@ -36,7 +37,7 @@ class _Addable:
 
 @attrs.frozen(repr=False)
 class Flow(_Addable):
-    """The people who moved from ``source`` to ``target`` in the period that ends at a row.
+    """The people who moved from ``source`` to ``target`` in the period that a row covers.
 
     Flows add: ``Flow("I", "R") + Flow("I", "D")``.
 
@@ -48,7 +49,9 @@ class Flow(_Addable):
         cumulative: Count from time 0 instead.
         group: One group, or one label of several stratifications. By default all are summed.
         period: Its length in days, or ``"previous"`` for the time since the column's last value.
-            The default is the data's most common spacing.
+            The default is the most common spacing of the column's values, or the calendar month
+            for monthly ones. A period ends at its row, unless the dates' name says that they are
+            starts, as ``week_start`` does.
         key: One of several parallel edges. By default they are summed.
         delay: A kernel: the time from a move to its report. Its fields may be expressions.
         weekday: Multiply daily reports by a factor for each day of the week. The seven are
@@ -119,10 +122,23 @@ class Part(NamedTuple):
     flows: list[int] | None = None
     groups: tuple[int, ...] | None = None
     """Those that are summed, or None for all."""
-    period: float | None = 0.0
-    """0 for a count, or for a flow since time 0. None for a flow since the row before."""
+    periods: Periods | None = None
+    """What each row covers, if it is a flow."""
     delay: Wait | None = None
     truncation: Wait | None = None
+
+    @property
+    def period(self) -> float | None:
+        """The length of every row's period, or None if they differ. It is 0 if there is none."""
+        return 0.0 if self.periods is None else self.periods.length
+
+    def ends(self, times: Array) -> Array:
+        """The times up to which these rows count."""
+        return times if self.periods is None else self.periods.ends(times)
+
+    def starts(self, times: Array, before: Array) -> Array | None:
+        """Where each row's period begins; None if it is not a flow over a period."""
+        return None if self.periods is None else self.periods.starts(times, before)
 
     @property
     def fields(self) -> list[Expr]:
@@ -130,12 +146,12 @@ class Part(NamedTuple):
         return [field for wait in waits for field in wait.fields.values()]
 
 
-def read_observation(bound: Bound, observed: Any, spacing: float | None) -> tuple[Part, ...]:
+def read_observation(bound: Bound, observed: Any, rhythm: Rhythm) -> tuple[Part, ...]:
     """The parts whose sum a column measures."""
     if flows := flows_of(observed):
         if len({flow.weekday for flow in flows}) > 1:
             raise ModelError("Only some of its flows have weekday=True.", "Give it to all or none.")
-        return tuple(_flow_part(bound, flow, spacing) for flow in flows)
+        return tuple(_flow_part(bound, flow, rhythm) for flow in flows)
     text, group = curves.name_and_group(observed)
     if not isinstance(text, str):
         raise ModelError(
@@ -156,15 +172,12 @@ def read_observation(bound: Bound, observed: Any, spacing: float | None) -> tupl
     return (Part(value, groups=(0,)),)
 
 
-def _flow_part(bound: Bound, flow: Flow, spacing: float | None) -> Part:
-    given = 0.0 if flow.cumulative else flow.period or spacing
-    if given is None:
-        raise DataError(
-            f"The rows have no usual spacing, so the period of {flow!r} is not known.",
-            f"Give it period=, in days or {PREVIOUS!r}, or fit totals with cumulative=True.",
-        )
-    period = None if given == PREVIOUS else float(given)
-    if flow.weekday and not math.isclose(period or 0, 1):
+def _flow_part(bound: Bound, flow: Flow, rhythm: Rhythm) -> Part:
+    hint = (
+        f"Give {flow!r} its period=, in days or {PREVIOUS!r}, or fit totals with cumulative=True."
+    )
+    periods = periods_of(rhythm, 0 if flow.cumulative else flow.period, hint)
+    if flow.weekday and not math.isclose(periods.length or 0, 1):
         raise ModelError(
             f"{flow!r} does not cover one day, so it has no day of the week.",
             "Leave out weekday=, or fit daily counts.",
@@ -173,7 +186,7 @@ def _flow_part(bound: Bound, flow: Flow, spacing: float | None) -> Part:
         _expression(bound, flow.scale),
         curves.flow_indices(bound, flow.source, flow.target, flow.key),
         None if flow.group is None else tuple(curves.members(bound, flow.group)),
-        period,
+        periods,
         _wait(bound, flow, "delay"),
         _wait(bound, flow, "truncation"),
     )

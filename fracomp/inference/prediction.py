@@ -18,9 +18,9 @@ from fracomp.inference.timeline import Timeline
 from fracomp.integrators.solution_map import Curves, SolutionMap, difference
 from fracomp.kernels import Kernel, check_kernel, resolve
 from fracomp.support.arrays import Array
-from fracomp.support.errors import ModelError, SolverError, held_warnings
+from fracomp.support.errors import ModelError, SolverError, Trial, held_warnings
+from fracomp.support.periods import WEEK
 
-WEEK = 7
 _MOST_HALVINGS = 4
 _MOST_STEPS = 1500
 _MESH_SLACK = 10
@@ -36,9 +36,10 @@ class RowTimes(NamedTuple):
 
     def starts(self, part: Part) -> Array | None:
         """Where each period begins; None if it is not a flow over a period."""
-        if part.period is None:
-            return self.before
-        return self.times - part.period if part.period else None
+        return part.starts(self.times, self.before)
+
+    def ends(self, part: Part) -> Array:
+        return part.ends(self.times)
 
 
 class Predictor:
@@ -49,7 +50,8 @@ class Predictor:
     Args:
         solver: Any map of the assembly. Its times are replaced.
         owners: For each of the assembly's names, the place of its value.
-        filed: When the file was made. None gives complete reports, as a forecast needs.
+        truncated: Whether to give the reports that are in the file. If not they are complete, as
+            a forecast needs.
 
     Attributes:
         slices: Where each column stands in a vector of means.
@@ -63,10 +65,10 @@ class Predictor:
         timeline: Timeline,
         columns: Sequence[Column],
         rows: Sequence[RowTimes],
-        filed: float | None,
+        truncated: bool,
     ) -> None:
         self.assembly, self.owners, self.timeline = solver.assembly, owners, timeline
-        self.columns, self.rows, self.filed = columns, rows, filed
+        self.columns, self.rows, self.truncated = columns, rows, truncated
         ends = np.cumsum([0, *(own.times.size for own in rows)]).tolist()
         self.slices = list(map(slice, ends, ends[1:]))
         self.size, self.weeks, self.days = int(owners.max(initial=-1)) + 1, [], []
@@ -81,13 +83,15 @@ class Predictor:
         """Choose the times to solve at. They rest on the breaks, which ``named`` may move."""
         assembly, self._anchor, self._halvings = self.assembly, named, halvings
         parts = [
-            (part if self.filed is not None else part._replace(truncation=None), own, place)
+            (part if self.truncated else part._replace(truncation=None), own, place, column.filed)
             for column, own, place in zip(self.columns, self.rows, self.slices, strict=True)
             for part in column.parts
             if own.times.size
         ]
-        starts = [start for part, own, _ in parts if (start := own.starts(part)) is not None]
-        times = distinct(np.concatenate([*(own.times for own in self.rows), *starts]))
+        starts = [start for part, own, *_ in parts if (start := own.starts(part)) is not None]
+        times = distinct(
+            np.concatenate([[], *(own.ends(part) for part, own, *_ in parts), *starts])
+        )
         nodes = assembly.bound.evaluate.parameters.reached(part.value for part, *_ in parts)
         steps = [time for node in nodes if node.op == "schedule" for time in node.args[::2]]
         self.timing, self._mesh = assembly.moving(steps), None
@@ -100,8 +104,8 @@ class Predictor:
             times = self._mesh.times
         self.solver = attrs.evolve(solver, times=times)
         self.readouts = [
-            (_Readout(assembly, part, own, times, self._mesh, self.filed, named), place)
-            for part, own, place in parts
+            (_Readout(assembly, part, own, times, self._mesh, filed, named), place)
+            for part, own, place, filed in parts
         ]
 
     def __call__(self, values: Array) -> "Prediction":
@@ -120,10 +124,9 @@ class Predictor:
 
     def attempt(self, values: Array) -> "Prediction | None":
         """None where the model is not valid, or cannot be solved."""
-        try:
+        with Trial():
             return self(values)
-        except Exception:  # A user's function or kernel may raise anything.
-            return None
+        return None
 
     def unchecked(self, values: Array) -> "Prediction":
         named, timing = values[self.owners], self.timing
@@ -153,7 +156,7 @@ class Predictor:
             before = column.before(own)
             mask = column.covers(own, before) if wanted is None else wanted[index]
             rows.append(RowTimes(own[mask], before[mask]))
-        return Predictor(self.solver, self.owners, self.timeline, self.columns, rows, None)
+        return Predictor(self.solver, self.owners, self.timeline, self.columns, rows, False)
 
     def refined(self, values: Array) -> "tuple[Predictor, float, list[str]]":
         """One that meets ``rtol`` at these values, its solver's error, and where it falls short.
@@ -285,7 +288,7 @@ class _Readout:
         rows: RowTimes,
         times: Array,
         mesh: Mesh | None,
-        filed: float | None,
+        filed: float,
         named: Array,
     ) -> None:
         from scipy.sparse import kron
@@ -297,8 +300,9 @@ class _Readout:
             points, people, self._levels = mesh.nodes, mesh.people, mesh.levels
             self._reports = _Reports(assembly, part, rows, mesh, filed)
         else:
-            points, people = rows.times, _increments(times, rows.times, rows.starts(part))
-            self._levels = _increments(times, rows.times, None)
+            points = rows.ends(part)
+            people = _increments(times, points, rows.starts(part))
+            self._levels = _increments(times, points, None)
         # Only a Caputo flow can run backwards. Any other does so by a ripple within the error.
         self._clips = self._reports is None and not system.has_operator
         self._people, self._ones = None, np.ones((points.size, 1))
@@ -390,17 +394,17 @@ class _Reports:
     """
 
     def __init__(
-        self, assembly: Assembly, part: Part, rows: RowTimes, mesh: Mesh, filed: float | None
+        self, assembly: Assembly, part: Part, rows: RowTimes, mesh: Mesh, filed: float
     ) -> None:
         self._assembly, self._part, self._mesh, self._filed = assembly, part, mesh, filed
         self.fields = assembly.moving(part.fields)
         self._routine = Routine(assembly.slots, part.fields) if part.fields else None
-        self._targets, starts = mesh.times, rows.starts(part)
+        self._targets, starts, ends = mesh.times, rows.starts(part), rows.ends(part)
         if part.delay is not None and part.truncation is None:
-            self._targets = distinct(np.append(rows.times, [] if starts is None else starts))
-            self._rows = _increments(self._targets, rows.times, starts)
+            self._targets = distinct(np.append(ends, [] if starts is None else starts))
+            self._rows = _increments(self._targets, ends, starts)
         else:
-            self._rows = mesh.sums(rows.times, starts)
+            self._rows = mesh.sums(ends, starts)
         self._last: tuple[bytes, list[Any], list[Any]] | None = None
 
     @cached_property

@@ -15,7 +15,7 @@ from numpy.polynomial.polynomial import polyvander
 
 from fracomp.kernels import Headcount, Kernel
 from fracomp.support.arrays import Array
-from fracomp.support.errors import DataError
+from fracomp.support.errors import LimitError
 
 NODES = 3
 _DEGREE = 2 * NODES
@@ -99,7 +99,7 @@ class Mesh:
     def arrived(self, targets: Array) -> Callable[[Kernel], Array]:
         """For any kernel, the share of each node's people whose wait is over by each target."""
         if targets.size * self.times.size > _MOST_PAIRS:
-            raise DataError(
+            raise LimitError(
                 f"A delay links {targets.size:,} rows to {self.times.size:,} steps, and the limit "
                 f"is {_MOST_PAIRS:,} pairs.",
                 "Add the rows up by week, or fit a shorter span.",

@@ -48,6 +48,10 @@ def summarise(
 
 def _column(timeline: Timeline, column: Column, own: float) -> str:
     over = "".join(f" over {timeline.span(period)}" for period in column.periods)
+    if months := max(part.periods.months if part.periods else 0 for part in column.parts):
+        over += " over its calendar month" if months == 1 else f" over {months} calendar months"
+    elif over and column.rhythm.by_start:
+        over += " from its date"
     typical = own / column.weights.mean() ** 0.5
     if column.loss == SQUARES:
         noise = f"squares, standard deviation {typical:.4g}"

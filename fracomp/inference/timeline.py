@@ -11,6 +11,7 @@ from fracomp.integrators.times import output_times
 from fracomp.support.arrays import Array
 from fracomp.support.calendar import Calendar
 from fracomp.support.errors import DataError
+from fracomp.support.periods import Rhythm, rhythm_of, usual_spacing
 
 if TYPE_CHECKING:
     from pandas import Index
@@ -34,6 +35,10 @@ class Timeline(NamedTuple):
     def times(self, index: "Index") -> Array:
         since = index - self.start
         return np.asarray(since / np.timedelta64(1, "D") if self.dated else since, dtype=float)
+
+    def rhythm(self, times: Array, table: Any) -> Rhythm:
+        """That of the rows of ``table`` at these sorted times."""
+        return rhythm_of(times, self.start if self.dated else None, table)
 
     def time_of(self, text: str, name: str) -> float:
         """The time of a date or a day number, as a user typed it."""
@@ -93,7 +98,7 @@ def timeline_of(index: "Index", start: Any) -> Timeline:
             "Give the number of the day on which the model starts.",
         )
     timeline = Timeline(start, unit_of(index))
-    return timeline._replace(spacing=_usual_spacing(timeline.times(index)))
+    return timeline._replace(spacing=usual_spacing(timeline.times(index)))
 
 
 def as_date(value: Any, name: str) -> Any:
@@ -108,15 +113,6 @@ def as_date(value: Any, name: str) -> Any:
     if date is pd.NaT:
         raise DataError(f"{name}={value!r} is not a date.", "Write it year first: '2020-02-26'.")
     return date.tz_localize(None)
-
-
-def _usual_spacing(times: Array) -> float | None:
-    """The most common gap, and the shorter of two that tie. None if no gap stands out."""
-    gaps = np.diff(times)
-    _, first, counts = np.unique(gaps.round(8), return_index=True, return_counts=True)
-    if not gaps.size or (gaps.size > 2 and counts.max() == 1):
-        return None
-    return float(gaps[first[counts.argmax()]])
 
 
 def forecast_times(timeline: Timeline, t: Any) -> Array:

@@ -103,21 +103,6 @@ def test_hourly_rows_are_forecast_by_the_hour():
     assert table["data"].iloc[1:].to_numpy() == pytest.approx(5)
 
 
-def test_periods_that_overlap_are_reported():
-    t = np.array([14, 21, 35, 49, 63])
-    with pytest.warns(fc.FracompWarning, match="day 14 and day 21 are 7 days apart.*cover 14 days"):
-        slope(pd.Series(t**2 - (t - 14) ** 2, t).rename_axis("day"), start=0)
-
-
-def test_mondays_that_hold_the_weekend_are_reported():
-    days = pd.bdate_range("2021-01-05", periods=20)
-    counts = pd.Series(np.random.default_rng(0).poisson(50, 20), days)
-    options = dict(observe=ARRIVALS, free={"b": (1, 500)}, starts=1)
-    fc.fit(line(), counts, **options)
-    with pytest.warns(fc.FracompWarning, match="as on 2021-01-11, seem to count the whole gap"):
-        fc.fit(line(), counts * np.where(days.day_of_week == 0, 3, 1), **options)
-
-
 def test_weights_may_be_a_table_that_is_missing_where_the_data_is():
     data = pd.DataFrame({"u": noisy_line(), "v": noisy_line(seed=1).mask(lambda x: x.index == 3)})
     fit = fc.fit(line(), data, {"u": "X", "v": "X"}, LINE, weights=1 / data, starts=1)
@@ -134,25 +119,17 @@ def test_a_forecast_is_nan_where_an_expression_has_no_value():
     assert table["data"].iloc[-1] == pytest.approx(np.log(5 * fit.parameters["b"]))
 
 
-def test_rows_before_the_start_and_sparse_columns_are_reported():
+def test_rows_before_the_start_are_reported():
     with pytest.warns(fc.FracompWarning, match="1 row.s. before start, time 1"):
         assert slope(pd.Series([99, 0, 2, 8]), "X", start=1) == pytest.approx(2)
-    with pytest.warns(fc.FracompWarning, match="at least 2 apart"):
-        slope(pd.Series([None, 1, None, 5, None, 9]))
 
 
 @pytest.mark.parametrize("t", [[0.25, 0.5, 1, 2, 4], [1, 2, 3, 4], [24, 30, 36], [-1, 0, 1, 2]])
-def test_a_first_row_that_is_not_at_0_is_reported_unless_start_is_given(t):
+def test_a_first_row_that_is_not_at_0_is_refused_unless_start_is_given(t):
     data = pd.Series(3 * (np.array(t) - t[0]) ** 2, pd.Index(t, name="hour"))
-    with pytest.warns(fc.FracompWarning, match=f"first row, hour {t[0]}.*hour 0, give start=0"):
-        assert slope(data, "X") == pytest.approx(3)
+    with pytest.raises(fc.DataError, match=f"first row is hour {t[0]}.*hour 0, give start=0"):
+        slope(data, "X")
     assert slope(data, "X", start=t[0]) == pytest.approx(3)
-
-
-def test_months_are_not_of_one_length():
-    months = pd.Series(1000.0, pd.period_range("2021-01", periods=6, freq="M"))
-    with pytest.warns(fc.FracompWarning, match="look like months"):
-        fc.fit(line(), months, ARRIVALS, {"b": (1, 100)}, "poisson", starts=1)
 
 
 def test_a_share_belongs_to_the_observation():

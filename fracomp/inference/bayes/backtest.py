@@ -8,7 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fracomp.declaration.values import is_number
+from fracomp.inference.bayes import predictive
 from fracomp.inference.bayes.sample import sample
+from fracomp.inference.bayes.scores import LEVELS, baseline, weighted_interval_score
+from fracomp.inference.columns import UpTo
 from fracomp.inference.frames import as_table, column_of
 from fracomp.inference.timeline import as_date, label, unit_of
 from fracomp.model import Model
@@ -18,9 +21,6 @@ from fracomp.support.text import amount, table
 
 if TYPE_CHECKING:
     from pandas import DataFrame, Index
-
-LEVELS = (0.01, 0.025, *(step / 20 for step in range(1, 20)), 0.975, 0.99)
-"""The 23 quantiles that the forecast hubs score."""
 
 
 def backtest(
@@ -40,6 +40,9 @@ def backtest(
     The weighted interval score is the mean of ``2 (1[y < q] − p)(q − y)`` over the quantiles ``q``
     at 23 levels ``p`` from 0.01 to 0.99. It is in the units of the data, and lower is better.
 
+    Each row covers what it does in the whole table. Under ``truncation=`` it is as complete as it
+    is there too, since the file was made at its last row and not at the origin.
+
     Args:
         model: As in ``sample``, and so are ``data``, ``observe`` and ``priors``.
         origins: The dates or day numbers of the last rows that are used.
@@ -57,7 +60,8 @@ def backtest(
         ModelError: If an option is not valid.
         DataError: If an origin is no row of the data, or has no row after it.
     """
-    rows = as_table(data).sort_index()
+    given = as_table(data)
+    rows = given.sort_index()
     steps = range(1, horizons + 1) if _is_count(horizons) else np.ravel(horizons).tolist()
     if not steps or not all(map(_is_count, steps)):
         raise ModelError(f"horizons={horizons!r:.80} are not valid.", "Count rows: [1, 2, 3, 4].")
@@ -65,7 +69,7 @@ def backtest(
         raise ModelError(f"window={window!r} is not valid.", "Give a number of rows.")
     steps = sorted(set(steps[: len(rows)] if isinstance(steps, range) else steps))
     places = _places(rows.index, origins, steps[0])
-    task = partial(_forecasts, (model, rows, observe, priors), steps, window, options)
+    task = partial(_forecasts, (model, given, observe, priors), steps, window, options)
     return Backtest(rows, run_tasks(task, places, executor=executor, label="Back-testing"))
 
 
@@ -100,29 +104,45 @@ def _places(index: "Index", origins: Any, nearest: int) -> list[int]:
 def _forecasts(
     problem: tuple[Any, ...], steps: list[int], window: int | None, options: Any, place: int
 ) -> "DataFrame":
-    """The quantiles from one origin, each with the outcome and the last value before it."""
-    model, rows, observe, priors = problem
-    past = rows.iloc[: place + 1].tail(window or len(rows))
-    origin, ahead = past.index[-1], rows.index[place + 1 : place + 1 + steps[-1]]
+    """The quantiles from one origin, each with the outcome and the baseline's quantile."""
+    import pandas as pd
+
+    model, given, observe, priors = problem
+    rows = given.sort_index()
+    origin, ahead = rows.index[place], rows.index[place + 1 : place + 1 + steps[-1]]
+    first = rows.index[max(place + 1 - window, 0) if window else 0]
+    options = options | {"weights": UpTo(options.get("weights"), origin)}
+    if window and is_number(first) and options.get("start") is None:
+        options["start"] = first
     where = f"At the origin {label(origin, unit_of(rows.index))}"
     try:
         with held_warnings() as said:
-            posterior = sample(model, past, observe, priors, **options)
-            # Every row is asked for, since a flow may count from the row before.
-            found = posterior.forecast(posterior._timeline.times(ahead), LEVELS)
+            posterior = sample(model, given[given.index >= first], observe, priors, **options)
+            timeline, columns = posterior._timeline, posterior._columns
+            times = timeline.times(ahead)
+            futures, wanted = posterior._futures(times[-1]), [times] * len(columns)
+            paths = predictive.observations(
+                posterior._target, futures, wanted, None, posterior._seed, truncated=True
+            )
     except FracompError as error:
         raise type(error)(f"{where}: {error.message}", error.hint) from error
     for message in said:
         warn(f"{where}: {message}")
-    names = [column.name for column in posterior._columns]
-    horizons = np.tile(np.arange(1, len(ahead) + 1).repeat(len(LEVELS)), len(names))
-    found.insert(0, "origin", origin)
-    found.insert(1, "horizon", horizons)
-    series = np.array([column_of(rows, name) for name in names])
-    own = np.arange(len(names)).repeat(len(found) // len(names))
-    found["observed"] = series[own, place + horizons]
-    found["last"] = np.array([column.values[-1] for column in posterior._columns])[own]
-    return found[np.isin(horizons, steps)]
+    every, horizons, tables = timeline.times(rows.index), np.arange(1, times.size + 1), []
+    for column, draws in zip(columns, paths, strict=True):
+        values = column_of(rows, column.name)
+        past = ~np.isnan(values) & (every <= column.times[-1])
+        quantiles = np.quantile(
+            draws, LEVELS, axis=0, method="inverted_cdf" if column.counts else "linear"
+        )
+        own = posterior._long(times, np.array(LEVELS), quantiles)
+        own.insert(0, "column", [column.name] * len(own))
+        own.insert(0, "horizon", horizons.repeat(len(LEVELS)))
+        own.insert(0, "origin", origin)
+        own["observed"] = values[place + horizons].repeat(len(LEVELS))
+        own["baseline"] = baseline(every[past], values[past], times).ravel()
+        tables.append(own[own["horizon"].isin(steps)])
+    return pd.concat(tables)
 
 
 class Backtest:
@@ -131,29 +151,30 @@ class Backtest:
     Attributes:
         table: A row for each ``origin``, ``column`` and ``horizon``: the ``observed`` value, the
             forecast's ``median`` and its score ``wis``, and whether its central intervals held the
-            value, ``covered_50`` and ``covered_90``. ``baseline_wis`` is the score of forecasting
-            the last value with certainty, which is the distance from it.
+            value, ``covered_50`` and ``covered_90``. ``baseline_wis`` is the score of the hubs'
+            baseline: the last value, with the spread of the past changes.
         forecasts: The quantiles, as ``Posterior.forecast`` gives them, with ``origin`` and
             ``horizon``.
     """
 
     def __init__(self, rows: "DataFrame", forecasts: "list[DataFrame]") -> None:
         import pandas as pd
-        from scoringrules import crps_quantile
 
         every, self._rows = pd.concat(forecasts, ignore_index=True), rows
-        self.forecasts = every.drop(columns=["observed", "last"])
-        own = every.iloc[:: len(LEVELS)].drop(columns=["quantile", "value"])
-        values = every["value"].to_numpy().reshape(-1, len(LEVELS))
+        self.forecasts = every.drop(columns=["observed", "baseline"])
+        own = every.iloc[:: len(LEVELS)].drop(columns=["quantile", "value", "baseline"])
+        values, naive = (
+            every[n].to_numpy().reshape(-1, len(LEVELS)) for n in ("value", "baseline")
+        )
         observed, at = own["observed"].to_numpy(), dict(zip(LEVELS, values.T, strict=True))
         scores = own.assign(
             median=at[0.5],
-            wis=crps_quantile(observed, values, np.array(LEVELS), backend="numpy"),
-            baseline_wis=np.abs(observed - own["last"]),
+            wis=weighted_interval_score(observed, values),
+            baseline_wis=weighted_interval_score(observed, naive),
             covered_50=(at[0.25] <= observed) & (observed <= at[0.75]),
             covered_90=(at[0.05] <= observed) & (observed <= at[0.95]),
         )
-        self.table = scores[~np.isnan(observed)].drop(columns="last").reset_index(drop=True)
+        self.table = scores[~np.isnan(observed)].reset_index(drop=True)
 
     def summary(self) -> "DataFrame":
         """By column, the means of the table's scores, and ``relative_wis``, their ratio."""
@@ -180,7 +201,7 @@ class Backtest:
         return plot_forecast(unit_of(self._rows.index), fans, None, None, ax)
 
     def __str__(self) -> str:
-        rows = [["column", "WIS", "last value's", "ratio", "in 50%", "in 90%"]]
+        rows = [["column", "WIS", "baseline's", "ratio", "in 50%", "in 90%"]]
         for name, (ours, theirs, ratio, *shares) in self.summary().iterrows():
             cells = amount(ours), amount(theirs), f"{ratio:.2f}", *(f"{x:.0%}" for x in shares)
             rows.append([str(name), *cells])

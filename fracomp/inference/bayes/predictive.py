@@ -18,7 +18,15 @@ from fracomp.inference.prediction import Predictor, RowTimes
 from fracomp.integrators.solution_map import SolutionMap
 from fracomp.parallel.executors import run_tasks
 from fracomp.support.arrays import Array
-from fracomp.support.errors import ModelError, SolverError, held_warnings, warn
+from fracomp.support.errors import (
+    FracompError,
+    LimitError,
+    ModelError,
+    Trial,
+    held_warnings,
+    warn,
+)
+from fracomp.support.failures import check_failures
 
 _TRIES = 20
 """A future that makes the model invalid, as by a probability above 1, is drawn so many times."""
@@ -26,7 +34,7 @@ _MOST_VALUES = 50_000_000
 
 
 class Futures:
-    """The draws, with their walks carried on to ``end``.
+    """The draws, with their walks carried on to the end of a row at ``end``.
 
     A draw has the same future however far it is followed, so separate calls agree.
 
@@ -42,6 +50,8 @@ class Futures:
             seed,
             target.prior.walks,
         )
+        columns = target.likelihood._unrefined.columns
+        end = max(float(column.ends(np.array([end]))[0]) for column in columns)
         counts = [target.levels_to(walk.rule, end, True) for walk in self._walks]
         self._extra = np.subtract(counts, target.counts).clip(0).tolist()
         likelihood = target.likelihood
@@ -68,37 +78,26 @@ class Futures:
         own = np.array([self.values(draw) for draw in range(min(len(self._rows), 200))])
         gaps = np.abs(own - np.median(own, axis=0)) / (own.std(axis=0) + 1e-300)
         for values in own[np.argsort(gaps.sum(axis=1))]:
-            try:
+            with Trial():
                 self.predictor.assembly.at(values[self.predictor.owners])
-            except ModelError:
-                continue
-            break
+                break
         return values
 
     def each(self, function: Callable[[Array], Array], label: str) -> tuple[Array, Array]:
         """Its results for the values of each draw that can be solved, and which those are."""
         results = run_tasks(partial(self._one, function), range(len(self._rows)), label=label)
         errors = [own for own in results if isinstance(own, Exception)]
-        if len(errors) == len(results):
-            raise SolverError("None of the draws could be solved that far.", str(errors[0]))
-        if len(errors) > 0.005 * len(results):
-            warn(
-                f"{len(errors):,} of {len(results):,} draws could not be solved, and are left out, "
-                f"so the bands may be too narrow. The first: {errors[0]}"
-            )
+        check_failures(len(errors), len(results), next(iter(errors), None))
         solved = np.flatnonzero([not isinstance(own, Exception) for own in results])
         return np.array([results[draw] for draw in solved]), solved
 
-    def _one(self, function: Callable[[Array], Array], draw: int) -> Array | Exception:
+    def _one(self, function: Callable[[Array], Array], draw: int) -> Array | FracompError | None:
         for attempt in range(_TRIES if any(self._extra) else 1):
-            try:
-                with held_warnings(), np.errstate(all="ignore"):
-                    return function(self.values(draw, attempt))
-            except ModelError as error:
-                failure = error
-            except Exception as error:  # A user's function or kernel may raise anything.
-                return error
-        return failure
+            with Trial() as trial, held_warnings(), np.errstate(all="ignore"):
+                return function(self.values(draw, attempt))
+            if not isinstance(trial.failure, ModelError):
+                break
+        return trial.failure
 
 
 def _carried_on(walk: Walk, values: Array, count: int, rng: np.random.Generator) -> Array:
@@ -110,11 +109,17 @@ def _carried_on(walk: Walk, values: Array, count: int, rng: np.random.Generator)
 
 
 def observations(
-    target: Target, futures: Futures, times: list[Array], period: float | None, seed: int | None
+    target: Target,
+    futures: Futures,
+    times: list[Array],
+    period: float | None,
+    seed: int | None,
+    truncated: bool = False,
 ) -> list[Array]:
     """For each column at its own times, new observations by draw and time.
 
-    They are NaN where the model has no value. Without a ``seed`` they are the means.
+    They are NaN where the model has no value. Without a ``seed`` they are the means. If
+    ``truncated``, they are only as complete as the file would have them.
     """
     base, noise = futures.predictor, target.likelihood._noise
     plans = [_rows(column, own, period) for column, own in zip(base.columns, times, strict=True)]
@@ -122,7 +127,7 @@ def observations(
     _check_size(len(futures.noise), sum(own.times.size for own in rows))
     if not any(own.times.size for own in rows):
         return [np.full((len(futures.noise), own.size), math.nan) for own in times]
-    predictor = Predictor(base.solver, base.owners, base.timeline, base.columns, rows, None)
+    predictor = Predictor(base.solver, base.owners, base.timeline, base.columns, rows, truncated)
     predictor, _, doubts = predictor.refined(futures.typical())
     for doubt in doubts:
         warn(doubt)
@@ -142,7 +147,7 @@ def observations(
 
 def _check_size(draws: int, times: int) -> None:
     if draws * times > _MOST_VALUES:
-        raise ModelError(
+        raise LimitError(
             f"{draws:,} draws of {times:,} values are more than the limit of {_MOST_VALUES:,}.",
             "Ask for fewer times.",
         )
@@ -151,8 +156,16 @@ def _check_size(draws: int, times: int) -> None:
 def _rows(column: Column, times: Array, period: float | None) -> tuple[RowTimes, Array, Array]:
     """The rows to predict, which of the times the model covers, and the rows that add up to each.
 
-    A total is a sum of rows like the data's, since each of those has its own noise.
+    A total is a sum of rows like the data's, since each of those has its own noise. It ends at its
+    time, even if the data's rows are dated by their starts.
     """
+    if period is not None:
+        if any(part.periods and part.periods.months for part in column.parts):
+            raise ModelError(
+                f"The rows of {column.name!r} are calendar months, which period={period:g} is not.",
+                "Leave it out, and add up the months of trajectories().",
+            )
+        times = times - (column.ends(column.times[:1]) - column.times[0])
     before = column.before(times) if period is None else times - period
     lags: Array = np.zeros(1)
     if period is not None and column.periods:

@@ -13,7 +13,7 @@ from fracomp.inference.bayes.posterior import Posterior
 from fracomp.inference.bayes.target import Target
 from fracomp.model import Model
 from fracomp.parallel.executors import as_executor
-from fracomp.support.errors import ModelError, held_warnings, suggestion, warn
+from fracomp.support.errors import LimitError, ModelError, held_warnings, suggestion, warn
 from fracomp.support.progress import Progress
 
 METHODS = "nuts", "laplace"
@@ -75,7 +75,7 @@ def sample(
     for message in said:
         warn(message)
     if draws * chains * target.prior.size > _MOST_VALUES:
-        raise ModelError(
+        raise LimitError(
             f"{draws * chains:,} draws of {target.prior.size:,} parameters are more than the limit "
             f"of {_MOST_VALUES:,} values.",
             "Lower draws or chains.",

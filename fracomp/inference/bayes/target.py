@@ -16,7 +16,7 @@ from fracomp.inference.frames import align_start
 from fracomp.inference.likelihood import Likelihood, base_name
 from fracomp.inference.space import space_of
 from fracomp.model.model import Model, bound_of, extended
-from fracomp.support.errors import ModelError, held_warnings, located, suggestion
+from fracomp.support.errors import LimitError, ModelError, held_warnings, located, suggestion
 
 MOST_LEVELS = 1000
 
@@ -62,7 +62,7 @@ class Target:
         """How many levels begin before ``end``, or at it if ``inclusive``."""
         count = max(math.ceil(end / walk.every + (1e-9 if inclusive else -1e-9)), 1)
         if count > MOST_LEVELS:
-            raise ModelError(
+            raise LimitError(
                 f"A RandomWalk with every={walk.every:g} has {count:,} levels by t = {end:g}, and "
                 f"the limit is {MOST_LEVELS:,}.",
                 "Raise every, or take a shorter span.",
@@ -163,11 +163,11 @@ def _check_walk(model: Model, name: str, priors: Mapping[str, Any]) -> None:
 
 
 def _reach(probe: Likelihood, place: int) -> tuple[float, bool]:
-    """The time of the last row, and whether a level that begins there is seen in that row."""
+    """The end of the last row, and whether a level that begins there is seen in that row."""
     predictor = probe._unrefined
     parts = [part for column in predictor.columns for part in column.parts]
     seen = predictor.assembly.moving([part.value for part in parts if part.flows is None])
-    end = max(float(column.times[-1]) for column in predictor.columns)
+    end = max(float(column.ends(column.times)[-1]) for column in predictor.columns)
     return end, place in predictor.owners[seen]
 
 

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from fracomp.support.errors import ModelError
+from fracomp.support.errors import LimitError, ModelError
 
 MAX_BYTES = 5_000_000
 MAX_NESTING = 30
@@ -50,7 +50,7 @@ def read_text(path: str | os.PathLike[str]) -> str:
 
 def check_size(size: int) -> None:
     if size > MAX_BYTES:
-        raise ModelError(
+        raise LimitError(
             f"The file is over the limit of {MAX_BYTES // 10**6} MB.",
             "Round its numbers, or build so large a model in Python.",
         )

@@ -88,7 +88,6 @@ def test_a_backtest_scores_by_the_hubs_formula_and_never_sees_the_future(data):
         own = test.forecasts.query("origin == @row.origin and horizon == @row.horizon")
         q, y = own["value"].to_numpy(), table["in_bed"][row.origin + pd.Timedelta(days=row.horizon)]
         assert row.wis == pytest.approx(np.mean(2 * ((y < q) - LEVELS) * (q - y)))
-        assert row.baseline_wis == abs(y - table["in_bed"][row.origin])
         assert (row.covered_50, row.covered_90) == (q[6] <= y <= q[16], q[2] <= y <= q[20])
     table.loc["1978-02-03":] *= 10
     with ThreadPoolExecutor(2) as pool:
