@@ -22,10 +22,8 @@ _FEWEST_GAPS, _MOST_GAPS = 3, 0.8
 """High rows after so many gaps, and after this share of them all, are seldom chance."""
 
 
-def doubts_of_optimum(
-    objective: Objective, search: Search, curvature: Curvature, found: Prediction
-) -> Iterator[str]:
-    best, timeline = search.optima[0], objective.predictor.timeline
+def doubts_of_optimum(objective: Objective, search: Search, curvature: Curvature) -> Iterator[str]:
+    best = search.optima[0]
     yield from search.doubts
     if search.agreeing == 1 and len(search.optima) > 1:
         yield (
@@ -42,13 +40,18 @@ def doubts_of_optimum(
             f"The data cannot determine {', '.join(vague)}: other values within the bounds fit "
             "about as well. Fix a parameter from other knowledge, or observe more."
         )
-    for column, mean in zip(objective.noise.columns, found.columns, strict=True):
+
+
+def check_possible(found: Prediction) -> None:
+    """Refuse a count that the best fit makes impossible. It has no likelihood to maximise."""
+    for column, mean in zip(found.predictor.columns, found.columns, strict=True):
         rows = np.flatnonzero((mean <= LEAST_MEAN) & (column.values > 0))
         if column.counts and rows.size:
-            yield (
+            raise DataError(
                 f"Column {column.name!r} counts {column.values[rows[0]]:g} "
-                f"{timeline.at(column.times[rows[0]])}, where the model has nobody. That "
-                "is impossible, and distorts the likelihood. Start earlier, or leave the row out."
+                f"{found.predictor.timeline.at(column.times[rows[0]])}, where the model has nobody "
+                f"even at its best fit. That is impossible under loss={column.loss!r}.",
+                "Start earlier, widen the bounds, or leave the row out.",
             )
 
 

@@ -180,6 +180,7 @@ class Fit:
         self._seed, self._executor = seed, executor
         self._values = values = search.optima[0].values
         found, noise = objective.predictor(values), objective.noise
+        diagnosis.check_possible(found)
         diagnosis.check_gaps(found)
         estimate = noise.estimate(found.means)
         self._curvature = curvature_at(objective, values, estimate)
@@ -203,7 +204,7 @@ class Fit:
         }
         self.agreed = search.agreeing > 1
 
-        self._doubts = list(diagnosis.doubts_of_optimum(objective, search, self._curvature, found))
+        self._doubts = list(diagnosis.doubts_of_optimum(objective, search, self._curvature))
         self._noise_doubts = list(diagnosis.doubts_of_noise(objective, found, estimate))
 
     @property

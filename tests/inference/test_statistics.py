@@ -280,6 +280,6 @@ def test_a_mass_action_rate_within_0_and_1():
     assert fit.parameters["b"] == pytest.approx(4e-8, rel=1e-5, abs=0)
 
 
-def test_a_count_where_the_model_has_nobody_is_reported():
-    with pytest.warns(fc.FracompWarning, match="counts 2 at time 0, where the model has nobody"):
+def test_a_count_where_the_model_has_nobody_is_refused():
+    with pytest.raises(fc.DataError, match="counts 2 at time 0, where the model has nobody"):
         fc.fit(line(a=0), pd.Series([2, 5, 11, 14]), "X", RATE, "poisson")

@@ -12,6 +12,8 @@ from scipy import stats
 
 import fracomp as fc
 from fracomp.models import sir
+from fracomp.support.errors import LimitError
+from tests.inference.cases import ARRIVALS, line
 from tests.realistic_models import weekly_model, weekly_reports
 
 PRIORS = {"i0": stats.lognorm(1, scale=100), "beta": fc.RandomWalk(stats.lognorm(0.3, scale=0.3))}
@@ -138,3 +140,14 @@ def test_the_hub_example_serves_a_small_country_with_no_deaths(hub):
     with warnings.catch_warnings(action="ignore", category=fc.FracompWarning):
         medians = hub.forecast(daily, 4e5).query("quantile == 0.5").groupby("column")["value"]
     assert medians.max().to_dict() == {"cases": pytest.approx(2, abs=1), "deaths": 0}
+
+
+def test_a_forecast_is_refused_if_many_draws_have_none():
+    data = pd.Series([9.0, 11, 10, 10], range(1, 5))
+    model, options = line(a=0, b="10 * sqrt(1 - t / end)", end=50), dict(start=0, draws=50)
+    posterior = fc.sample(model, data, ARRIVALS, {"end": (20, 200)}, method="laplace", **options)
+    assert posterior.forecast(15)["value"].notna().all()
+    with pytest.raises(fc.ModelError, match="of 200 draws have no result"):
+        posterior.forecast(70)
+    with pytest.raises(LimitError, match="more than the limit"):
+        posterior.forecast(np.linspace(1, 15, 300_000))
