@@ -132,11 +132,7 @@ def _forecasts(
     for column, draws in zip(columns, paths, strict=True):
         values = column_of(rows, column.name)
         past = ~np.isnan(values) & (every <= column.times[-1])
-        quantiles = np.quantile(
-            draws, LEVELS, axis=0, method="inverted_cdf" if column.counts else "linear"
-        )
-        own = posterior._long(times, np.array(LEVELS), quantiles)
-        own.insert(0, "column", [column.name] * len(own))
+        own = posterior._table(column, times, np.array(LEVELS), draws)
         own.insert(0, "horizon", horizons.repeat(len(LEVELS)))
         own.insert(0, "origin", origin)
         own["observed"] = values[place + horizons].repeat(len(LEVELS))

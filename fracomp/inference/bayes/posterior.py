@@ -1,6 +1,7 @@
 """The result of sampling: draws, and what they forecast."""
 
 import math
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from fracomp.inference.columns import Column
 from fracomp.inference.frames import matching
 from fracomp.inference.timeline import Timeline, forecast_times
 from fracomp.support.arrays import Array
-from fracomp.support.errors import DataError, ModelError, suggestion
+from fracomp.support.errors import DataError, ModelError, SolverError, Trial, suggestion
 from fracomp.support.text import amount, table
 
 if TYPE_CHECKING:
@@ -76,7 +77,8 @@ class Posterior:
         """Quantiles of new observations, with their noise. Reports are complete, not truncated.
 
         Args:
-            t: The last day, counted from ``t = 0``, or its date. Or several of either.
+            t: The last day, counted from ``t = 0``, or its date. Or several of either. Up to a last
+                day, months and other uneven periods go on in the data's own rhythm.
             quantiles: Their levels.
             period: Give the totals over the periods of this length that end at ``t``, such as 7
                 for weeks. A column that is no flow, or is cumulative, has its value at their ends.
@@ -88,8 +90,7 @@ class Posterior:
 
         levels, tables = quantile_levels(quantiles), []
         for column, (times, values) in zip(self._columns, self._predicted(t, period), strict=True):
-            tables.append(self._long(times, levels, _quantiles(values, levels, column.counts)))
-            tables[-1].insert(0, "column", [column.name] * len(tables[-1]))
+            tables.append(self._table(column, times, levels, values))
         return pd.concat(tables, ignore_index=True)
 
     def trajectories(
@@ -147,12 +148,11 @@ class Posterior:
             fans.append(Fan(own.name, index, along, bands, when, own.values))
         if reproduction is not False:
             days = forecast_times(timeline, end) if 20 <= end <= 1000 else np.linspace(0, end, 201)
-            try:
+            with Trial() as trial:
                 bands = _quantiles(predictive.reproduction_numbers(futures, days), _BANDS, True)
                 numbers = Fan("R(t)", 6, timeline.labels(days).to_numpy(), bands)
-            except ModelError:
-                if reproduction:
-                    raise
+            if trial.failure and (reproduction or isinstance(trial.failure, SolverError)):
+                raise trial.failure
         now = timeline.labels([last]).to_numpy()[0] if end > last else None
         return plot_forecast(timeline.unit, fans, numbers, now, ax)
 
@@ -211,16 +211,19 @@ class Posterior:
 
     def _predicted(self, t: Any, period: Any, noise: bool = True) -> list[tuple[Array, Array]]:
         """By column, the times and the draws. An end leaves out the times that have no value."""
-        times, is_end = _ends_of_periods(self._timeline, t, period), np.ndim(t) == 0
-        found = predictive.observations(
-            self._target,
-            self._futures(times[-1]),
-            [times] * len(self._columns),
-            period,
-            self._seed if noise else None,
-        )
-        kept = [~(np.isnan(own).all(axis=0) & is_end) for own in found]
-        return [(times[mask], own[:, mask]) for own, mask in zip(found, kept, strict=True)]
+        times = _times_by_column(self._timeline, self._columns, t, period)
+        futures, seed = self._futures(max(own[-1] for own in times)), self._seed if noise else None
+        found = predictive.observations(self._target, futures, times, period, seed)
+        kept = [~(np.isnan(own).all(axis=0) & (np.ndim(t) == 0)) for own in found]
+        return [
+            (when[mask], own[:, mask]) for when, own, mask in zip(times, found, kept, strict=True)
+        ]
+
+    def _table(self, column: Column, times: Array, levels: Array, draws: Array) -> "DataFrame":
+        """One column's part of a forecast."""
+        found = self._long(times, levels, _quantiles(draws, levels, column.counts))
+        found.insert(0, "column", [column.name] * len(found))
+        return found
 
     def _long(self, times: Array, levels: Array, values: Array) -> "DataFrame":
         import pandas as pd
@@ -240,8 +243,9 @@ def check_outlook(target: Target, t: Any) -> None:
 def check_forecast(target: Target, t: Any, period: float | None, draws: int) -> None:
     """Raise before sampling what ``Posterior.forecast`` would raise, whatever the draws are."""
     predictor = target.likelihood._unrefined
-    times = _ends_of_periods(predictor.timeline, t, period)
-    rows = [predictive._rows(column, times, period)[0] for column in predictor.columns]
+    times = _times_by_column(predictor.timeline, predictor.columns, t, period)
+    pairs = zip(predictor.columns, times, strict=True)
+    rows = [predictive._rows(column, own, period)[0] for column, own in pairs]
     predictive._check_size(draws, sum(own.times.size for own in rows))
 
 
@@ -252,19 +256,23 @@ def check_reproduction_number(target: Target, t: Any, draws: int) -> None:
     require_infections(Network(predictor.assembly.bound, for_threshold=True))
 
 
-def _ends_of_periods(timeline: Timeline, t: Any, period: Any) -> Array:
-    """The times of a forecast. With a ``period``, an end stands for all the periods up to it."""
+def _times_by_column(
+    timeline: Timeline, columns: Sequence[Column], t: Any, period: Any
+) -> list[Array]:
+    """The times of a forecast. An end stands for all the rows, or all the periods, up to it."""
     times = forecast_times(timeline, t)
     if period is not None and not (is_number(period) and 0 < period <= times[-1]):
         raise ModelError(
             f"period={period!r} does not fit between the start and t.",
             "Give a number of days, such as 7.",
         )
-    if period is not None and np.ndim(t) == 0:
-        count = times[-1] / period + 1e-9
-        predictive._check_size(1, int(count))
-        return times[-1] - period * np.arange(int(count))[::-1]
-    return times
+    if np.ndim(t):
+        return [times] * len(columns)
+    if period is None:
+        return [column.forecast_rows(times) for column in columns]
+    count = int(times[-1] / period + 1e-9)
+    predictive._check_size(1, count)
+    return [times[-1] - period * np.arange(count)[::-1]] * len(columns)
 
 
 def quantile_levels(quantiles: Any) -> Array:
@@ -283,6 +291,9 @@ def _quantiles(draws: Array, levels: Any, exact: bool) -> Array:
 
 def _times_to_draw(column: Column, end: float) -> Array:
     """The data's rows, and more at their usual spacing."""
+    if column.uneven:
+        rows = column.rhythm.rows_to(end)
+        return rows[rows >= column.times[0]]
     rows = column.reports[column.reports >= column.times[0]]
     step = 1.0 if column.weekday else np.median(np.diff(rows)) if rows.size > 1 else end or 1.0
     return np.append(rows, np.arange(rows[-1] + step, end + 1e-9, step))

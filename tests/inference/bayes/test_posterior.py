@@ -148,6 +148,6 @@ def test_a_forecast_is_refused_if_many_draws_have_none():
     posterior = fc.sample(model, data, ARRIVALS, {"end": (20, 200)}, method="laplace", **options)
     assert posterior.forecast(15)["value"].notna().all()
     with pytest.raises(fc.ModelError, match="of 200 draws have no result"):
-        posterior.forecast(70)
+        posterior.forecast(35)
     with pytest.raises(LimitError, match="more than the limit"):
         posterior.forecast(np.linspace(1, 15, 300_000))
