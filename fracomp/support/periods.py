@@ -29,6 +29,8 @@ _LEAP = 0.01
 """Whole numbers of days may stray by less: enough for a leap year, but not for a short month."""
 _MOST_STRAYS = 0.2
 """If a larger share of the rows is out of step, they have no rhythm."""
+_RUN = 4
+"""So many equal, long gaps in a row are a change of rhythm, as from daily to weekly reports."""
 _RECENT_WEEKS = 4
 """Future rows fall on the days of the week that had a row in most of these."""
 _DAY = np.timedelta64(1, "D")
@@ -81,15 +83,20 @@ class Rhythm:
     months: int = 0
     by_start: bool = False
 
-    @property
-    def even(self) -> bool:
-        """Whether the rows keep to ``spacing``: some may be missing, but none comes early."""
-        if self.spacing is None:
-            return False
+    def odd_gap(self) -> float | None:
+        """A gap that tells against ``spacing``, if there is one. Rows that are missing do not."""
         gaps = np.diff(self.times)
         steps, slack = gaps / self.spacing, _LEAP if _are_whole(gaps) else _JITTER
+        if steps.min() < 1 - slack:
+            return gaps.min()
         strays = np.abs(steps - steps.round()) > slack
-        return bool(steps.min() >= 1 - slack and strays.sum() <= max(1, _MOST_STRAYS * gaps.size))
+        if strays.sum() > max(1, _MOST_STRAYS * gaps.size):
+            return gaps[strays][0]
+        if gaps.size < _RUN:
+            return None
+        runs = np.lib.stride_tricks.sliding_window_view(steps.round(), _RUN)
+        slower = (np.ptp(runs, axis=1) == 0) & (runs[:, 0] > 2)
+        return gaps[slower.argmax()] if slower.any() else None
 
     def before(self, times: Array) -> Array:
         """For each of these sorted times, the row before it, or minus infinity.
@@ -263,7 +270,7 @@ def periods_of(rhythm: Rhythm, period: Any, hint: str) -> Periods:
     Raises:
         DataError: If the periods cannot be told.
     """
-    regular = bool(rhythm.months) or rhythm.even
+    regular = bool(rhythm.months) or (rhythm.spacing is not None and rhythm.odd_gap() is None)
     if period in (0, PREVIOUS) and rhythm.by_start and not regular:
         raise DataError(
             "The rows are dated by the starts of uneven periods, so their ends are not known.",
@@ -277,10 +284,7 @@ def periods_of(rhythm: Rhythm, period: Any, hint: str) -> Periods:
         return Periods(rhythm, None if rhythm.months else rhythm.spacing)
     cause = "The rows have no usual spacing"
     if rhythm.spacing is not None:
-        gaps = np.diff(rhythm.times)
-        steps = gaps / rhythm.spacing
-        odd = steps.argmin() if steps.min() < 1 - _LEAP else np.abs(steps - steps.round()).argmax()
-        cause = f"The rows are mostly {rhythm.spacing:g} apart, but also {gaps[odd]:g}"
+        cause = f"The rows are mostly {rhythm.spacing:g} apart, but also {rhythm.odd_gap():g}"
     raise DataError(f"{cause}, so the period that each covers is not known.", hint)
 
 

@@ -127,6 +127,7 @@ def test_a_series_of_counts_is_fitted_exactly():
     [
         ([14, 21, 35, 49, 63], "mostly 14 apart, but also 7"),
         ([2, 4, 7, 9, 11, 14, 16, 18, 21], "mostly 2 apart, but also 3"),
+        ([*range(1, 15), 21, 28, 35, 42], "mostly 1 apart, but also 7"),
         ([31, 60, 91, 121, 152], "mostly 31 apart, but also 29"),
     ],
 )
@@ -145,6 +146,8 @@ def test_mondays_that_hold_the_weekend_are_refused(weekends):
     counts = counts.asfreq("D") if weekends == "empty" else counts
     with pytest.raises(fc.DataError, match="as on 2021-01-11, seem to count the whole gap"):
         fc.fit(line(), counts, ARRIVALS, **options)
+    with pytest.raises(fc.DataError, match="seem to count the whole gap"):
+        fc.sample(line(), counts, ARRIVALS, options["free"], method="laplace")
     assert fc.fit(line(), counts, SINCE, **options).parameters["b"] == pytest.approx(50, abs=4)
 
 

@@ -11,6 +11,7 @@ from fracomp.inference.bayes import diagnosis, nuts
 from fracomp.inference.bayes.laplace import Laplace, Mode, find_modes, settle
 from fracomp.inference.bayes.posterior import Posterior
 from fracomp.inference.bayes.target import Target
+from fracomp.inference.diagnosis import check_gaps
 from fracomp.model import Model
 from fracomp.parallel.executors import as_executor
 from fracomp.support.errors import LimitError, ModelError, held_warnings, suggestion, warn
@@ -121,6 +122,7 @@ def _approximation(target: Target, seed: int) -> tuple[Laplace, list[Mode]]:
     refined = likelihood.refined(values[: len(likelihood.names)])
     if refined._predictor is not likelihood._predictor:
         best = settle(refined, prior, best)
+    check_gaps(refined._predictor(values[: refined._predictor.size]))
     return Laplace(refined, prior, best), [best, *others]
 
 
