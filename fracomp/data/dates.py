@@ -61,6 +61,7 @@ _YEAR_LAST = re.compile(r"\d\d?([-/.])\d\d?\1\d{4}(?:( )\d\d?:\d\d(:\d\d)?)?", r
 _MANY = 1000
 _CYCLES = (12, 28, 29, 30, 31, 52, 53, 365, 366)
 _UTC = re.compile(r"(?i).*:\d\d(\.0+)? ?(z|utc|gmt|\+00(:?00)?)\s*")
+_QUARTER_HOUR = np.timedelta64(15, "m")  # Every offset from UTC is a multiple of this.
 _LATE_IN_UTC = np.timedelta64(21, "h")
 
 
@@ -129,11 +130,13 @@ def local_midnights(moments: np.ndarray, cells: np.ndarray) -> np.ndarray:
     import pandas as pd
 
     known = moments[~np.isnat(moments)]
-    clocks = np.sort(distinct(known - midnights(known))[1])
-    if not 0 < len(clocks) <= 2 or not clocks.any() or (clocks.view("i8") % (900 * 10**6)).any():
+    sample = known[:1000]  # Most columns are ruled out by their first rows.
+    clocks = np.unique(sample - midnights(sample))
+    if not 0 < len(clocks) <= 2 or not clocks.any() or (clocks % _QUARTER_HOUR).any():
         return moments
     first = cells[np.isnat(moments).argmin()]
     in_utc = isinstance(first, str) and _UTC.fullmatch(first)
+    clocks = distinct(known - midnights(known))[1]
     if not in_utc and (len(clocks) == 1 or utc_offsets(np.array([str(first)], object)).any()):
         return moments
     if len(clocks) == 1 and clocks[0] < _LATE_IN_UTC:
@@ -296,6 +299,8 @@ def check_order(times: np.ndarray, rows: np.ndarray, repeated: bool) -> None:
 
     ``repeated`` says that a time may have several rows, as in a list of cases.
     """
+    if _in_order(times):
+        return
     first_rows = first_of_each(distinct(times)[0])
     times, rows = times[first_rows], rows[first_rows]
     if _in_order(times):

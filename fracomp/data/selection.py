@@ -128,26 +128,28 @@ def check_parts(table: "DataFrame", labels: dict[str, np.ndarray], rows: np.ndar
     # The codes 1, 2 and 3 make a sum too, but unlike counts they are the same on every date.
     varying = table.groupby(level=0).max().nunique() > 1
     table = table.loc[:, varying] if varying.any() else table
-    words = {name: cells for name, cells in labels.items() if _is_words(cells)}
     # In a table by area and age, the total of the areas has a row for each age.
-    for name, parts in [*words.items(), (None, rows)]:
-        sums = table.groupby([table.index, parts]).sum()
-        for column in table.columns[_has_total(sums)]:
-            part = sums[column].idxmax()[1]
-            if name is None:
-                who, pick = f"Row {part}", "Pick it with where="
-            else:
-                who = f"{quoted(part)} in column {quoted(name)} (row {rows[parts == part].min()})"
-                pick = f"Pick it with where={{{name!r}: {quoted(part)}}}"
-            raise DataError(
-                f"{who} is the sum of the other rows of its date in {quoted(column)}, or nearly, "
-                "so it would be counted twice.",
-                hint=f"{pick}, or delete it. {_ADD_ALL}",
-            )
+    for name, cells in labels.items():
+        if _is_words(cells):
+            sums = table.groupby([table.index, cells]).sum()
+            if (column := _column_with_total(sums)) is not None:
+                cell = sums[column].idxmax()[1]
+                who = f"{quoted(cell)} in column {quoted(name)} (row {rows[cells == cell].min()})"
+                raise _counted_twice(who, column, f"{{{name!r}: {quoted(cell)}}}")
+    if (column := _column_with_total(table)) is not None:
+        raise _counted_twice(f"Row {rows[table[column].argmax()]}", column, "")
 
 
-def _has_total(parts: "DataFrame") -> np.ndarray:
-    """For each column, whether the largest part of each date is about the sum of the rest."""
+def _counted_twice(who: str, column: str, where: str) -> DataError:
+    return DataError(
+        f"{who} is the sum of the other rows of its date in {quoted(column)}, or nearly, so it "
+        "would be counted twice.",
+        hint=f"Pick it with where={where}, or delete it. {_ADD_ALL}",
+    )
+
+
+def _column_with_total(parts: "DataFrame") -> str | None:
+    """A column in which the largest part of each date is about the sum of the rest."""
     dates = parts.groupby(level=0)
     largest = dates.max()
     miss = (dates.sum() - 2 * largest).abs()
@@ -156,7 +158,7 @@ def _has_total(parts: "DataFrame") -> np.ndarray:
     mostly_exact = (exact.nunique() >= 3) & (2 * exact.count() > (largest > 0).sum())
     # Two parts, such as men and women, may well be nearly equal.
     several = ((parts > 0).groupby(level=0).sum() > 2).any()
-    return ((nearly & several) | mostly_exact).to_numpy()
+    return next(iter(parts.columns[(nearly & several) | mostly_exact]), None)
 
 
 def _total_among(labels: dict[str, np.ndarray], picked: np.ndarray) -> tuple[str, str] | None:

@@ -17,7 +17,7 @@ _SAVE = "Save the table as CSV or .xlsx."
 _ENCODINGS = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
 # Almost any bytes pass for cp1252 unless these compete with it. A table has too few words to tell
 # them from each other, so they are refused.
-_EAST_ASIAN = ("shift_jis", "euc_kr", "euc_jp")
+_EAST_ASIAN = ("shift_jis_2004", "euc_kr", "euc_jis_2004")
 _NAME_IT = "Name its encoding, as in encoding='cp1252' (Western) or encoding='cp932' (Shift-JIS)."
 _END_OF_FILE = b"\x1a"
 _OTHER_KINDS = {

@@ -395,9 +395,9 @@ class TableReader:
         lengths, line = self.body.lengths, self.source.last_line
         if picked[-1] != len(self.body.rows) - 1:
             return
-        cut = line.count('"') % 2 and re.search(r'(^|\W)"[^"]*$', line)
+        cut = bool(line.count('"') % 2 and re.search(r'(^|\W)"[^"]*$', line))  # An open quote.
         if lengths is not None and lengths[-1] < self._width and self.source.separator != " ":
-            cut = line or (len(lengths) > 1 and lengths[-1] < lengths[:-1].min())
+            cut = bool(line) or (len(lengths) > 1 and lengths[-1] < lengths[:-1].min())
         elif line and len(picked) > 2 and not (self.layout.wide or self.options.count):
             # With one digit fewer, a count is at most a tenth of what it was.
             cells = self.body.columns[-1][picked[-4:]]

@@ -3,7 +3,9 @@
 import csv
 import datetime
 import io
+import json
 from contextlib import nullcontext
+from pathlib import Path
 
 import networkx as nx
 import numpy as np
@@ -370,3 +372,14 @@ def arrivals(data, **options):
 def test_weeks_that_wrap_in_a_data_frame():
     with pytest.raises(fc.DataError, match="week 1 follows week 52"):
         arrivals(pd.Series([3, 4, 5, 6], pd.Index([51, 52, 1, 2], name="week")))
+
+
+def test_a_command_adds_all(command):
+    Path("parts.csv").write_text(lines("day,a,n 0,N,1 0,S,2 0,W,3 1,N,1 1,S,2 1,W,3"))
+    fit = "fit sir parts.csv --set N=1000 --observe n=I --free i0=1:50 --out fit.json"
+    fit += " --set sigma=0 --set gamma=0 --set tau=1e9"  # So that I stays at i0.
+    status, _, error = command(f"{fit} --add")
+    assert status and "--add-all" in error
+    status, _, error = command(f"{fit} --add-all")
+    assert (status, error) == (0, "")
+    assert json.loads(Path("fit.json").read_text())["parameters"]["i0"] == pytest.approx(6, 1e-4)
