@@ -8,6 +8,7 @@ import numpy as np
 
 from fracomp.assembly.lowering import indices, numbers_of, slots_of
 from fracomp.assembly.routine import Routine
+from fracomp.assembly.varying import replacements
 from fracomp.declaration.evaluation import Evaluator
 from fracomp.derivation import binding
 from fracomp.derivation.binding import Bound
@@ -17,7 +18,7 @@ from fracomp.expressions.tree import Expr, walk
 from fracomp.kernels import expressions
 from fracomp.model import Model, bound_of
 from fracomp.support.arrays import Array
-from fracomp.support.errors import ModelError, located, suggestion
+from fracomp.support.errors import ModelError
 
 
 class Assembly:
@@ -29,17 +30,19 @@ class Assembly:
     Args:
         model: It gives the numbers that do not vary.
         names: Parameters, entries such as ``"omega[0-4]"``, or levels of a schedule, such as
-            ``"beta@7"``. Each must be constant in time. One that is an expression is replaced by
-            its value.
+            ``"beta@7"``. Each must stand for one number, by the rule in ``varying.py``.
+        partial_derivatives: The names only move a little, so a constant formula may be one.
 
     Attributes:
         model: The model, with a plain number for each name.
         values: Those numbers.
     """
 
-    def __init__(self, model: Model, names: Sequence[str] = ()) -> None:
+    def __init__(
+        self, model: Model, names: Sequence[str] = (), partial_derivatives: bool = False
+    ) -> None:
         self.names = tuple(names)
-        self.model = model = _with_plain_numbers(model, self.names)
+        self.model = model = _with_plain_numbers(model, self.names, partial_derivatives)
         self.bound = bound = bound_of(model)
         self.slots, self.numbers = slots_of(bound), numbers_of(bound)
         self._parameters = bound.evaluate.parameters
@@ -171,7 +174,7 @@ class Assembly:
         return last[1]
 
 
-def _with_plain_numbers(model: Model, names: Sequence[str]) -> Model:
+def _with_plain_numbers(model: Model, names: Sequence[str], partial_derivatives: bool) -> Model:
     bound = bound_of(model)
     for name in names:
         if not isinstance(name, str) or names.count(name) > 1:
@@ -179,12 +182,7 @@ def _with_plain_numbers(model: Model, names: Sequence[str]) -> Model:
         whole = name.partition("[")[0]
         if whole != name and whole in names:
             raise ModelError(f"Both {whole!r} and {name!r} vary.", "Keep one of them.")
-    plain = slots_of(bound).places
-    changes = {}
-    for name in names:
-        if name not in plain:
-            with located(f"Parameter {name!r}"):
-                changes[name] = present_value(bound, name)
+    changes = replacements(bound, names, partial_derivatives)
     if not changes:
         return model
     model = model.with_parameters(**changes)
@@ -198,41 +196,3 @@ def _with_plain_numbers(model: Model, names: Sequence[str]) -> Model:
             "stratification.",
         )
     return model
-
-
-def present_value(bound: Bound, name: str) -> float:
-    """The one number that a parameter, an entry or a level of a schedule stands for."""
-    parameters = bound.evaluate.parameters
-    whole, bracket, label = name.replace("@", "[").partition("[")
-    if whole not in parameters.given:
-        if whole in bound.system.compartments:
-            raise ModelError("It is a compartment.", "Give its initial count a name, such as i0.")
-        raise ModelError("There is no such parameter.", suggestion(whole, parameters.given))
-    parameters.changed({name: 0})
-    definitions = parameters.definitions
-    columns: Any = slice(None)
-    if name in definitions:
-        exprs = [definitions[name]]
-    elif not bracket:
-        exprs = [definitions[f"{whole}[{c}]"] for c in bound.system.compartments]
-    elif name[len(whole)] == "@":
-        exprs = [definitions[whole].args[parameters.levels(whole)[name]]]
-    elif label.endswith("]"):
-        columns, expr = parameters.groups.members(label[:-1]), definitions[whole]
-        exprs = list(dict.fromkeys(expr.args[g] for g in columns)) if expr.op == "stack" else [expr]
-    else:
-        raise ModelError("It names no entry.", "Write name[label].")
-    if any(map(parameters.needs, exprs)):
-        raise ModelError(
-            f"It is {parameters.given[whole]!r:.200}, which varies, and one number would make it "
-            "constant.",
-            "Free a name inside it: the w of 'w * exp(-t/70)', or a level of a Schedule, as in "
-            f"'{whole}@0'.",
-        )
-    values = np.array([bound.evaluate.by_group(expr)[columns] for expr in exprs])
-    if np.ptp(values):
-        raise ModelError(
-            "Its entries differ, and one number would make them equal.",
-            f"Free entries, as in '{whole}[label]', or give it one value in the model first.",
-        )
-    return float(values[0, 0])

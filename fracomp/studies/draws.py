@@ -2,20 +2,22 @@
 
 import difflib
 import math
-import re
 from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from fracomp.assembly.varying import base_name, check_replaceable
 from fracomp.declaration.parameters import level_name
 from fracomp.declaration.timing import Schedule
 from fracomp.model import Model, bound_of
 from fracomp.studies.points import Points, check_name, check_points
-from fracomp.support.errors import ModelError, suggestion, warn
+from fracomp.support.errors import ModelError, located, suggestion
 
 _NOISE = "sd", "dispersion", "weekday"
+_ALIKE = 0.85
+"""Names are this similar, by difflib's measure, if one letter in about seven differs."""
 
 
 class Draws:
@@ -41,33 +43,41 @@ class Draws:
                 self.ignored.append(name)
             elif column.isna().any():
                 raise ModelError(f"The draws of {name!r} have gaps.", "Drop those rows.")
-            elif name.startswith(f"{_whole(name)}@"):
-                levels[_whole(name)][self._time(name)] = column.tolist()
+            elif name.startswith(f"{base_name(name)}@"):
+                levels[base_name(name)][self._time(name)] = column.tolist()
             else:
                 self._columns[name] = column.tolist()
         for name, own in levels.items():
-            self._add_schedule(name, own, table.attrs.get("walks"))
+            self._add_schedule(name, own)
         if not self._columns:
             raise ModelError(
                 f"No column of the draws is a parameter of the model: {self.ignored!r:.200}.",
                 suggestion(self.ignored[0], known),
             )
-        missing = known.keys() - set(map(_whole, self._columns))
+        if "walks" not in table.attrs:  # A posterior's own columns are not misspelt.
+            self._check_spelling()
+
+    def _check_spelling(self) -> None:
+        """Refuse an ignored column whose name is nearly that of a parameter with no draws."""
+        drawn = set(map(base_name, self._columns))
+        missing = {name.casefold(): name for name in self.model.parameters if name not in drawn}
         for name in self.ignored:
-            for meant in difflib.get_close_matches(_whole(name).strip(), missing, 1, 0.85) or [
-                other for other in missing if other.lower() == _whole(name).lower()
-            ]:
-                if _whole(name) not in _NOISE:
-                    warn(f"The draws' column {name!r} is ignored. If it is {meant!r}, rename it.")
+            whole = base_name(str(name))
+            close = difflib.get_close_matches(whole.strip().casefold(), missing, 1, _ALIKE)
+            if close and whole not in _NOISE:
+                raise ModelError(
+                    f"The draws' column {name!r} is no parameter, but {missing[close[0]]!r} is.",
+                    "Rename the column if that is what it holds, or else drop it.",
+                )
 
     def _is_used(self, name: Any) -> bool:
-        if not isinstance(name, str) or _whole(name) not in self.model.parameters:
+        if not isinstance(name, str) or base_name(name) not in self.model.parameters:
             return False
         try:
             if "[" in name:
                 check_name(bound_of(self.model), name)
         except ModelError:
-            if _whole(name) in _NOISE:  # The model's own sd has no entry for a column of data.
+            if base_name(name) in _NOISE:  # The model's own sd has no entry for a column of data.
                 return False
             raise
         return True
@@ -81,48 +91,39 @@ class Draws:
             raise ModelError(f"The draws' column {name!r} names no time.", "Write 'beta@7'.")
         return time
 
-    def _add_schedule(self, name: str, own: dict[float, list[Any]], walks: Any) -> None:
-        """``walks`` are the names that a posterior drew whole schedules of, if that is known."""
+    def _add_schedule(self, name: str, own: dict[float, list[Any]]) -> None:
+        """Columns set levels of the model's own schedule, or make a schedule of a number."""
         if name in self._columns:
             raise ModelError(f"The draws have both {name!r} and its levels.", "Keep one of them.")
         columns = {level_name(name, time): own[time] for time in sorted(own)}
         self._columns |= columns
-        given = self.model.parameters[name]
-        present = bound_of(self.model).evaluate.parameters.levels(name).keys()
-        if min(own) > 0 or (walks is not None and name not in walks):
-            if present >= columns.keys():
-                return
-            if isinstance(given, Schedule):
-                unknown = min(columns.keys() - present)
-                raise ModelError(
-                    f"No Schedule has the level {unknown!r}.",
-                    f"Draw levels that it has, or a whole schedule from '{name}@0'.",
-                )
-        elif walks is None and present > columns.keys():
-            warn(
-                f"The draws of {name!r} form a schedule that lacks the model's level "
-                f"{min(present - columns.keys())!r}. To keep that, give it a column too."
+        given, bound = self.model.parameters[name], bound_of(self.model)
+        present = bound.evaluate.parameters.levels(name).keys()
+        if present >= columns.keys():
+            return
+        if isinstance(given, Schedule):
+            unknown = next(level for level in columns if level not in present)
+            raise ModelError(
+                f"The model's Schedule of {name!r} has no level {unknown!r}, and a schedule of "
+                "the draws would erase it.",
+                f"Draw levels that it has. Or make {name!r} a number, and the Schedule a second "
+                "parameter that multiplies it.",
             )
+        with located("The draws"):
+            check_replaceable(bound, [name])
         steps = ({0: given} if min(own) > 0 else {}) | {time: own[time][0] for time in sorted(own)}
         self.model = self.model.with_parameters(**{name: Schedule(steps)})
 
     def points(self, changes: Mapping[str, Any]) -> Points:
         """The rows, but for what ``changes`` override. If that is all, there is one point."""
-        columns = {k: v for k, v in self._columns.items() if not {k, _whole(k)} & changes.keys()}
-        drawn = set(map(_whole, columns))
-        for name in (name for name in changes if "@" in name and _whole(name) in columns):
-            raise ModelError(
-                f"It changes {name!r}, but the draws replace that schedule by one number.",
-                f"Draw its levels, or give the whole of {_whole(name)!r}.",
-            )
+        columns = {k: v for k, v in self._columns.items() if not {k, base_name(k)} & changes.keys()}
+        with located("The draws"):
+            check_replaceable(bound_of(self.model), Points(columns).numeric())
+        drawn = set(map(base_name, columns))
         # A change to some entries must also win over a draw that covers them by another name.
-        for name in (name for name in changes if "[" in name and _whole(name) in drawn):
+        for name in (name for name in changes if "[" in name and base_name(name) in drawn):
             columns[name] = [changes[name]] * len(self.labels)
         return Points(columns, crossed=not columns)
-
-
-def _whole(name: Any) -> str:
-    return re.split(r"[@\[]", str(name))[0]
 
 
 def _as_table(given: Any) -> Any:

@@ -2,19 +2,19 @@
 
 import itertools
 import math
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import attrs
 import numpy as np
 
 from fracomp.assembly.assembly import Assembly
+from fracomp.assembly.varying import base_name, check_replaceable, check_used, used_names
 from fracomp.declaration.values import is_number
 from fracomp.derivation.binding import Bound
 from fracomp.model import Model, bound_of
 from fracomp.support.calendar import is_date
-from fracomp.support.errors import ModelError, suggestion, warn
+from fracomp.support.errors import LimitError, ModelError, Trial, held_warnings, suggestion
 
 MAX_POINTS = 1_000_000
 
@@ -29,6 +29,10 @@ class Points:
     def __len__(self) -> int:
         return (math.prod if self.crossed else max)(map(len, self.values.values()))
 
+    def numeric(self) -> list[str]:
+        """The names whose values are all plain numbers."""
+        return [name for name, listed in self.values.items() if all(map(is_number, listed))]
+
     def listed(self) -> list[dict[str, Any]]:
         """The rows, or every combination with the last parameter changing fastest."""
         rows = (itertools.product if self.crossed else zip)(*self.values.values())
@@ -42,7 +46,7 @@ class Binder:
         self.model, self.assembly = model, None
         values = (value for listed in grid.values.values() for value in listed)
         if all(is_number(value) and abs(value) < 1e308 for value in values):
-            with suppress(ModelError):  # A number takes the place of a schedule, say.
+            with Trial():  # An assembly refuses a parameter beside one of its entries, say.
                 self.assembly = Assembly(model, list(grid.values))
 
     def __call__(self, point: dict[str, Any]) -> Bound:
@@ -58,12 +62,13 @@ def _has_empty_group(bound: Bound) -> bool:
     return bound.width > 1 and not bound.initial.any(axis=0).all()
 
 
-def read_points(bound: Bound, values: Any) -> Points:
+def read_points(model: Model, values: Any) -> Points:
     """Check the names and the lists. A bad value is left to fail at its own points."""
     if not hasattr(values, "keys") or not len(values) or not len(values.keys()):
         raise ModelError(
             f"{values!r:.80} gives no values to sweep.", "Write {'alpha': [0.6, 0.7, 0.8]}."
         )
+    bound = bound_of(model)
     grid = Points({}, crossed=not hasattr(values, "columns"))
     for name, given in values.items():
         check_name(bound, name)
@@ -71,14 +76,14 @@ def read_points(bound: Bound, values: Any) -> Points:
             raise ModelError(f"The table has two columns named {name!r}.", "Keep one.")
         grid.values[name] = _listed(name, given)
         check_points(len(grid))
-    if all(is_number(value) for listed in grid.values.values() for value in listed):
-        _warn_of_unused(bound, grid)
+    check_replaceable(bound, grid.numeric())
+    _check_used_somewhere(model, grid)
     return grid
 
 
 def check_points(count: int) -> None:
     if count > MAX_POINTS:
-        raise ModelError(
+        raise LimitError(
             f"The sweep has at least {count:,} points, and the limit is {MAX_POINTS:,}.",
             "Give fewer values: every combination of them is solved.",
         )
@@ -125,9 +130,27 @@ def _listed(name: str, values: Any) -> list[Any]:
     ]
 
 
-def _warn_of_unused(bound: Bound, grid: Points) -> None:
-    reached = bound.evaluate.parameters.reached(bound.system.expressions())
-    used = {node.value.split("[")[0] for node in reached if node.op == "parameter"}
-    for name in grid.values:
-        if name.replace("@", "[").split("[")[0] not in used:
-            warn(f"Nothing in the model uses {name!r}, so sweeping it changes nothing.")
+def _check_used_somewhere(model: Model, grid: Points) -> None:
+    """A swept formula may bring a name into use, or put it out of use."""
+    unused, bound = list(grid.values), None
+    for bound in _forms(model, grid):
+        used = used_names(bound)
+        unused = [name for name in unused if base_name(name) not in used]
+        if not unused:
+            return
+    if bound is not None:
+        check_used(bound, unused)
+
+
+def _forms(model: Model, grid: Points) -> Iterator[Bound]:
+    """The model with each valid swept value that may be more than a number."""
+    numeric = grid.numeric()
+    others = {name: listed for name, listed in grid.values.items() if name not in numeric}
+    if not others:
+        yield bound_of(model)
+        return
+    for changes in Points(others, grid.crossed).listed():
+        with held_warnings(), Trial() as trial:
+            bound = bound_of(model.with_parameters(**changes))
+        if trial.failure is None:
+            yield bound

@@ -3,17 +3,20 @@
 import os
 from collections.abc import Callable, Mapping
 from functools import cached_property, partial
+from itertools import compress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from fracomp.assembly.varying import check_used
 from fracomp.declaration.values import is_number
 from fracomp.integrators import Solution, curves
 from fracomp.model import Model, bound_of
 from fracomp.studies.draws import Draws
 from fracomp.studies.sweep import QUANTITIES, Sweep, chosen_compartment, solve_points
 from fracomp.support.arrays import Array
-from fracomp.support.errors import ModelError, held_warnings, located, suggestion, warn
+from fracomp.support.errors import ModelError, SolverError, calling, located, suggestion
+from fracomp.support.failures import check_failures
 from fracomp.support.text import amount, table, visible
 
 if TYPE_CHECKING:
@@ -54,7 +57,9 @@ def scenarios(
         The results, with their differences, a plot and a report.
 
     Raises:
-        ModelError: Before any solving, if a change or the table of draws is not valid.
+        ModelError: Before any solving, if a change or the table of draws is not valid, if draws
+            would erase a formula or a schedule, or if nothing uses a change. Afterwards, if more
+            than 1% of the draws failed.
     """
     bound_of(model)
     if (
@@ -69,13 +74,27 @@ def scenarios(
     drawn, planned, sweeps = Draws(model, draws), {}, {}
     for name, own in changes.items():
         with located(f"Scenario {name!r}"):
-            planned[name] = drawn.model.with_parameters(**own), drawn.points(own)
+            changed = drawn.model.with_parameters(**own)
+            check_used(bound_of(changed), own)
+            planned[name] = changed, drawn.points(own)
     for name, (changed, points) in planned.items():
-        with held_warnings() as said:
-            sweeps[name] = solve_points(changed, t, points, method, rtol, dt, executor)
-        for message in said:
-            warn(f"Scenario {name!r}: {message}")
+        sweeps[name] = solve_points(changed, t, points, method, rtol, dt, executor)
+        if not points.values and (failures := sweeps[name]._messages("failure")):
+            raise SolverError(f"Scenario {name!r}: {failures[0]}")
+    _check_solved(sweeps, len(drawn.labels))
+    for name, own_sweep in sweeps.items():
+        own_sweep._pass_on_warnings(f"Scenario {name!r}: ")
     return Scenarios(drawn, {name: dict(own) for name, own in changes.items()}, sweeps)
+
+
+def _check_solved(sweeps: dict[Any, Sweep], count: int) -> None:
+    """A draw that fails in one scenario is lost to all of them."""
+    failed, first = np.zeros(count, bool), ""
+    for name, own in sweeps.items():
+        if messages := own._messages("failure"):
+            failed |= [outcome.trajectory is None for outcome in own._outcomes]
+            first = first or f"Scenario {name!r}: {messages[0]}"
+    check_failures(int(failed.sum()), count, first)
 
 
 def _is_change(given: Any) -> bool:
@@ -94,6 +113,12 @@ class Scenarios:
     def _by_draw(self, values: list[Any]) -> list[Any]:
         """A scenario that overrides all of the draws was solved once."""
         return values * (len(self._draws.labels) // len(values))
+
+    @cached_property
+    def _solved(self) -> Array:
+        """By draw, whether every scenario has a solution."""
+        outcomes = [self._by_draw(own._outcomes) for own in self._sweeps.values()]
+        return np.all([[o.trajectory is not None for o in own] for own in outcomes], axis=0)
 
     @cached_property
     def solutions(self) -> dict[Any, list[Solution | None]]:
@@ -136,9 +161,11 @@ class Scenarios:
             raise ModelError(f"level={level!r} is not between 0 and 1.", "Write level=0.95.")
         place = self._place(against)
         values = self._values(of, group)
-        gaps = values - values[place]
-        if lacking := np.isnan(gaps).any(axis=0).sum():
-            warn(f"{lacking:,} of {gaps.shape[1]:,} draws lack a result, and are left out.")
+        lacking = ~np.isfinite(values).all(axis=0)
+        if (undefined := lacking & self._solved).any():
+            first = f"The function is not finite at draw {self._draws.labels[undefined.argmax()]}."
+            check_failures(int(lacking.sum()), lacking.size, first)
+        gaps = values[:, ~lacking] - values[place, ~lacking]
         index = pd.Index(list(self._sweeps), name="scenario", tupleize_cols=False)
         return pd.DataFrame(_interval(gaps, level), index, ["median", "low", "high"])
 
@@ -153,9 +180,9 @@ class Scenarios:
         if callable(of):
             if group is not None:
                 raise ModelError("A function takes no group=.", "Pick the group inside it.")
-            found = [
-                [np.nan if s is None else of(s) for s in own] for own in self.solutions.values()
-            ]
+            solutions = self.solutions.values()
+            with calling("The function of a solution"):
+                found = [[np.nan if s is None else of(s) for s in own] for own in solutions]
             if not all(is_number(value) for own in found for value in own):
                 raise ModelError("The function must give one number.", "Sum it, or take its last.")
             return np.array(found, float)
@@ -193,13 +220,11 @@ class Scenarios:
         bound, name = bound_of(self._model), chosen_compartment(self._model, compartment)
         spreads = []
         for index, (label, own) in enumerate(self._sweeps.items()):
-            solved = [o.trajectory.counts for o in own._outcomes if o.trajectory is not None]
-            if solved:
-                runs = np.array([curves.select(bound, counts, (name, group)) for counts in solved])
-                along = bound.calendar.axis(own._times)
-                spreads.append(Spread(visible(str(label)), along, runs, None, index))
-        if not spreads:
-            raise ModelError("Every draw failed.", f"At the first: {self.table['failure'][0]}")
+            kept = compress(own._outcomes, self._solved) if len(own) > 1 else own._outcomes
+            solved = [o.trajectory.counts for o in kept if o.trajectory is not None]
+            runs = np.array([curves.select(bound, counts, (name, group)) for counts in solved])
+            along = bound.calendar.axis(own._times)
+            spreads.append(Spread(visible(str(label)), along, runs, None, index))
         ax = plot_spreads(spreads, ax, log=log, each="draw")
         ax.set_ylabel(plain(f"{bound.system.contents} in {name}" + f", {group}" * bool(group)))
         return ax
@@ -238,7 +263,7 @@ class Scenarios:
             notes.append(f"Medians of {count:,} draws, with 95% intervals.")
         if ignored := dict.fromkeys(str(name).partition("@")[0] for name in self._draws.ignored):
             notes.append(visible(f"Not in the model, and ignored: {', '.join(ignored):.200}."))
-        if failed := np.isnan(self._measured()).any(axis=(0, 2, 3)).sum():
+        if failed := (~self._solved).sum():
             notes.append(f"{failed:,} draws failed in some scenario, and are left out of all.")
         return notes
 
@@ -249,6 +274,4 @@ class Scenarios:
 def _interval(values: Array, level: float) -> Array:
     """By scenario, the median, low and high of the draws that all the scenarios have."""
     values = values[:, ~np.isnan(values).any(axis=0)]
-    if not values.size:
-        return np.full((len(values), 3), np.nan)
     return np.quantile(values, [0.5, (1 - level) / 2, (1 + level) / 2], axis=1).T

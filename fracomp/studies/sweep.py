@@ -16,7 +16,14 @@ from fracomp.model import Model, bound_of, calendar_of
 from fracomp.parallel.executors import run_tasks
 from fracomp.studies.points import Binder, Points, read_points, shown
 from fracomp.support.arrays import Array
-from fracomp.support.errors import FracompError, ModelError, held_warnings, suggestion, warn
+from fracomp.support.errors import (
+    FracompError,
+    LimitError,
+    ModelError,
+    held_warnings,
+    suggestion,
+    warn,
+)
 from fracomp.support.files import write_csv
 
 if TYPE_CHECKING:
@@ -24,6 +31,8 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 QUANTITIES = ("peak", "peak time", "final")
+_LONGEST_POINT = 200
+"""A point whose values take more characters than this is called by its row in a message."""
 
 
 class _Outcome(NamedTuple):
@@ -66,20 +75,28 @@ def sweep(
         The solutions, with a table and plots of them.
 
     Raises:
-        ModelError: Before any solving, if a name or an option is wrong or the sweep is too large.
+        ModelError: Before any solving, if a name or an option is wrong, if plain numbers would
+            erase a formula or a schedule, or if the sweep is too large.
     """
-    return solve_points(model, t, read_points(bound_of(model), values), method, rtol, dt, executor)
+    result = solve_points(model, t, read_points(model, values), method, rtol, dt, executor)
+    for column, verb in (("failure", "failed"), ("warning", "gave a warning")):
+        if found := result._messages(column):
+            warn(
+                f"{len(found):,} of {len(result):,} points {verb}; see the table's {column!r} "
+                f"column. {found[0]}"
+            )
+    return result
 
 
 def solve_points(
     model: Model, t: Any, grid: Points, method: str, rtol: float, dt: float | None, executor: Any
 ) -> "Sweep":
-    """As ``sweep``, at points whose names have been checked."""
+    """As ``sweep``, at points whose names have been checked. It gives no warning."""
     bound = bound_of(model)
     per_time = (len(bound.system.stays) + len(bound.system.flows)) * bound.width
     times = output_times(bound.calendar.times(t), per_time)
     if (total := len(grid) * times.size * per_time) > MAX_VALUES:
-        raise ModelError(
+        raise LimitError(
             f"{len(grid):,} points with {times.size:,} output times make {total:.4g} values, "
             f"and the limit is {MAX_VALUES:,}.",
             "Give fewer values, or an array with fewer times. Peaks are found between them too.",
@@ -88,10 +105,7 @@ def solve_points(
     asked = "auto" if method == "modes" and dt is None else method
     choose_method(bound, float(times[-1]), asked, rtol, dt)
     task = partial(_solve_point, Binder(model, grid), times, method, rtol, dt)
-    todo = grid.listed()
-    outcomes = run_tasks(task, todo, executor=executor, label="Sweeping", if_lost=_lost)
-    _report(todo, [outcome.failure for outcome in outcomes], "failed", "failure")
-    _report(todo, [outcome.warning for outcome in outcomes], "gave a warning", "warning")
+    outcomes = run_tasks(task, grid.listed(), executor=executor, label="Sweeping", if_lost=_lost)
     return Sweep(model, times, grid, outcomes)
 
 
@@ -103,8 +117,6 @@ def _solve_point(
             found = integrate(bind(point), times, method, rtol, dt)
         except FracompError as error:
             return _Outcome(failure=str(error))
-        except Exception as error:  # A user's function or kernel may raise anything.
-            return _Outcome(failure=f"{type(error).__name__}: {error}")
     if (miss := shortfall(as_solution(bind.model, times, *found), rtol)) is not None:
         said.append(miss)
     return _Outcome(*found, warning=" ".join(dict.fromkeys(said)))
@@ -112,16 +124,6 @@ def _solve_point(
 
 def _lost(point: dict[str, Any]) -> _Outcome:
     return _Outcome(failure="Every worker that tried this point died. It may need more memory.")
-
-
-def _report(todo: list[dict[str, Any]], texts: list[str], verb: str, column: str) -> None:
-    if found := [index for index, text in enumerate(texts) if text]:
-        where = ", ".join(f"{name}={shown(value)}" for name, value in todo[found[0]].items())
-        where = f"row {found[0]}" if not 0 < len(where) < 200 else where
-        warn(
-            f"{len(found):,} of {len(todo):,} points {verb}; see the table's {column!r} column. "
-            f"At {where}: {texts[found[0]]}"
-        )
 
 
 class Sweep:
@@ -132,6 +134,24 @@ class Sweep:
 
     def __len__(self) -> int:
         return len(self._outcomes)
+
+    def _messages(self, column: str) -> list[str]:
+        """Each ``"failure"`` or ``"warning"`` that there is, with the point at which it arose."""
+        texts = [getattr(outcome, column) for outcome in self._outcomes]
+        if not any(texts):
+            return []
+        found = []
+        for row, (point, text) in enumerate(zip(self._grid.listed(), texts, strict=True)):
+            if text:
+                where = ", ".join(f"{name}={shown(value)}" for name, value in point.items())
+                where = where if len(where) < _LONGEST_POINT else f"row {row}"
+                found.append(f"At {where}: {text}" if point else text)
+        return found
+
+    def _pass_on_warnings(self, prefix: str = "") -> None:
+        """For a study that uses the solves: one warning for all that gave any."""
+        if found := self._messages("warning"):
+            warn(f"{prefix}{len(found):,} of {len(self):,} solves gave a warning. {found[0]}")
 
     @cached_property
     def solutions(self) -> list[Solution | None]:

@@ -55,24 +55,36 @@ def test_without_draws_each_is_solved_once():
         (0.1, {"k@4": 0.2}, {}, 1.6),
         (0.1, {"k": 0.2}, {"k": fc.Schedule({0: 0, 9: 1})}, 1),
         (fc.Schedule({0: 0.1, 4: 0, 8: 0.5}), {"k@4": 0.2}, {}, 2.2),
-        (fc.Schedule({0: 0.1, 3: 0}), {"k@0": 0.2, "k@5": 0.1}, {}, 1.5),
-        (fc.Schedule({0: 0.1, 3: 0}), {"k": 0.2}, {}, 2),
-        (fc.Schedule({0: 0.1, 3: 0}), {"k": 0.2}, {"k@3": 0.1}, None),
+        (fc.Schedule({0: 0.1, 5: 0}), {"k@0": 0.2}, {}, 1),
+        (fc.Schedule({0: 0.1, "n / 20": 0}), {"k@0": 0.2}, {}, 1),
+        (fc.Schedule({0: 0.1, 3: 0}), {"k": 0.2}, {"k": 0.3}, 3),
+        ("1 / 10", {"k": 0.2}, {}, 2),
     ],
 )
 def test_columns_form_a_schedule_and_changes_override_them(given, draws, changes, exponent):
-    arguments = decay(k=given), changes, pd.DataFrame([draws] * 2)
-    if exponent is None:
-        with pytest.raises(fc.ModelError, match="draws replace"):
-            left(*arguments)
-    else:
-        assert left(*arguments) == pytest.approx([100 * np.exp(-exponent)] * 2, rel=1e-5)
+    found = left(decay(k=given), changes, pd.DataFrame([draws] * 2))
+    assert found == pytest.approx([100 * np.exp(-exponent)] * 2, rel=1e-5)
 
 
-def test_drawn_levels_that_leave_out_some_of_the_models():
-    model, draws = decay(k=fc.Schedule({0: 0.1, 5: 0})), pd.DataFrame({"k@0": [0.2]})
-    with pytest.warns(fc.FracompWarning, match="lacks the model's level 'k@5'"):
-        assert left(model, {}, draws) == pytest.approx([100 * np.exp(-2)], rel=1e-5)
+@pytest.mark.parametrize("columns", [["k@0", "k@4"], ["k@4"], ["k@0", "k@3", "k@6"]])
+@pytest.mark.parametrize("given", [fc.Schedule({0: 0.1, 3: 0}), "0.1 * factor", lambda t: 0.1])
+def test_drawn_levels_erase_no_schedule_or_formula(given, columns):
+    with pytest.raises(fc.ModelError, match="would erase"):
+        left(decay(k=given), {}, dict.fromkeys(columns, (0.1, 0.2)))
+
+
+def test_a_policy_acts_on_draws_of_a_name_inside_its_formula():
+    model = decay(k="base * (1 - cut)", base=0.1, cut=0)
+    found = left(model, {"cut": 0.6}, {"base": [0.1, 0.2]})
+    assert found == pytest.approx(100 * np.exp([-0.4, -0.8]), rel=1e-5)
+    with pytest.raises(fc.ModelError, match="erase the effect of"):
+        left(model, {"cut": 0.6}, {"k": [0.1, 0.2]})
+    with pytest.raises(fc.ModelError, match="Nothing uses the parameter 'cut'"):
+        left(model, {"k": 0.2, "cut": 0.6}, None)
+
+
+def test_a_posterior_of_one_level_keeps_the_others():
+    model = decay(k=fc.Schedule({0: 0.1, 5: 0}))
     data = pd.DataFrame({"A": [80, 55, 37, 37]}, [1, 3, 5, 8])
     drawn = fc.sample(model, data, {"A": "A"}, {"k@0": (0, 1)}, "poisson", 0, "laplace", 10).draws
     assert left(model, {}, drawn) == pytest.approx(100 * np.exp(-5 * drawn["k@0"]), rel=1e-5)
@@ -89,15 +101,34 @@ def test_a_change_to_one_group_overrides_a_draw_of_all(column):
     )
 
 
-def test_a_draw_that_fails_is_left_out_with_a_warning():
-    with pytest.warns(fc.FracompWarning, match="Scenario '.*': 1 of 2 points failed"):
-        study = fc.scenarios(decay(), 10, CHANGES, {"k": [-1, 0.1]})
-    with pytest.warns(fc.FracompWarning, match="1 of 2 draws lack a result"):
-        assert study.difference("A final")["median"]["slow"] == pytest.approx(23.865122, rel=1e-5)
+def test_one_failed_draw_in_a_hundred_is_left_out_of_every_scenario():
+    rates = np.linspace(0.1, 0.2, 100)
+    model, changes = decay(), {"none": {}, "slow": {"factor": "0.1995 / k - 1"}}
+    with pytest.warns(fc.FracompWarning, match="1 of 100 draws have no result") as caught:
+        study = fc.scenarios(model, 10, changes, {"k": rates})
+    assert len(caught) == 1 and "1 draws failed" in repr(study)
+    gaps = 100 * (np.exp(10 * rates - 1.995) - np.exp(-10 * rates))[:-1]
+    assert study.difference("A final")["median"]["slow"] == pytest.approx(np.median(gaps), rel=1e-5)
+    median = study.plot("A").lines[0].get_ydata()[-1]
+    assert median == pytest.approx(100 * np.exp(-10 * rates[49]), rel=1e-5)
 
 
-def test_a_column_that_is_nearly_a_parameter_is_warned_of():
-    with pytest.warns(fc.FracompWarning, match="'Factor' is ignored"):
+def test_more_failed_draws_are_refused():
+    changes = {"a": {"factor": "0.1995 / k - 1"}, "b": {"factor": "k / 0.1005 - 1"}}
+    with pytest.raises(fc.ModelError, match=r"2 of 100 draws .* Scenario 'a': At k=0\.2"):
+        fc.scenarios(decay(k=0.15), 10, changes, {"k": np.linspace(0.1, 0.2, 100)})
+    study = fc.scenarios(decay(), 10, CHANGES, DRAWS)
+    with pytest.raises(fc.ModelError, match="more than 1%"):
+        study.difference(lambda s: np.nan if s["A"][0] > 100 else 1)
+
+
+def test_a_scenario_that_cannot_be_solved_is_an_error():
+    with pytest.raises(fc.SolverError, match="Scenario 'only'"):
+        left(decay(), {"factor": "1 - D / 10 - t / 2"}, None)
+
+
+def test_a_column_that_is_nearly_a_parameter_is_refused():
+    with pytest.raises(fc.ModelError, match="'Factor' is no parameter, but 'factor' is"):
         fc.scenarios(decay(), 10, CHANGES, DRAWS[:1].assign(Factor=2))
 
 

@@ -8,6 +8,7 @@ import pytest
 
 import fracomp as fc
 from fracomp.models import caputo_sir, ml_sir, sir
+from fracomp.support.errors import LimitError
 
 
 def decay(**values):
@@ -105,9 +106,18 @@ def test_a_missed_tolerance_is_in_the_table_and_in_one_warning():
     assert table["warning"].str.contains("rtol=1e-16").all()
 
 
-def test_an_unused_parameter_gets_a_warning():
-    with pytest.warns(fc.FracompWarning, match="Nothing in the model uses 'spare'"):
-        fc.sweep(decay(spare=1), 1, {"spare": [1, 2]})
+@pytest.mark.parametrize(
+    ("given", "values"),
+    [({"w": 1}, {"w": [1, 2]}), ({"k": "2 * w", "w": 1}, {"k": ["t", "2 * t"], "w": [1, 2]})],
+)
+def test_a_parameter_that_nothing_uses_is_refused(given, values):
+    with pytest.raises(fc.ModelError, match="Nothing uses the parameter 'w'"):
+        fc.sweep(decay(**given), 1, values)
+
+
+def test_a_swept_formula_brings_a_parameter_into_use():
+    table = fc.sweep(decay(w=1), 1, {"k": [1, "2 * w"], "w": [1, 2]}).table
+    assert list(table["A final"]) == pytest.approx(np.exp([-1, -1, -2, -4]), rel=1e-5)
 
 
 def test_a_parameter_may_have_the_name_of_a_column():
@@ -140,6 +150,11 @@ def test_a_parameter_may_have_the_name_of_a_column():
 def test_a_bad_request_is_refused_before_any_solve(values, options, message):
     with pytest.raises(fc.ModelError, match=message):
         fc.sweep(by_age(), 100, values, **options)
+
+
+def test_too_large_a_sweep_is_past_a_limit():
+    with pytest.raises(LimitError):
+        fc.sweep(decay(), 1, {"k": range(10**4), "n": range(10**4)})
 
 
 def test_one_parameter_plots_a_family_of_curves():
