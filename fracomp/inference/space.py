@@ -1,20 +1,19 @@
 """The allowed values of the free parameters, as a map from the unit cube."""
 
-import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from fracomp.assembly.assembly import Assembly
-from fracomp.declaration.values import is_number
 from fracomp.derivation.system import System
 from fracomp.expressions.tree import ONE, Expr, number
 from fracomp.inference.prediction import WEEK, Predictor
 from fracomp.kernels import MittagLeffler, MittagLefflerInfectivity
 from fracomp.kernels.tempered import untempered
+from fracomp.studies.ranges import read_pair
 from fracomp.support.arrays import Array
-from fracomp.support.errors import ModelError
+from fracomp.support.errors import ModelError, located
 
 _FROM_ZERO = 200
 """At first, the knee of a range from 0 is its top over this."""
@@ -139,16 +138,10 @@ def read_bounds(free: Any) -> dict[str, tuple[float, float]]:
 
 
 def _bounds(name: Any, given: Any) -> tuple[float, float]:
-    pair = tuple(given) if isinstance(given, tuple | list) or np.ndim(given) == 1 else ()
-    if not isinstance(name, str) or len(pair) != 2 or not all(map(is_number, pair)):
+    if not isinstance(name, str):
         raise ModelError(f"free= has {name!r}: {given!r}.", "Give a name and (low, high).")
-    low, high = map(float, pair)
-    if not (low < high and math.isfinite(high - low)):
-        raise ModelError(
-            f"The bounds of {name!r} are ({low:g}, {high:g}).",
-            "Give two finite numbers, the lower first. To hold it fixed, set it in the model.",
-        )
-    return low, high
+    with located(f"Free parameter {name!r}"):
+        return read_pair(given, "To hold it fixed, set it in the model.")
 
 
 def _order_pairs(system: System) -> Iterator[tuple[Expr, Expr]]:

@@ -1,6 +1,6 @@
 """How the curves of a model change with its parameters."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import attrs
@@ -21,6 +21,10 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 _HALVINGS = 3
+_STEPS = (1e-4, 1e-5, 1e-6, 1e-7)
+"""The steps of a difference to try, as shares of the value. In shorter ones, noise takes over."""
+_WORST = 1e-3
+"""Differences that never agree to this share of their size are taken for no derivative."""
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -79,7 +83,8 @@ def derivatives(
     A forward sweep on the grid gives derivatives that are exact for its steps, and those are
     halved until two runs agree. Where the grid cannot get there, as when a name moves a break,
     they are second-order differences of tight adaptive solves. At the end of a parameter's range,
-    such as an order of 1, a derivative is one-sided.
+    such as an order of 1, a derivative is one-sided. Where a curve jumps as the parameter moves,
+    it is nan.
 
     Args:
         model: What to solve.
@@ -97,20 +102,20 @@ def derivatives(
         raise ModelError("There is nothing to differentiate by.", "Give a list of parameters.")
     channels = len(bound.system.stays) + len(bound.system.flows)
     times = output_times(bound.calendar.times(t), channels * bound.width * len(names))
-    assembly = Assembly(model, names)
+    assembly = Assembly(model, names, partial_derivatives=True)
     solver = SolutionMap(assembly, times, method, rtol, dt)
     found = _on_the_grid(solver) if solver.method == "grid" else None
     counts, moved = found or _by_differences(solver)
     return {name: Derivative(times, bound, counts[i], moved[i]) for i, name in enumerate(names)}
 
 
-def _gap(rough: Array, fine: Array, counts: Array, values: Array) -> float:
+def _gaps(rough: Array, fine: Array, counts: Array, values: Array) -> Array:
     """Between two Jacobians. One that hardly moves a compartment is held to a share of its size."""
     least = 1e-3 * np.abs(counts).max(axis=0) / np.maximum(np.abs(values), 1e-3)[:, None, None]
     size = np.maximum(
         np.abs(fine).max(axis=1), least + 1e-6 * least.max(axis=(1, 2), keepdims=True)
     )
-    return float((np.abs(rough - fine).max(axis=1) / (size + 1e-300)).max())
+    return np.abs(rough - fine) / (size[:, None] + 1e-300)
 
 
 def _on_the_grid(solver: SolutionMap) -> tuple[Array, Array] | None:
@@ -125,7 +130,7 @@ def _on_the_grid(solver: SolutionMap) -> tuple[Array, Array] | None:
         solver = attrs.evolve(solver, step=solver.grid.h / 2)
         finer = solver(values)
         fine = finer.jacobian()
-        if _gap(rough[0], fine[0], finer.counts, values) <= 3 * solver.rtol:
+        if _gaps(rough[0], fine[0], finer.counts, values).max() <= 3 * solver.rtol:
             return fine
         rough = fine
     return None
@@ -139,18 +144,32 @@ def _by_differences(solver: SolutionMap) -> tuple[Array, Array]:
         course, *_ = integrate(assembly.at(at), solver.times, method, 1e-4 * solver.rtol, solver.dt)
         return np.concatenate([course.counts, course.moved], axis=1)
 
-    split, found = len(assembly.bound.initial), []
-    counts = solved(values)[:, :split]
+    split, centre, found = len(assembly.bound.initial), solved(values), []
     with Progress("Differentiating", values.size) as progress:
-        for index, value in enumerate(values):
-            step = 1e-4 * (abs(value) or 1e-2)
-            rough, fine = (difference(solved, values, index, h, 2) for h in (2 * step, step))
-            gap = _gap(rough[None, :, :split], fine[None, :, :split], counts, values[[index]])
-            if gap > 100 * solver.rtol:
+        for index, name in enumerate(assembly.names):
+            slopes = _checked_difference(solved, centre, values, index, 100 * solver.rtol)
+            if (lacking := np.isnan(slopes).any(axis=(1, 2))).any():
+                first = assembly.bound.calendar.at(solver.times[lacking.argmax()])
                 warn(
-                    f"The derivative by {assembly.names[index]!r} is good only to {gap:.0e}. It "
-                    "may not exist, as where the parameter moves a jump across an output time."
+                    f"Some curves have no derivative by {name!r}, first {first}, so it is nan "
+                    "there. That happens where a parameter moves a jump across an output time."
                 )
-            found.append(fine + (fine - rough) / 3)
+            found.append(slopes)
             progress.update(index)
     return np.array(found)[:, :, :split], np.array(found)[:, :, split:]
+
+
+def _checked_difference(
+    solved: Callable[[Array], Array], centre: Array, values: Array, index: int, aim: float
+) -> Array:
+    """The derivative by one value. Each entry takes the step whose two differences agree best."""
+    found, errors = np.zeros(centre.shape), np.full(centre.shape, np.inf)
+    for share in _STEPS:
+        step = share * (abs(values[index]) or 1e-2)
+        rough, fine = (difference(solved, values, index, h, 2) for h in (2 * step, step))
+        gaps = _gaps(rough[None], fine[None], centre, values[[index]])[0]
+        better = (gaps < errors) & (errors > aim)
+        found[better], errors[better] = (fine + (fine - rough) / 3)[better], gaps[better]
+        if errors.max() <= aim:
+            break
+    return np.where(errors <= max(aim, _WORST), found, np.nan)

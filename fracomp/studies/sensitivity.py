@@ -1,6 +1,7 @@
 """How much each parameter matters: elasticities at one point, and PRCC and Sobol over ranges."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import attrs
@@ -8,12 +9,25 @@ import numpy as np
 
 from fracomp.analysis.threshold import r0, r0_of_many
 from fracomp.assembly.assembly import Assembly
+from fracomp.assembly.varying import check_used
 from fracomp.declaration.values import is_number
 from fracomp.integrators.solve import solve_quietly
 from fracomp.model import Model, bound_of
-from fracomp.studies.sweep import QUANTITIES, sweep
+from fracomp.parallel.executors import run_tasks
+from fracomp.studies.points import Points
+from fracomp.studies.ranges import quantiles, read_distribution
+from fracomp.studies.sweep import QUANTITIES, solve_points
 from fracomp.support.arrays import Array
-from fracomp.support.errors import ModelError, held_warnings, suggestion, warn
+from fracomp.support.errors import (
+    LimitError,
+    ModelError,
+    Trial,
+    held_warnings,
+    located,
+    suggestion,
+    warn,
+)
+from fracomp.support.failures import check_failures
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,12 +35,16 @@ if TYPE_CHECKING:
 
 METHODS = ("prcc", "sobol")
 MAX_EVALUATIONS = 1_000_000
-_STENCILS = (
-    {-2: 1 / 12, -1: -2 / 3, 1: 2 / 3, 2: -1 / 12},
-    {0: -25 / 12, 1: 4, 2: -3, 3: 4 / 3, 4: -1 / 4},
-    {0: 25 / 12, -1: -4, -2: 3, -3: -4 / 3, -4: 1 / 4},
-)
-"""Differences of fourth order, as weights by step: central, and then for either end of a range."""
+_SLOPE = np.array([-25 / 12, 4, -3, 4 / 3, -1 / 4])
+"""The one-sided difference of fourth order, as the weights of 0 to 4 steps."""
+_ROUGH_SLOPE = np.array([-11 / 6, 3, -3 / 2, 1 / 3, 0])
+"""That of third order, which checks it."""
+_CENTRAL = np.array([0, 2 / 3, -1 / 12, 0, 0])
+"""The central difference of fourth order, as the weights of right less left."""
+_SHORTENINGS = 8.0 ** -np.arange(7)
+"""The steps to try, as shares of the first. In a shorter one the change is lost to rounding."""
+_WORST = 1e-4
+"""An elasticity whose estimates never agree so well is not given."""
 
 
 def elasticities(
@@ -39,7 +57,8 @@ def elasticities(
     """``d log(of) / d log(parameter)``: the relative change for a small relative change in each.
 
     These are the normalised forward sensitivity indices. They are differences of fourth order,
-    one-sided at the end of a parameter's range, such as an order of 1.
+    whose step is shortened until those from the left and from the right agree. At the end of a
+    parameter's range, such as an order of 1, they are one-sided.
 
     Args:
         model: Any model.
@@ -49,36 +68,88 @@ def elasticities(
         at: For R0, the time at whose values the parameters are held.
 
     Returns:
-        A Series by parameter, good to about 1e-8 for R0 and 1e-5 otherwise.
+        A Series by parameter, good to about 1e-8 for R0 and 1e-5 otherwise. It is nan where there
+        is no elasticity, as at a tie between two strains.
     """
     import pandas as pd
 
     _check_output(model, of)
     names = [parameters] if isinstance(parameters, str) else parameters
-    assembly = Assembly(model, _numbers(model) if names is None else names)
-    t = _past_the_peak(model, of) if t is None and of != "r0" else t
-    measure, step = _measure(assembly, t, of, 1e-10, None, at), 3e-4 if of == "r0" else 3e-3
-    values, centre = (
-        assembly.values,
-        r0(model, at) if of == "r0" else measure(assembly.values[None])[0],
+    assembly = Assembly(
+        model, _numbers(model) if names is None else names, partial_derivatives=True
     )
+    t = _past_the_peak(model, of) if t is None and of != "r0" else t
+    if of == "r0":
+        centre, step, aim = r0(model, at), 3e-4, 1e-8
+    else:
+        centre, step, aim = _result(assembly, t, of, assembly.values), 3e-3, 1e-5
     if not 0 < abs(centre) < np.inf:
         raise ModelError(f"{of} is {centre:g}, so it has no elasticities.", "Change the values.")
-    found = np.where(values == 0, 0.0, np.nan)
-    for stencil in _STENCILS:
-        if (left := np.flatnonzero(np.isnan(found))).size:
-            logs = step * np.multiply.outer(np.eye(values.size)[left], list(stencil)).swapaxes(1, 2)
-            with held_warnings():  # A step past the end of a range fails, and is taken again.
-                measured = measure((values * np.exp(logs)).reshape(-1, values.size))
-            with np.errstate(all="ignore"):
-                changes = np.log(measured.reshape(left.size, -1) / centre)
-                found[left] = changes @ list(stencil.values()) / step
+
+    def change(rows: Array) -> Array:
+        with held_warnings():  # Those of the model's own values have been given.
+            if of == "r0":
+                return r0_of_many(assembly, rows, at) / centre - 1
+            nearby = partial(_result_or_nan, assembly, t, of)
+            return np.array(run_tasks(nearby, list(rows), label="Differentiating")) / centre - 1
+
+    found = _log_slopes(change, assembly.values, step, aim)
     if np.isnan(found).any():
-        stuck = ", ".join(np.array(assembly.names)[np.isnan(found)])
-        warn(f"The model is not valid on either side of its value of {stuck}, so that gives nan.")
+        warn(
+            f"{of} has no elasticity by {', '.join(np.array(assembly.names)[np.isnan(found)])}, "
+            "so that is nan. The model is not valid on either side of the value, or the result "
+            "has a corner there, or it is too small for the solver to resolve."
+        )
     # What lies below the error would make a parameter with no effect seem to have one.
     found[np.abs(found) < (1e-9 if of == "r0" else 1e-7)] = 0
     return pd.Series(found, pd.Index(assembly.names, name="parameter"), name=f"elasticity of {of}")
+
+
+def _log_slopes(
+    function: Callable[[Array], Array], values: Array, step: float, aim: float
+) -> Array:
+    """The derivatives by the logarithm of each value, of a function of rows that is 0 at them."""
+    found, errors = np.zeros(values.size), np.where(values == 0, 0.0, np.inf)
+    pending = np.flatnonzero(values)
+    steps = np.outer([1, -1], np.arange(1, _SLOPE.size))
+    for length in step * _SHORTENINGS:
+        if not pending.size:
+            break
+        logs = length * steps[..., None] * np.eye(values.size)[pending, None, None]
+        changes = function((values * np.exp(logs)).reshape(-1, values.size))
+        changes = np.insert(changes.reshape(-1, *steps.shape), 0, 0, axis=2) / length
+        slopes, new = np.transpose([_checked_slope(right, left) for right, left in changes])
+        better = new < errors[pending]
+        found[pending[better]], errors[pending[better]] = slopes[better], new[better]
+        # Once a shorter step makes a fair estimate worse, rounding has taken over.
+        pending = pending[errors[pending] > np.where(better, aim, _WORST)]
+    return np.where(errors <= _WORST, found, np.nan)
+
+
+def _checked_slope(right: Array, left: Array) -> tuple[float, float]:
+    """A slope from the changes on each side, and the spread of its estimates, relative above 1."""
+    sides = [side for side in (right, -left) if np.isfinite(side).all()]
+    if not sides:
+        return np.nan, np.inf
+    estimates = [side @ weights for side in sides for weights in (_SLOPE, _ROUGH_SLOPE)]
+    slope = (right - left) @ _CENTRAL if len(sides) == 2 else estimates[0]
+    return slope, np.ptp(estimates) / max(1, abs(slope))
+
+
+def _result(assembly: Assembly, t: Any, of: str, values: Array) -> float:
+    """A column of a sweep, from one tight solve."""
+    model = assembly.model.with_parameters(**assembly.changes(values))
+    solution = solve_quietly(model, t, rtol=1e-10)
+    quantity = next(own for own in QUANTITIES if of.endswith(f" {own}"))
+    name = of.removesuffix(f" {quantity}")
+    time, height = solution.peak(name)
+    return float((height, time, solution[name][-1])[QUANTITIES.index(quantity)])
+
+
+def _result_or_nan(assembly: Assembly, t: Any, of: str, values: Array) -> float:
+    with held_warnings(), Trial():
+        return _result(assembly, t, of, values)
+    return np.nan
 
 
 @attrs.frozen(eq=False)
@@ -145,11 +216,17 @@ def global_sensitivity(
         raise ModelError(f"There is no method={method!r}.", suggestion(method, METHODS))
     if not hasattr(ranges, "items") or not len(ranges):
         raise ModelError(f"ranges={ranges!r:.80} names no parameter.", "Write {'tau': (4, 10)}.")
-    quantiles = [_quantile_function(name, given) for name, given in ranges.items()]
-    count, size = samples, len(quantiles)
+    distributions = []
+    for name, given in ranges.items():
+        with located(f"The range of {name!r}"):
+            distributions.append(read_distribution(given))
+    assembly = Assembly(model, list(ranges))
+    check_used(assembly.bound, assembly.names)
+    count, size = samples, len(distributions)
     most = MAX_EVALUATIONS // (1 if method == "prcc" else 2 * (size + 2))
     if not (is_number(count) and size + 4 <= count <= most and count == int(count)):
-        raise ModelError(f"samples={samples!r} will not do.", f"Give from {size + 4} to {most:,}.")
+        kind = LimitError if is_number(count) and count > most else ModelError
+        raise kind(f"samples={samples!r} will not do.", f"Give from {size + 4} to {most:,}.")
     try:
         rng = np.random.default_rng(seed)
     except (TypeError, ValueError):
@@ -160,14 +237,20 @@ def global_sensitivity(
         both = qmc.Sobol(2 * size, seed=rng).random_base2(int(np.ceil(np.log2(count))))
         a, b = np.hsplit(both, 2)
         unit = np.vstack([a, b, *(np.where(np.arange(size) == k, b, a) for k in range(size))])
-    rows = np.column_stack([quantile(u) for quantile, u in zip(quantiles, unit.T, strict=True)])
-    assembly = Assembly(_first_valid(model, list(ranges), rows), list(ranges))
-    measured = _measure(assembly, t, of, 1e-6, executor)(rows)
+    rows = np.column_stack(list(map(quantiles, distributions, unit.T)))
+    measured, reason = _measure(assembly, t, of, rows, executor)
     drawn = pd.DataFrame(np.column_stack([rows, measured]), columns=[*ranges, of])
     usable = ~np.isnan(measured) if method == "prcc" else np.isfinite(measured)
     if not usable.all():
-        fatal = method == "sobol" or usable.sum() < size + 4
-        _report_failures(assembly, rows, usable, of, fatal)
+        failed = int((~usable).sum())
+        reason = reason or _why_no_r0(assembly, rows[usable.argmin()])
+        if method == "sobol":
+            raise ModelError(
+                f"{failed:,} of {usable.size:,} samples have no result, and Sobol's method needs "
+                f"them all. The first: {reason}",
+                "Narrow the ranges.",
+            )
+        check_failures(failed, usable.size, reason, "samples")
     rows, measured = rows[usable], measured[usable]
     if np.allclose(measured, measured[0], rtol=1e-9, atol=0):
         raise ModelError(
@@ -201,6 +284,8 @@ def _sobol(measured: Array, size: int, rng: np.random.Generator) -> dict[str, Ar
     from scipy.stats import sobol_indices
 
     def indices(blocks: Array) -> Array:
+        if size == 1:  # It is the cause of all the variance.
+            return np.ones((2, 1))
         given = dict(f_A=blocks[0], f_B=blocks[1], f_AB=blocks[2:])
         result = sobol_indices(func=given, n=blocks.shape[-1])
         return np.reshape([result.first_order, result.total_order], (2, size))
@@ -213,19 +298,14 @@ def _sobol(measured: Array, size: int, rng: np.random.Generator) -> dict[str, Ar
     return dict(first=first, total=total, **ends)
 
 
-def _measure(
-    assembly: Assembly, t: Any, of: str, rtol: float, executor: Any, at: Any = 0
-) -> Callable[[Array], Array]:
-    """The result at each row of values, or nan where there is none."""
-    import pandas as pd
-
-    def solved(rows: Array) -> Array:
-        points = pd.DataFrame(rows, columns=list(assembly.names))
-        return (
-            sweep(assembly.model, t, points, rtol=rtol, executor=executor).table[of].to_numpy(float)
-        )
-
-    return (lambda rows: r0_of_many(assembly, rows, at)) if of == "r0" else solved
+def _measure(assembly: Assembly, t: Any, of: str, rows: Array, executor: Any) -> tuple[Array, str]:
+    """The result at each row of values, or nan. With it, why the first solve failed, if any did."""
+    if of == "r0":
+        return r0_of_many(assembly, rows), ""
+    points = Points(dict(zip(assembly.names, rows.T.tolist(), strict=True)), crossed=False)
+    solved = solve_points(assembly.model, t, points, "auto", 1e-6, None, executor)
+    solved._pass_on_warnings()
+    return np.array(solved._results()[of]), next(iter(solved._messages("failure")), "")
 
 
 def _check_output(model: Model, of: Any) -> None:
@@ -264,37 +344,9 @@ def _past_the_peak(model: Model, of: str) -> Array:
     )
 
 
-def _quantile_function(name: Any, given: Any) -> Callable[[Array], Array]:
-    if quantile := getattr(given, "ppf", None) or getattr(given, "icdf", None):
-        return quantile
-    pair = isinstance(given, tuple | list | np.ndarray) and len(given) == 2
-    if not (pair and all(map(is_number, given)) and 0 < given[1] - given[0] < np.inf):
-        raise ModelError(
-            f"The range of {name!r} is {given!r:.80}.", "Give (low, high), or a scipy distribution."
-        )
-    return lambda u: given[0] + u * (given[1] - given[0])
-
-
-def _first_valid(model: Model, names: list[str], rows: Array) -> Model:
-    """The model at the first sample at which it is valid."""
-    for values in rows.tolist():
-        try:
-            return model.with_parameters(**dict(zip(names, values, strict=True)))
-        except ModelError as error:
-            failure = error
-    raise failure
-
-
-def _report_failures(assembly: Assembly, rows: Array, usable: Array, of: str, fatal: bool) -> None:
-    first = assembly.changes(rows[usable.argmin()])
-    try:
-        assembly.model.with_parameters(**first)
-        reason = ""
-    except ModelError as error:
-        reason = f" {error.message}"
-    where = ", ".join(f"{name}={value:.4g}" for name, value in first.items())
-    count = f"{(~usable).sum():,} of {usable.size:,}"
-    message = f"{count} samples have no finite {of}, such as {where}.{reason}"
-    if fatal:
-        raise ModelError(message, "Narrow the ranges.")
-    warn(f"{message} They are left out.")
+def _why_no_r0(assembly: Assembly, values: Array) -> str:
+    changes = assembly.changes(values)
+    with held_warnings(), Trial() as trial:
+        r0(assembly.model.with_parameters(**changes))
+    where = ", ".join(f"{name}={value:.4g}" for name, value in changes.items())
+    return f"At {where}: {trial.failure or 'R0 is not finite.'}"

@@ -119,3 +119,21 @@ def test_a_name_that_moves_a_break_is_differenced():
 def test_an_unknown_name_is_refused():
     with pytest.raises(fc.ModelError, match="Did you mean 'omega'"):
         fc.derivatives(models.ml_sir(), 10, ["omgea"])
+
+
+def pulsed(time):
+    graph = nx.DiGraph()
+    graph.add_node("A", birth=fc.Pulses({"when": 50}), death=0.1)
+    return fc.Model(graph, when=time)
+
+
+def test_a_jump_just_after_an_output_time_is_not_crossed():
+    t = np.array([4.0, 5, 6])
+    found = fc.derivatives(pulsed(5.0001), t, "when")["when"]["A"]
+    assert found == pytest.approx([0, 0, 5 * np.exp(-0.09999)], rel=1e-5)
+
+
+def test_there_is_no_derivative_at_a_jump():
+    with pytest.warns(fc.FracompWarning, match="no derivative by 'when', first at t = 5"):
+        found = fc.derivatives(pulsed(5), [4, 5, 6], "when")["when"]["A"]
+    assert found == pytest.approx([0, np.nan, 5 * np.exp(-0.1)], rel=1e-5, nan_ok=True)

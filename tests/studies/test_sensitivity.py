@@ -53,6 +53,42 @@ def test_the_elasticity_by_a_level_of_a_schedule():
         fc.elasticities(decay, "A final", t=10, parameters=["k@5"])
 
 
+@pytest.mark.parametrize("p", [0.99, 0.999, 0.999999])
+def test_the_elasticity_by_a_probability_near_one(p):
+    edges = move("I", "R", "0.2 * p"), move("I", "D", "0.2 * (1 - p)")
+    found = fc.elasticities(model({"I": 1000}, *edges, p=p), "D final", t=50)
+    assert found["p"] == approx(-p / (1 - p), rel=1e-6)
+
+
+def two_strains(a, b):
+    edges = infection("S", "A", "a / 1000", A=1), infection("S", "B", "b / 1000", B=1)
+    edges += move("A", "R", "g"), move("B", "R", "g")
+    return model({"S": 1000, "A": 1, "B": 1}, *edges, a=a, b=b, g=0.2)
+
+
+@pytest.mark.parametrize("b", [0.499, 0.4999, 0.4999999])
+def test_only_the_fitter_strain_sets_r0(b):
+    assert dict(fc.elasticities(two_strains(0.5, b))) == approx(dict(a=1, b=0, g=-1), abs=1e-7)
+
+
+def test_at_a_tie_there_is_no_elasticity():
+    with pytest.warns(fc.FracompWarning, match="no elasticity by a, b"):
+        found = fc.elasticities(two_strains(0.5, 0.5))
+    assert list(found) == approx([np.nan, np.nan, -1], abs=1e-8, nan_ok=True)
+
+
+def test_an_elasticity_beside_a_corner():
+    capped = model({"A": 1}, move("A", "B", "min(k, cap)"), k=0.2, cap=0.2001)
+    assert dict(fc.elasticities(capped, "A final", t=10)) == approx(dict(k=-2, cap=0), abs=1e-5)
+
+
+def test_the_elasticity_by_a_formula_holds_its_parts_fixed():
+    decay = model({"A": 1}, move("A", "B", "k"), k="2 * w", w=0.1)
+    assert fc.elasticities(decay, "A final", 10, ["k"])["k"] == approx(-2, abs=1e-6)
+    with pytest.raises(fc.ModelError, match="erase the effect of 'w'"):
+        fc.elasticities(decay, "A final", 10, ["k", "w"])
+
+
 def test_prcc_is_the_partial_correlation_of_the_ranks():
     ranges = {
         "omega": (2, 4),
@@ -83,6 +119,13 @@ def test_the_sobol_indices_of_a_product():
     assert len(found.samples) == 512 * 5 and len(found.plot().patches) == 6
 
 
+def test_one_parameter_causes_all_the_variance():
+    table = fc.global_sensitivity(sir(), None, {"tau": (2, 6)}, "r0", "sobol", samples=16).table
+    assert (table == 1).all(axis=None)
+    table = fc.global_sensitivity(sir(), None, {"tau": stats.randint(2, 9)}, "r0", samples=16).table
+    assert table.prcc["tau"] == approx(1)
+
+
 def test_a_column_of_a_sweep():
     found = fc.global_sensitivity(sir(), 300, {"sigma": (0.3, 0.9), "tau": (5, 9)}, samples=20)
     number = found.samples.sigma * found.samples.tau
@@ -107,8 +150,12 @@ def test_many_values_at_once_give_the_r0_of_each(birth, imports):
 
 def test_samples_that_are_not_valid():
     ranges = {"alpha": (0.7, 1), "omega": (2, 4)}
-    with pytest.warns(fc.FracompWarning, match="10 of 30 samples .* below alpha.* left out"):
-        found = fc.global_sensitivity(ml_sir(), None, ranges, "r0", samples=30)
+    for of in ("r0", "I peak"):
+        with pytest.raises(fc.ModelError, match=r"10 of 30 samples .* more than 1%.* below alpha"):
+            fc.global_sensitivity(ml_sir(), 9, ranges, of, samples=30)
+    nearly = ranges | {"alpha": (0.702, 0.902)}
+    with pytest.warns(fc.FracompWarning, match="1 of 100 samples .* left out.* below alpha"):
+        found = fc.global_sensitivity(ml_sir(), None, nearly, "r0", samples=100)
     assert found.samples.r0.isna().equals(found.samples.alpha > 0.9)
     with pytest.raises(fc.ModelError, match="Narrow the ranges"):
         fc.global_sensitivity(ml_sir(), None, ranges, "r0", "sobol", samples=16)
@@ -123,6 +170,11 @@ def test_samples_that_are_not_valid():
         (dict(ranges={"tau": (9, 2)}), "range of 'tau'"),
         (dict(ranges={"tao": (2, 9)}), "Did you mean 'tau'"),
         (dict(ranges={"i0": (2, 9)}), "at every sample"),
+        (dict(ranges={"tau": stats.gamma}, method="sobol"), "lacks its parameters"),
+        (dict(ranges={"tau": stats.gamma(-1)}), "valid parameters"),
+        (dict(ranges={"tau": stats.gamma([1, 2])}), "not one distribution"),
+        (dict(ranges={"tau": stats.multivariate_normal([1, 2])}), "no range"),
+        (dict(ranges={"tau": 5}), "no range"),
         (dict(samples=3), "will not do"),
         (dict(samples=1e9), "will not do"),
         (dict(seed=-1), "no seed"),

@@ -8,12 +8,12 @@ import attrs
 import numpy as np
 
 from fracomp.declaration.values import is_number
+from fracomp.studies.ranges import FORMS, quantiles, read_distribution
 from fracomp.support.arrays import Array
 from fracomp.support.errors import ModelError, located
 
 _REACH, _CELLS = 6, 32
 """The quantiles are tabulated to this many standard deviations, with so many cells in each."""
-_FORMS = "Give (low, high), or a continuous scipy distribution such as stats.lognorm(1, scale=100)."
 
 
 class Prior:
@@ -28,7 +28,7 @@ class Prior:
     """
 
     def __init__(self, given: Any, low: float = -math.inf, high: float = math.inf) -> None:
-        self.given, self._own = given, _distribution(given)
+        self.given, self._own = given, _continuous(given)
         least, most = map(float, self._own.support())
         self.low, self.high = max(low, least), min(high, most)
         self._below, self._above = float(self.cdf(self.low)), float(self._sf(self.high))
@@ -48,7 +48,7 @@ class Prior:
         return self._own.pdf(values)
 
     def ppf(self, shares: Any) -> Any:
-        return self._method("ppf", "icdf")(shares)
+        return quantiles(self._own, shares)
 
     def _sf(self, values: Any) -> Any:
         return self._method("sf", "ccdf")(values)
@@ -61,7 +61,7 @@ class Prior:
         return float(self.ppf(self._below + self._mass / 2))
 
     def score(self, value: float) -> float:
-        """That of a value, or of the nearest that is not far in a tail."""
+        """The normal score of a value, clipped to the prior's central range."""
         from scipy.special import ndtri
 
         return float(ndtri(np.clip((self.cdf(value) - self._below) / self._mass, 1e-4, 1 - 1e-4)))
@@ -100,36 +100,13 @@ class Prior:
         return CubicHermiteSpline(cells, values, slopes).c.T.tolist()
 
 
-def _distribution(given: Any) -> Any:
-    from scipy import stats
-
-    if isinstance(given, tuple | list | np.ndarray):
-        if np.ndim(np.array(given, object)) != 1 or len(given) != 2:
-            raise ModelError(f"{given!r:.80} is no pair of bounds.", _FORMS)
-        low, high = given
-        if not (is_number(low) and is_number(high) and 0 < high - low < math.inf):
-            raise ModelError(
-                f"The bounds are ({low}, {high}).",
-                "Give two finite numbers, the lower first. For no upper bound, give a distribution "
-                "such as stats.lognorm(1, scale=100).",
-            )
-        return stats.uniform(low, high - low)
-    if is_number(given):
-        raise ModelError(f"{given!r} is no prior.", f"{_FORMS} To fix it, set it in the model.")
-    if not (hasattr(given, "pdf") and hasattr(given, "support")):
-        kind = "A discrete distribution" if hasattr(given, "logpmf") else f"{given!r:.80}"
-        raise ModelError(f"{kind} cannot be a prior.", _FORMS)
-    try:
-        middle = given.median()
-        density = given.pdf(middle)
-    except TypeError:
-        raise ModelError("The distribution lacks its parameters.", _FORMS) from None
-    if np.ndim(middle) or not np.isfinite(middle + density):
-        raise ModelError(
-            "It is not one continuous distribution with valid parameters.",
-            "Give each parameter one number, with scales and shapes above 0.",
-        )
-    return given
+def _continuous(given: Any) -> Any:
+    if not (isinstance(given, tuple | list | np.ndarray) or hasattr(given, "support")):
+        raise ModelError(f"{given!r:.80} is no prior.", f"{FORMS} To fix it, set it in the model.")
+    distribution = read_distribution(given)
+    if not (hasattr(distribution, "pdf") and np.isfinite(distribution.pdf(distribution.median()))):
+        raise ModelError("A discrete distribution cannot be a prior.", FORMS)
+    return distribution
 
 
 @attrs.frozen(eq=False)
