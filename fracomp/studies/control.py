@@ -2,36 +2,47 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import attrs
 import numpy as np
 
 from fracomp.assembly.assembly import Assembly
-from fracomp.assembly.routine import Routine
+from fracomp.assembly.varying import base_name, check_replaceable, check_used
 from fracomp.declaration.parameters import level_name
 from fracomp.declaration.timing import Schedule
 from fracomp.declaration.values import as_expression, is_number
-from fracomp.expressions.tree import Expr
-from fracomp.integrators import Solution, curves, solve
-from fracomp.integrators.grid.basis import gauss
-from fracomp.integrators.solution_map import SolutionMap
+from fracomp.expressions.tree import Expr, apply
+from fracomp.integrators import Solution, solve
 from fracomp.integrators.times import output_times
 from fracomp.model import Model, bound_of
 from fracomp.model.model import extended
+from fracomp.studies.corners import smooth_rates
+from fracomp.studies.cost import RTOL, Cost, Integral, panel_edges
+from fracomp.studies.ranges import read_pair
 from fracomp.studies.sweep import chosen_compartment
 from fracomp.support.arrays import Array
-from fracomp.support.errors import ModelError, SolverError, located, suggestion, warn
+from fracomp.support.errors import LimitError, ModelError, SolverError, located
 from fracomp.support.progress import Progress
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 MAX_LEVELS = 5_000
-_PANELS = 100
-"""The fewest that the cost is integrated over, each by three Gauss points."""
 _ITERATIONS = 1_000
-_RTOL = 1e-5
+_OPTIONS = {"maxiter": _ITERATIONS, "ftol": 1e-11, "maxcor": 30, "maxls": 50}
+"""A long memory and patient line searches carry L-BFGS-B along a narrow valley."""
+_OUT_OF_ITERATIONS = 1
+"""scipy's status for a search that was cut short."""
+_ROUNDS = 20
+"""The most times that a search goes on from where it stopped."""
+_REFINEMENTS = 6
+"""The most times that the panels of the integral are halved."""
+_LEAST_GAIN = 1e-7
+"""A search has settled if all its iterations gain less than this share of what is at stake."""
+_RIVAL_STAGES = 2
+"""All the starts go through so many of the smooth stand-ins for a cost, and then only the best."""
 _STARTS = (0.5, 0.0, 1.0)
 """Constant controls to descend from, as shares of their ranges."""
 
@@ -109,7 +120,7 @@ def optimal_control(
         raise ModelError(f"every={every!r} is no period of the run.", "Give a positive length.")
     periods = max(1, math.ceil(times[-1] / every - 1e-9))
     if periods * len(controls) > MAX_LEVELS:
-        raise ModelError(
+        raise LimitError(
             f"There would be {periods * len(controls):,} levels, and the limit is {MAX_LEVELS:,}.",
             "Give a longer period in every=.",
         )
@@ -126,103 +137,106 @@ def optimal_control(
         assembly.at(extreme)
     with located("The cost"):
         rate = as_expression(cost, assembly.bound.evaluate.parameters.scope)
-    points, panels = [np.full(low.size, share) for share in _STARTS], _PANELS
-    for _ in range(4):
-        integral = _Integral(assembly, rate, times[-1], panels, low + points[0] * (high - low))
-        value, point = min((_descend(integral, low, high, x) for x in points), key=lambda r: r[0])
-        levels, points, panels = low + point * (high - low), [point], 2 * panels
-        finer = _Integral(assembly, rate, times[-1], panels, levels)(levels)[0]
-        if math.isclose(value, finer, rel_tol=10 * _RTOL):
-            break
-    else:
-        warn(f"The cost is good only to {abs(value - finer):.1e}: it changes too fast in time.")
-    best = schedules(levels.clip(low, high))
-    return OptimalControl(best, finer, solve(working.with_parameters(**best), times))
+        edges = panel_edges(assembly, rate, times[-1])
+        smooth = smooth_rates(assembly, rate, partial(_usual_size, assembly, edges, low, high))
+    check_used(assembly.bound, parameters or {}, [rate])
+    points = [np.full(low.size, share) for share in _STARTS]
+    for parts in (2**halvings for halvings in range(_REFINEMENTS)):
+        near = low + points[0] * (high - low)
+        integral = Integral(assembly, rate, edges, parts, near)
+        stages = [integral.of(stand_in) for stand_in in smooth]
+        points = [_best_optimum(integral, stages, low, high, points)]
+        levels = low + points[0] * (high - low)
+        finer = Integral(assembly, rate, edges, 2 * parts, levels)(levels)
+        error = abs(integral(levels).value - finer.value)
+        if error <= 10 * RTOL * finer.size:
+            best = schedules(levels.clip(low, high))
+            return OptimalControl(best, finer.value, solve(working.with_parameters(**best), times))
+    raise SolverError(
+        f"The cost, about {finer.value:.4g}, could be integrated only to {error:.1e}, as it "
+        "changes too fast with the compartments.",
+        "Take a shorter run, or a smoother cost.",
+    )
 
 
 def _checked_bounds(model: Model, controls: Any) -> Array:
     if not isinstance(controls, Mapping) or not controls:
         raise ModelError("controls= names no control.", "Write controls={'u': (0, 0.9)}.")
     bound = bound_of(model)
-    nodes = bound.evaluate.parameters.reached(bound.system.expressions())
-    used = dict.fromkeys(node.value for node in nodes if node.op == "parameter")
-    for name, pair in controls.items():
-        if name not in used:
-            raise ModelError(
-                f"The model does not use the control {name!r}.", suggestion(name, used)
-            )
-        numeric = np.shape(pair) == (2,) and all(map(is_number, pair))
-        if not (numeric and 0 < pair[1] - pair[0] < math.inf):
-            raise ModelError(
-                f"The bounds of {name!r} are {pair!r}.", "Give two finite numbers, the lower first."
-            )
-    return np.array(list(controls.values()), dtype=float)
+    pairs = []
+    for name, given in controls.items():
+        with located(f"The control {name!r}"):
+            if not isinstance(name, str) or name != base_name(name):
+                raise ModelError("It is no whole parameter.", "Give a name such as 'u'.")
+            check_used(bound, [name])
+            # A control is itself a schedule, so it may replace the levels of an earlier one.
+            check_replaceable(bound, bound.evaluate.parameters.levels(name) or [name])
+            pairs.append(read_pair(given))
+    return np.array(pairs)
 
 
-class _Integral:
-    """The cost and its gradient by the levels, on a grid that suits those ``near`` here."""
-
-    def __init__(
-        self, assembly: Assembly, rate: Expr, end: float, panels: int, near: Array
-    ) -> None:
-        self.assembly, events = assembly, assembly.bound.events
-        edges = np.union1d([0, end], events[events < end])
-        parts = np.ceil(np.diff(edges) * panels / end - 1e-9).astype(int).clip(panels // _PANELS)
-        widths = np.repeat(np.diff(edges) / parts, parts)[:, None]
-        nodes, weights = gauss(3)
-        times = (widths.cumsum(axis=0) - widths * (1 - nodes)).ravel()
-        self.weights = np.zeros((1, times.size, assembly.bound.width))
-        self.weights[0, :, 0] = (widths * weights).ravel()
-        self.solver = SolutionMap(assembly, times, rtol=_RTOL).refined(near)[0]
-        self.routine = Routine(assembly.slots, [curves.over_all_groups(rate)])
-        wanted, names = self.routine.wanted, assembly.bound.system.compartments
-        self.counts = {row: names.index(e.value) for row, e in enumerate(wanted) if e.op == "count"}
-        self.leaves = self.routine.leaves(
-            assembly.numbers, times, dict.fromkeys(wanted, np.zeros(1))
-        )
-
-    def __call__(self, levels: Array) -> tuple[float, Array]:
-        solved, numbers, leaves = self.solver(levels), self.assembly.numbers_at(levels), self.leaves
-        for row, compartment in self.counts.items():
-            leaves[row] = solved.counts[:, compartment]
-        rates = self.routine(numbers, leaves)
-        if not np.isfinite(rates).all():
-            raise SolverError("The cost is not finite.", "Look for a division by 0 or a log of 0.")
-        if np.ptp(rates, axis=2).any():
-            raise ModelError(
-                "The cost uses a parameter that differs by group, so it is no single number.",
-                "Sum the groups, as in total(w * I).",
-            )
-        by_numbers, by_leaves = self.routine.reverse(numbers, leaves, self.weights)
-        by_counts = np.zeros(solved.counts.shape)
-        for row, compartment in self.counts.items():
-            by_counts[:, compartment] = by_leaves[row]
-        gradient = solved.gradient(by_counts, np.zeros(solved.moved.shape))
-        return float(np.vdot(rates, self.weights)), gradient + self.assembly.gradient(by_numbers)
+def _usual_size(assembly: Assembly, edges: Array, low: Array, high: Array, expr: Expr) -> float:
+    """The mean of its absolute value over time and groups, at the start that makes it largest."""
+    integral = Integral(assembly, apply("total", apply("abs", expr)), edges, 1, (low + high) / 2)
+    largest = max(integral(low + share * (high - low)).value for share in _STARTS)
+    return float(largest / edges[-1] / assembly.bound.width)
 
 
-def _descend(integral: _Integral, low: Array, high: Array, point: Array) -> tuple[float, Array]:
-    """The nearest optimum and its cost. A point is each level's share of its range."""
+def _best_optimum(
+    true: Integral, stages: list[Integral], low: Array, high: Array, points: list[Array]
+) -> Array:
+    """Descend from each point through ever closer stand-ins for the true cost."""
+    for stage in stages[:_RIVAL_STAGES]:
+        points = [_descend(stage, low, high, point) for point in points]
+    best = min(points, key=lambda point: true(low + point * (high - low)).value)
+    for stage in stages[_RIVAL_STAGES:]:
+        best = _descend(stage, low, high, best)
+    return best
+
+
+def _descend(integral: Integral, low: Array, high: Array, point: Array) -> Array:
+    """The nearest optimum. A point is each level's share of its range.
+
+    The optimiser's tests are for changes of about 1. So it is given the cost less that at its
+    start, in units of what is at stake there, and it starts again whenever that unit has shrunk.
+    A constant in the cost then makes no difference.
+    """
     from scipy.optimize import minimize
 
+    widths, done = high - low, 0
+
+    def scaled(x: Array, start: float, unit: float) -> tuple[float, Array]:
+        nonlocal done
+        progress.update(done := done + 1)
+        cost = integral(low + x * widths)
+        return (cost.value - start) / unit, (cost.direct + cost.indirect) * widths / unit
+
+    bounds, options = [(0, 1)] * point.size, _OPTIONS | {"gtol": 1e-6 / point.size}
+    search = partial(minimize, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+    unit, settled = math.inf, True
     with Progress("Optimising", _ITERATIONS) as progress:
-        # The optimiser's tests are for a cost near 1, so the unit follows the cost down.
-        value, unit, done = integral(low + point * (high - low))[0], math.inf, 0
-        while abs(value) < 0.1 * unit and value:
-            unit = abs(value)
+        for _ in range(_ROUNDS):
+            cost = integral(low + point * widths)
+            stake = _at_stake(cost, point, widths)
+            if not stake or (settled and stake > 0.1 * unit):
+                return point
+            found = search(scaled, point, args=(cost.value, stake))
+            point, unit = found.x, stake
+            settled = found.status != _OUT_OF_ITERATIONS or -found.fun < _LEAST_GAIN
+    if settled:
+        return point
+    raise SolverError(
+        f"The search for the controls had not settled after {done:,} solves.",
+        "Give a longer period in every=, or a smoother cost.",
+    )
 
-            def scaled(x: Array, unit: float = unit) -> tuple[float, Array]:
-                nonlocal done
-                progress.update(done := done + 1)
-                value, gradient = integral(low + x * (high - low))
-                return value / unit, gradient * (high - low) / unit
 
-            options = {"maxiter": _ITERATIONS, "ftol": 1e-11, "gtol": 1e-6 / point.size}
-            bounds = [(0, 1)] * point.size
-            found = minimize(
-                scaled, point, jac=True, method="L-BFGS-B", bounds=bounds, options=options
-            )
-            value, point = found.fun * unit, found.x
-            if found.status == 1:
-                warn(f"The search for the controls had not settled after {found.nit:,} iterations.")
-    return value, point
+def _at_stake(cost: Cost, point: Array, widths: Array) -> float:
+    """To first order, how far the levels that are free to move could change the cost.
+
+    A control's price and its benefit cancel at an optimum, so they are counted apart.
+    """
+    gradient = cost.direct + cost.indirect
+    held = ((point <= 0) & (gradient >= 0)) | ((point >= 1) & (gradient <= 0))
+    stake = ((np.abs(cost.direct) + np.abs(cost.indirect)) * widths)[~held].sum()
+    return float(min(stake, cost.size or stake))
