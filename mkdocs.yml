@@ -73,7 +73,7 @@ nav:
       - Published numbers: published.md
       - Speed: benchmarks.md
       - Limits: limits.md
-      - Upgrading: upgrading.md
+      - Changelog: CHANGELOG.md
       - API: api.md
       - The code: maintaining.md
       - Sources: references.md

@@ -17,7 +17,7 @@ def on_files(files: Files, config: Any) -> Files:
     files.append(File.generated(config, "index.md", content=readme))
     examples = (path for path in ROOT.glob("examples/**/*") if path.suffix in (".py", ".toml"))
     attributions = (path for path in ROOT.glob("examples/data/*") if path.suffix in (".md", ".txt"))
-    for path in (*examples, *attributions, ROOT / "CITATION.cff"):
+    for path in (*examples, *attributions, ROOT / "CITATION.cff", ROOT / "CHANGELOG.md"):
         name = path.relative_to(ROOT).as_posix()
         files.append(File.generated(config, name, abs_src_path=str(path)))
     return files
@@ -26,4 +26,4 @@ def on_files(files: Files, config: Any) -> Files:
 def on_page_markdown(markdown: str, **_: Any) -> str:
     """Formulas become MathML, which needs no script and no network."""
     typeset = _MATH.sub(lambda m: f"<div>{convert(m[1], display='block')}</div>", markdown)
-    return typeset.replace("](../examples/", "](examples/").replace("](../README.md", "](index.md")
+    return typeset.replace("](../README.md", "](index.md").replace("](../", "](")

@@ -52,7 +52,7 @@ from fracomp.support.errors import DataError, FracompError, FracompWarning, Mode
 if not (_Path(__file__).parent / "models").is_dir():
     __path__.append(str(_Path(__file__).parent.parent))
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "DataError",

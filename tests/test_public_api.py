@@ -1,7 +1,7 @@
-"""The public names and their arguments are a promise. ``public_api.txt`` lists them.
+"""The names that the docs show, and their arguments, are a promise. ``public_api.txt`` lists them.
 
-After adding to the API, rewrite the list with ``python -m tests.test_public_api``. A line may
-only gain optional arguments, and none may go.
+After adding to the API, rewrite the list with ``python -m tests.test_public_api``. A line that
+goes, or changes by more than an optional argument, needs an upgrade step in the changelog.
 """
 
 import inspect
@@ -17,6 +17,10 @@ from fracomp import models, operators, plugins
 from fracomp.cli.app import app
 
 LISTED = Path(__file__).with_name("public_api.txt")
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
+CODE = re.findall(r"```.*?```|`.*?`", "".join(p.read_text("utf-8") for p in PAGES), re.DOTALL)
+SHOWN = set(re.findall(r"\w+", " ".join(CODE)))
 
 
 def signature(function):
@@ -27,7 +31,7 @@ def signature(function):
 
 def members(name, thing):
     for member in dir(thing):
-        if not member.startswith("_"):
+        if not member.startswith("_") and member in SHOWN:
             method = getattr(thing if inspect.isclass(thing) else type(thing), member, None)
             yield f"{name}.{member}{signature(method) if inspect.isfunction(method) else ''}"
 
@@ -79,7 +83,7 @@ def test_the_api_is_as_listed():
 
 
 def test_the_reference_page_has_every_name():
-    page = (Path(__file__).parent.parent / "docs/api.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs/api.md").read_text(encoding="utf-8")
     names = {*fc.__all__, *models.__all__, *operators.__all__, *plugins.__all__}
     assert names <= set(re.findall(r"^::: \S+\.(\w+)$", page, re.MULTILINE))
 

@@ -1,4 +1,4 @@
-"""Models that version 0.1 pickled still open, and give the same numbers."""
+"""What earlier releases pickled or saved still opens, and gives the same numbers."""
 
 import pickle
 import pkgutil
@@ -8,11 +8,11 @@ import pytest
 
 import fracomp as fc
 
-STORED = Path(__file__).with_name("models_version_0_1.pickle")
-"""Maps names to a model and its R on day 100."""
+STORED = Path(__file__).with_name("stored")
+"""Each pickle maps names to a model and its R on day 100. Those of 0.2 are there as files too."""
 
 NAMED = [
-    *(f"declaration.schema.{name}" for name in ("Caputo", "Layer", "Strata")),
+    *(f"declaration.schema.{name}" for name in ("AdHoc", "Caputo", "Layer", "Route", "Strata")),
     *(f"declaration.timing.{name}" for name in ("Pulses", "Schedule")),
     "kernels.base.Kernel",
     "kernels.distributions.DiscreteDistribution",
@@ -24,6 +24,7 @@ NAMED = [
     "kernels.mittag_leffler.MittagLeffler",
     "kernels.tempered.Tempered",
     "model.model.assemble",
+    *(f"operators.{name}" for name in fc.operators.OPERATORS),
     "plugins.empirical.Empirical",
     "plugins.empirical._Tally",
     "plugins.fixed_delay.FixedDelay",
@@ -35,12 +36,24 @@ NAMED = [
 ]
 
 
-def test_each_stored_model_gives_its_stored_number():
-    stored = pickle.loads(STORED.read_bytes())
-    assert len(stored) == 10
+def pickled(version):
+    return pickle.loads((STORED / f"models_{version}.pickle").read_bytes())
+
+
+@pytest.mark.parametrize(("version", "count"), [("0_1", 10), ("0_2", 7)])
+def test_each_stored_model_gives_its_stored_number(version, count):
+    stored = pickled(version)
+    assert len(stored) == count
     for name, (model, recovered) in stored.items():
         assert fc.solve(model, 100)["R"][-1] == pytest.approx(recovered, rel=2e-6), name
         assert pickle.loads(pickle.dumps(model)).equations() == model.equations()
+
+
+def test_each_stored_file_gives_its_stored_number():
+    for name, (model, recovered) in pickled("0_2").items():
+        loaded = fc.load(STORED / f"{name}.toml")
+        assert fc.solve(loaded, 100)["R"][-1] == pytest.approx(recovered, rel=2e-6), name
+        assert loaded.equations() == model.equations()
 
 
 @pytest.mark.parametrize("name", NAMED)
