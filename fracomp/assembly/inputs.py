@@ -26,6 +26,8 @@ def in_mid_run() -> Iterator[None]:
     """A value that goes bad only after the start is the solver's to report."""
     try:
         yield
+    except SolverError:
+        raise
     except ModelError as error:
         raise SolverError(error.message, error.hint) from error.__cause__
 

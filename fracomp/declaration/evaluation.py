@@ -11,7 +11,7 @@ from fracomp.declaration.schema import Matrix
 from fracomp.expressions.operations import OPERATIONS
 from fracomp.expressions.tree import Expr
 from fracomp.support.arrays import Array
-from fracomp.support.errors import ModelError
+from fracomp.support.errors import CodeError
 
 
 class Evaluator:
@@ -147,7 +147,10 @@ def _one_by_one(function: Callable[[Any], Any], times: Array) -> Array:
         try:
             values[index] = float(function(time))
         except Exception as error:
-            raise ModelError(
+            if time == 0 and isinstance(error, ZeroDivisionError):  # As t ** -0.5 does.
+                values[index] = np.inf
+                continue
+            raise CodeError(
                 f"The function {getattr(function, '__name__', function)} failed at "
                 f"t = {time:.6g}, with {type(error).__name__}: {error}.",
                 "It must take a time and return one number, for every time in the run.",

@@ -13,7 +13,7 @@ from fracomp.declaration.evaluation import Evaluator
 from fracomp.declaration.schema import Matrix, Move, Route, Strata
 from fracomp.expressions.tree import ONE, Expr, multiply, walk
 from fracomp.support.arrays import Array
-from fracomp.support.errors import ModelError, suggestion
+from fracomp.support.errors import LimitError, ModelError, suggestion
 
 MAX_RATES = 200
 _FORM = "Write moves={('north', 'south'): rate}; a rate may be a dict by compartment."
@@ -83,7 +83,7 @@ def declare_moves(
         if (key := (route.compartment, rate)) not in weights:
             weights[key], places[key] = np.zeros((len(index), len(index))), place
             if len({rate for _, rate in weights}) > MAX_RATES:
-                raise ModelError(
+                raise LimitError(
                     f"The moves have more than {MAX_RATES} rates, numbers in front aside.",
                     "Write each as a number times a shared expression, as in '0.02 * travel'. "
                     "A parameter by group is read in the group that is left.",

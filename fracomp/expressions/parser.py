@@ -12,7 +12,7 @@ from typing import NamedTuple
 from fracomp.expressions.operations import OPERATIONS, SEVERAL
 from fracomp.expressions.tree import AGE, TIME, Expr, apply, number, walk
 from fracomp.support.calendar import Calendar
-from fracomp.support.errors import ModelError, suggestion
+from fracomp.support.errors import LimitError, ModelError, suggestion
 
 MAX_LENGTH = 10_000
 MAX_DEPTH = 100
@@ -46,7 +46,7 @@ class Scope(NamedTuple):
 def parse(text: str, scope: Scope) -> Expr:
     """Read ``text``. A compartment whose name is no plain word goes between backticks."""
     if len(text) > MAX_LENGTH:
-        raise ModelError(
+        raise LimitError(
             f"The expression has {len(text):,} characters, and the limit is {MAX_LENGTH:,}.",
             "Move parts of it into parameters.",
         )

@@ -3,7 +3,6 @@
 import copy
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -19,7 +18,7 @@ from fracomp.integrators.solution_map import SolutionMap
 from fracomp.integrators.solve import choose_method
 from fracomp.model.model import Model, bound_of, extended
 from fracomp.support.arrays import Array
-from fracomp.support.errors import ModelError, located, suggestion, warn
+from fracomp.support.errors import ModelError, Trial, located, suggestion, warn
 
 _DAYS = "Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"
 
@@ -74,7 +73,7 @@ class Likelihood:
         end = max(float(column.times[-1]) for column in columns)
         # A default step is settled once, so that a forecast keeps the scheme of its fit.
         self._scheme = method, dt = choose_method(assembly.bound, end, method, rtol, dt)
-        if dt is not None and assembly.timing.size:
+        if method in ("l1", "grid") and dt is not None and assembly.timing.size:
             raise ModelError(
                 f"{names[owners[assembly.timing[0]]]!r} sets the time of a step or a pulse. A "
                 "fixed step needs that on its grid, so it cannot be free.",
@@ -82,8 +81,7 @@ class Likelihood:
             )
         solver = SolutionMap(assembly, np.array([0, end or 1.0]), method, rtol, dt)
         rows = [_rows(column) for column in columns]
-        filed = max(float(column.reports[-1]) for column in columns)
-        self._unrefined = Predictor(solver, owners, timeline, columns, rows, filed)
+        self._unrefined = Predictor(solver, owners, timeline, columns, rows, truncated=True)
         self._noise = Noise(columns)
         days = _DAYS if timeline.dated else range(WEEK)
         names += [f"weekday[{c.name}, {day}]" for c in columns if c.weekday for day in days]
@@ -97,10 +95,9 @@ class Likelihood:
 
     @cached_property
     def _predictor(self) -> Predictor:
-        try:
+        with Trial():  # The model's own values need not be solvable.
             return self._unrefined.refined(self._typical)[0]
-        except Exception:  # The model's own values need not be solvable.
-            return self._unrefined
+        return self._unrefined
 
     def __call__(self, x: Any) -> float:
         values, noise = self._split(x)
@@ -117,7 +114,7 @@ class Likelihood:
         if found is not None:
             value = self._noise.log_density(found.means, noise)
             by_means, by_noise = self._noise.slopes(found.means, noise)
-            with suppress(Exception):  # A user's kernel may fail just beside these values.
+            with Trial():  # A kernel may be invalid on both sides of these values.
                 if value > -math.inf:
                     return value, np.concatenate([found.gradient(by_means), by_noise])
         return -math.inf, np.zeros(len(self.names))

@@ -13,9 +13,12 @@ from fracomp.inference.noise import Noise
 from fracomp.inference.prediction import Predictor
 from fracomp.inference.space import Space
 from fracomp.support.arrays import Array
+from fracomp.support.errors import Trial
 from fracomp.support.progress import Progress
 
 _FIRST_RADIUS = 0.5
+_SHORTEST = 1e-12
+"""A descent ends when its step, or the radius that bounds it, is as short as this."""
 _CORRECTIONS = 3
 _DAMPINGS = 2.0 ** np.arange(-90, 60)
 _TIE = 1e5
@@ -145,9 +148,9 @@ def minimise(
         for _ in range(steps):
             if watch is not None:
                 watch(point, here.means)
-            try:
+            with Trial() as beside:  # A kernel may be invalid on both sides of these values.
                 jacobian = here.jacobian()
-            except Exception:  # A user's kernel may fail just beside these values.
+            if beside.failure:
                 break
             gradient, gain = here.values @ jacobian, 0.0
             free = moving & np.where(gradient > 0, point > 0, point < 1) & jacobian.any(axis=0)
@@ -157,7 +160,7 @@ def minimise(
                 trial = step(here.values)
                 length = float(np.linalg.norm(trial - point))
                 hoped = here.cost - np.sum((here.values + jacobian @ (trial - point)) ** 2)
-                if not (length > 1e-12 and hoped > 1e-3 * ftol * here.cost):
+                if not (min(length, radius) > _SHORTEST and hoped > 1e-3 * ftol * here.cost):
                     return point, here, True
                 there = function(trial)
                 for _ in range(_CORRECTIONS):
@@ -172,7 +175,8 @@ def minimise(
                     trial, there = bent, better
                 gain = 0.0 if there is None else here.cost - there.cost
                 if gain < 0.25 * hoped:
-                    radius = length / 4
+                    # A step that slides along a face may be longer than the radius.
+                    radius = min(length, radius) / 4
                 elif gain > 0.75 * hoped:
                     radius = max(radius, 2 * length)
             point, here = trial, there or here

@@ -12,11 +12,17 @@ from fracomp.inference.objective import Objective, Optimum, minimise
 from fracomp.inference.space import Space
 from fracomp.parallel.executors import run_tasks
 from fracomp.support.arrays import Array
-from fracomp.support.errors import FracompError, ModelError, SolverError
+from fracomp.support.errors import ModelError, SolverError, Trial
 
 _STEPS = 60
 _ROUGH = 1e-3
 """The tolerance that is enough to find the optima, before the best are polished."""
+_SAME_COST = 0.05
+"""Two optima whose log-likelihoods differ by less are equally good."""
+_LINE_POINTS, _SCAN_POINTS = 256, 4096
+"""The most points in a scan of one axis, and of all axes."""
+_DIPS_TRIED = 3
+_MOST_SCANS = 3
 
 
 class Search(NamedTuple):
@@ -61,7 +67,7 @@ def search(
         if space is objective.space:
             break
         again = explore(closer := attrs.evolve(objective, space=space), guess)
-        if again.optima[0].cost > found.optima[0].cost + 0.05:
+        if again.optima[0].cost > found.optima[0].cost + _SAME_COST:
             break
         objective, found = closer, again
     return _checked(objective, found, executor)
@@ -91,7 +97,7 @@ def _closer_to_zero(objective: Objective, best: Optimum) -> tuple[Space, Array]:
         knee, trials = space.knees[index], np.tile(guess, (25, 1))
         trials[:, index] = *(knee * np.logspace(-0.5, -12, 24)), 0
         *costs, at_zero = map(objective.cost, trials)
-        if min(costs) < least - 0.05:
+        if min(costs) < least - _SAME_COST:
             guess, least = trials[np.argmin(costs)], min(costs)
         if 0 < guess[index] < knee / 20 and least < at_zero - 2:
             space = space.resolving(index, guess[index])
@@ -130,6 +136,14 @@ def _screened(
         optima.sort(key=lambda optimum: optimum.cost)
         if optima and (starts or _agreeing(objective, optima) > 1):
             break
+    for _ in range(_MOST_SCANS if _is_rugged(optima) else 0):
+        best = optima[0]
+        chosen = [(point, False) for point in _dips(rough, best, size, executor)]
+        found_again = _polished(objective, _descents(rough, chosen, executor), executor)
+        better = [own for own in found_again if own.cost < best.cost - _SAME_COST]
+        optima = sorted([*optima, *better], key=lambda optimum: optimum.cost)
+        if not better:
+            break
     failures = [point.failure for point in screened if point.failure]
     if not optima or optima[0].cost == math.inf:
         raise (ModelError if all(point.invalid for point in screened) else SolverError)(
@@ -137,6 +151,31 @@ def _screened(
             failures[0] if failures else "Check the bounds.",
         )
     return Search(optima, _agreeing(objective, optima), len(screened), failures)
+
+
+def _is_rugged(optima: list[Optimum]) -> bool:
+    """Whether the starts ended at three or more heights, so that others may have been missed."""
+    costs = [own.cost for own in optima if own.cost < math.inf]
+    return np.count_nonzero(np.diff(costs) > _SAME_COST) >= 2
+
+
+def _dips(objective: Objective, best: Optimum, size: int, executor: Any) -> list[Array]:
+    """The deepest other dips of the cost along each of the first ``size`` axes through ``best``.
+
+    A period, or the time of a step, has basins too narrow for a screening of the whole cube. But
+    the other parameters are nearly right in each of them, so a fine scan of one axis sees them.
+    """
+    centre, count = objective.space.point(best.values), min(_LINE_POINTS, 1 + _SCAN_POINTS // size)
+    shares = (np.arange(count) + 0.5) / count
+    points = np.tile(centre, (size, count, 1))
+    points[np.arange(size), :, np.arange(size)] = shares
+    listed = points.reshape(-1, centre.size)
+    found = run_tasks(partial(_screen, objective), listed, executor=executor, label="Scanning")
+    costs = np.reshape([point.cost for point in found], (size, count))
+    beside = np.pad(costs, [(0, 0), (1, 1)], constant_values=math.inf)
+    is_dip = (costs < beside[:, :-2]) & (costs < beside[:, 2:])
+    is_dip &= np.abs(shares - centre[:size, None]) > 1.5 / count
+    return list(points[is_dip][np.argsort(costs[is_dip])[:_DIPS_TRIED]])
 
 
 def _rough(objective: Objective) -> Objective:
@@ -186,12 +225,11 @@ def _is_same(objective: Objective, one: Optimum, other: Optimum) -> bool:
 
 def _screen(objective: Objective, point: Array) -> _Screened:
     values = objective.space.values(point)
-    try:
+    with Trial() as trial:
         means = objective.predictor(values).means
-    except Exception as error:
-        text = str(error) if isinstance(error, FracompError) else f"{type(error).__name__}: {error}"
-        failure = f"At {objective.describe(values)}: {text}"
-        return _Screened(failure=failure, invalid=isinstance(error, ModelError))
+    if trial.failure:
+        failure = f"At {objective.describe(values)}: {trial.failure}"
+        return _Screened(failure=failure, invalid=isinstance(trial.failure, ModelError))
     with np.errstate(all="ignore"):
         ratios = objective.noise.ratios(means)[0]
         return _Screened(objective.noise.cost(means), float(ratios @ ratios))
@@ -229,12 +267,11 @@ class _Arrived(Exception):
 
 def _basin(objective: Objective, optimum: Optimum) -> _Basin | None:
     point, rows = objective.space.point(optimum.values), objective.noise.size
-    try:
+    with Trial():  # A kernel may be invalid on both sides of these values.
         noise = objective.noise.estimate(objective.predictor(optimum.values).means)
         found = objective.residuals(noise, point)
         return found and _Basin(optimum, point, noise, found.values[:rows], found.jacobian()[:rows])
-    except Exception:  # A user's kernel may fail just beside these values.
-        return None
+    return None
 
 
 def _start(objective: Objective, basins: list[_Basin], start: tuple[Array, bool]) -> Optimum:
@@ -257,7 +294,7 @@ def _start(objective: Objective, basins: list[_Basin], start: tuple[Array, bool]
 
 
 def _agreeing(
-    objective: Objective, optima: list[Optimum], margin: float = 0.05, rtol: float = 0
+    objective: Objective, optima: list[Optimum], margin: float = _SAME_COST, rtol: float = 0
 ) -> int:
     """How many have a cost within ``margin`` of the first's, or within what ``rtol`` allows."""
     noise, good_enough = objective.noise, optima[0].cost + margin

@@ -6,7 +6,7 @@ from fracomp.kernels.base import Kernel, sorted_breaks
 from fracomp.kernels.deferred import describe, require_numbers
 from fracomp.kernels.hooks import unchecked
 from fracomp.kernels.tempered import untempered
-from fracomp.support.errors import ModelError
+from fracomp.support.errors import ModelError, calling
 
 _AGES = np.concatenate([[0.0], np.geomspace(1e-9, 1e6, 601), np.arange(0.5, 100, 0.5)])
 _ROUNDING = 1e-10
@@ -20,20 +20,11 @@ def check_kernel(kernel: Kernel) -> None:
     kernel, _ = untempered(kernel)
     if kernel.trusted is True:
         return
-    try:
-        with unchecked(kernel):
-            breaks = sorted_breaks(kernel)
-        ages = np.unique(np.concatenate([_AGES, breaks, np.nextafter(breaks, 0)]))
-        values = kernel.survival(ages)
-        again = kernel.survival(ages[_FEW])
-    except ModelError:
-        raise
-    except Exception as error:
-        raise ModelError(
-            f"{describe(kernel)} failed on an array of ages: {type(error).__name__}: {error}.",
-            "survival must map an array to an array (use numpy's functions, and np.where for if), "
-            "and breaks must return numbers.",
-        ) from error
+    with unchecked(kernel), calling(f"breaks() of {describe(kernel)}", "It must return numbers."):
+        breaks = sorted_breaks(kernel)
+    ages = np.unique(np.concatenate([_AGES, breaks, np.nextafter(breaks, 0)]))
+    values = kernel.survival(ages)
+    again = kernel.survival(ages[_FEW])
 
     def refuse(index: int, problem: str, hint: str) -> ModelError:
         return ModelError(

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import attrs
 
-from fracomp.support.errors import ModelError
+from fracomp.support.errors import ModelError, raise_as_ours
 
 T = TypeVar("T")
 
@@ -183,6 +183,8 @@ def resolve(obj: T, evaluate: Callable[[str], float]) -> T:
         raise ModelError(
             f"{_call_text(cls, shown)} is not valid: {reason}.", f"Here {origin}." if origin else ""
         ) from error
+    except Exception as error:
+        raise_as_ours(error, f"Making {_call_text(cls, arguments)}", "Mend that class.")
     vars(made).update(_expressions=(), _passes=obj._passes)
     return made
 

@@ -32,10 +32,12 @@ def checked(name: str, derived: Method) -> Callable[[Method], Method]:
     """Make a method give way to ``derived`` where it disagrees with the kernel's survival."""
 
     def adapter(method: Method) -> Method:
+        original = method.__wrapped__  # type: ignore[attr-defined]
+
         def call(kernel: Any, *args: Any, **kwargs: Any) -> Any:
             cls = type(kernel)
             # A parent's method that is reached through super() describes another survival.
-            inherited = getattr(getattr(cls, name), "__wrapped__", None) is not method
+            inherited = getattr(getattr(cls, name), "__wrapped__", None) is not original
             if cls.trusted is True or inherited or kwargs or id(kernel) in _checking.get():
                 return method(kernel, *args, **kwargs)
             if name == "laplace":

@@ -13,12 +13,19 @@ from typing import Any, TypeGuard, TypeVar
 import numpy as np
 
 from fracomp.kernels.deferred import describe, require_numbers
-from fracomp.support.errors import ModelError
+from fracomp.support.errors import ModelError, raise_as_ours
 
 Method = Callable[..., Any]
 
 
 Adapters = Mapping[str, Callable[[Method], Method]]
+
+_FOR_ARRAYS = "It must map an array to an array: use numpy's functions, and np.where for if."
+_HINTS = {
+    "survival": _FOR_ARRAYS,
+    "profile": _FOR_ARRAYS,
+    "sample": "It must return that many stays, each 0 or more, or inf.",
+}
 
 
 def adapt_methods(cls: type, adapters: Adapters, checks: Adapters | None = None) -> None:
@@ -26,15 +33,29 @@ def adapt_methods(cls: type, adapters: Adapters, checks: Adapters | None = None)
     for name, adapter in adapters.items():
         method = inspect.getattr_static(cls, name, None)
         if inspect.isfunction(method) and not hasattr(method, "_adapted"):
-            inner: Method = method
+            inner = _with_our_errors(method)
             if checks and name in checks:
-                inner = functools.wraps(method)(checks[name](method))
+                inner = functools.wraps(method)(checks[name](inner))
             wrapper: Any = functools.wraps(method)(adapter(inner))
             wrapper._adapted = True
             setattr(cls, name, wrapper)
             # attrs rebuilds a class to give it slots, and repairs super() only in the functions
             # that it finds on the class.
             setattr(cls, f"_unadapted_{name}", method)
+
+
+def _with_our_errors(method: Method) -> Method:
+    """Every call of a user's kernel passes here, so no caller needs to catch anything else."""
+
+    @functools.wraps(method)
+    def call(self: Any, *args: Any, **kwargs: Any) -> Any:
+        try:
+            return method(self, *args, **kwargs)
+        except Exception as error:
+            hint = _HINTS.get(method.__name__, "Mend that method.")
+            raise_as_ours(error, f"{method.__name__}() of {describe(self)}", hint)
+
+    return call
 
 
 def numeric(method: Method) -> Method:

@@ -8,7 +8,7 @@ from fracomp.kernels import Exponential, Headcount, Kernel
 from fracomp.kernels.deferred import describe
 from fracomp.kernels.from_survival import age_at
 from fracomp.support.arrays import Array
-from fracomp.support.errors import ModelError
+from fracomp.support.errors import ModelError, calling
 
 YOUNGEST = 1e-280
 """Floats end soon below this age, though many stays of a small order are shorter still.
@@ -29,13 +29,8 @@ def draw_stays(kernel: Kernel | None, size: int, rng: np.random.Generator) -> Ar
     if kernel is None:
         return np.full(size, np.inf)
     hint = "Its sample(size, rng) must return that many stays, each 0 or more, or inf."
-    try:
+    with calling(f"Sampling {describe(kernel)}", hint):
         stays = kernel.sample(size, rng)
-    except ModelError:
-        raise
-    except Exception as error:
-        message = f"Sampling {describe(kernel)} failed with {type(error).__name__}: {error}."
-        raise ModelError(message, hint) from error
     if not stays.min() >= 0:
         raise ModelError(f"A sample of {describe(kernel)} holds {stays.min():g}.", hint)
     stays = np.maximum(stays, _TINY)

@@ -15,7 +15,7 @@ from fracomp.stochastic.ages import Past, past_of
 from fracomp.stochastic.rates import Rates, lower_rates
 from fracomp.stochastic.timetable import Timetable, timetable_of
 from fracomp.support.arrays import Array
-from fracomp.support.errors import ModelError, located
+from fracomp.support.errors import LimitError, ModelError, located
 
 MAX_FOLLOWED = 30_000_000
 """People with an age of their own, at one time. Each takes about 100 bytes."""
@@ -93,7 +93,7 @@ def plan_of(bound: Bound, times: Array) -> Plan:
     added = pulses["amount"][(aged[target] & (source < 0))[pulses["flow"]]]
     largest = added.max(initial=initial[aged].sum())
     if largest > MAX_FOLLOWED:
-        raise ModelError(
+        raise LimitError(
             f"{largest:,} people would each need an age of their own at once, "
             f"and the limit is {MAX_FOLLOWED:,}.",
             "Use a smaller population, or fc.solve: chance matters little among so many.",
@@ -142,7 +142,7 @@ def _whole(bound: Bound, amounts: Array, what: str) -> Array:
             f"Round it, or the parameters in it, to give {nearest[group]:.0f}.",
         )
     if nearest.sum() > MAX_COUNT:
-        raise ModelError(
+        raise LimitError(
             f"{what} is {nearest.sum():.4g}, and the limit is {MAX_COUNT:.0e}.",
             "Use a smaller population, or fc.solve.",
         )

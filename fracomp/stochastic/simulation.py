@@ -20,7 +20,7 @@ from fracomp.stochastic.loop import advance
 from fracomp.stochastic.plan import MAX_FOLLOWED, Plan, plan_of
 from fracomp.stochastic.state import RunState
 from fracomp.support.arrays import Array
-from fracomp.support.errors import ModelError, SolverError, located
+from fracomp.support.errors import LimitError, ModelError, SolverError, located
 from fracomp.support.progress import Progress
 
 MAX_RUNS = 1_000_000
@@ -50,7 +50,7 @@ def simulate(
     times = output_times(bound.calendar.times(t), per_time)
     runs, seed, executor = _read_runs(runs), _read_seed(seed), as_executor(executor)
     if (total := runs * times.size * per_time) > MAX_VALUES:
-        raise ModelError(
+        raise LimitError(
             f"{runs:,} runs with {times.size:,} output times make {total:.4g} values, "
             f"and the limit is {MAX_VALUES:,}.",
             "Give fewer runs, or an array with fewer times. The runs do not depend on the outputs.",
@@ -174,7 +174,7 @@ def _check_limits(bound: Bound, plan: Plan, run: RunState) -> None:
     lasting = steps > _TRIAL_STEPS + 50 * max(given, int(run.heads.sum()))
     if steps > MAX_STEPS or (lasting and steps * layout.horizon > MAX_STEPS * time):
         moved = run.moved.sum(axis=1)
-        raise SolverError(
+        raise LimitError(
             f"A run took {steps:,} steps to reach t = {time:.6g}, so it would pass the limit of "
             f"{MAX_STEPS:,}. {bound.system.flows[moved.argmax()].place} is the busiest, "
             f"with {moved.max():,} moves.",

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import NoReturn
 
 _held: ContextVar[list[str] | None] = ContextVar("held", default=None)
 
@@ -26,20 +27,20 @@ class ModelError(FracompError, ValueError):
     """A model, or a request made of it, is not valid."""
 
 
-class CodeError(ModelError):
-    """A user's own function or kernel failed. What it raised is the cause of this error."""
-
-
-class LimitError(ModelError):
-    """A job is past a stated limit of size."""
-
-
 class DataError(FracompError, ValueError):
     """Data cannot be read, or does not suit its use."""
 
 
 class SolverError(FracompError):
     """A valid model could not be solved."""
+
+
+class CodeError(ModelError, SolverError):
+    """A user's own function or kernel failed. What it raised is the cause of this error."""
+
+
+class LimitError(ModelError, SolverError):
+    """A job is past a stated limit of size, at the start or later in a run."""
 
 
 class FracompWarning(UserWarning):
@@ -106,11 +107,16 @@ def calling(what: str, hint: str = "") -> Iterator[None]:
     """
     try:
         yield
-    except (FracompError, MemoryError, Warning):
-        raise
     except Exception as error:
-        kind = ModelError if isinstance(error, ValueError | ArithmeticError) else CodeError
-        raise kind(f"{what} raised {type(error).__name__}: {error}.", hint) from error
+        raise_as_ours(error, what, hint)
+
+
+def raise_as_ours(error: Exception, what: str, hint: str = "") -> NoReturn:
+    """What ``calling`` does with an exception, for a caller that cannot afford its overhead."""
+    if isinstance(error, FracompError | MemoryError | Warning):
+        raise error
+    kind = ModelError if isinstance(error, ValueError | ArithmeticError) else CodeError
+    raise kind(f"{what} raised {type(error).__name__}: {error}.", hint) from error
 
 
 def suggestion(word: object, choices: Iterable[object]) -> str:

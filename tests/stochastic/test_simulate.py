@@ -209,7 +209,7 @@ def branching(share, other):
         (lambda: infectious("1 / age"), {}, "integral from age 0 is infinite"),
         (lambda: infectious(lambda a: np.inf if 2.2 < a < 2.4 else 1), {}, "inf at age 2."),
         (lambda: one_stay(Careless(0)), {}, "holds -1"),
-        (lambda: one_stay(Careless(1)), {}, "Sampling .* failed"),
+        (lambda: one_stay(Careless(1)), {}, "Sampling .* raised ValueError"),
         (ml_sir, {"runs": 0}, "runs=0"),
         (ml_sir, {"runs": 2.5}, "runs=2.5"),
         (ml_sir, {"runs": 10**12}, "from 1 to 1,000,000"),

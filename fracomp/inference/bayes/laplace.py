@@ -23,7 +23,7 @@ from fracomp.inference.prediction import Prediction
 from fracomp.inference.search import sobol_sequence
 from fracomp.parallel.executors import run_tasks
 from fracomp.support.arrays import Array
-from fracomp.support.errors import FracompError, ModelError, SolverError
+from fracomp.support.errors import ModelError, SolverError, Trial
 from fracomp.support.progress import Progress
 
 _ROUGH_NOISE = 0.2
@@ -119,7 +119,7 @@ def find_modes(likelihood: Likelihood, prior: JointPrior, seed: int) -> list[Mod
     found = run_tasks(partial(_screen, likelihood, prior), points, label="Screening")
     costs = np.array([math.inf if isinstance(own, Exception) else own for own in found])
     if not np.isfinite(costs).any():
-        cause = found[0] if isinstance(found[0], FracompError) else repr(found[0])
+        cause = found[0]
         raise (ModelError if isinstance(cause, ModelError) else SolverError)(
             f"None of {len(points)} draws from the priors could be solved.",
             f"At their medians: {cause}",
@@ -140,12 +140,9 @@ def find_modes(likelihood: Likelihood, prior: JointPrior, seed: int) -> list[Mod
 
 
 def _screen(likelihood: Likelihood, prior: JointPrior, inner: Array) -> float | Exception:
-    try:
-        with np.errstate(all="ignore"):
-            residuals = _Linearised(likelihood, prior, inner).residuals(None)[0]
-    except Exception as error:  # A user's function or kernel may raise anything.
-        return error
-    return float(residuals @ residuals + inner @ inner)
+    with Trial() as trial, np.errstate(all="ignore"):
+        residuals = _Linearised(likelihood, prior, inner).residuals(None)[0]
+    return trial.failure or float(residuals @ residuals + inner @ inner)
 
 
 def settle(likelihood: Likelihood, prior: JointPrior, start: Mode) -> Mode:
@@ -185,9 +182,9 @@ def _descend(
     def residuals(step: Array) -> Array:
         nonlocal last
         progress.update(0)
-        try:
+        with Trial() as trial:
             last = _Linearised(likelihood, prior, start + step / roots)
-        except Exception:
+        if trial.failure:
             return np.full(last.means.size + 1 + start.size, math.inf)
         return np.append(last.residuals(hyper)[0], roots * last.inner)
 
@@ -237,7 +234,7 @@ class Laplace:
         return np.concatenate(self._mapped(point)[:2])
 
     def __call__(self, point: Array) -> tuple[float, Array]:
-        """The exact log-density but for a constant, and its gradient. It never raises."""
+        """The exact log-density but for a constant, and its gradient."""
         with np.errstate(all="ignore"):
             hyper, inner, mean, root, precisions, slopes = self._mapped(point)
             values, pull_back = self.prior(np.concatenate([hyper, inner]))
