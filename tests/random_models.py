@@ -153,7 +153,9 @@ class Chains:
         model = fc.Model(graph, {"level": level} | {k: row[0] for k, row in initial.items()})
         if self.contacts is None:
             return model
-        return fc.stratify(model, list("xyz"[: len(self.contacts)]), self.contacts, initial)
+        with warnings.catch_warnings():  # Each group is meant to have all the births.
+            warnings.filterwarnings("ignore", "The birth .* was not split")
+            return fc.stratify(model, list("xyz"[: len(self.contacts)]), self.contacts, initial)
 
     def exact(self):
         owner, entry, onward, exits = [], [], [], []

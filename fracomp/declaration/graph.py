@@ -85,7 +85,7 @@ def declare(
     if strata is not None:
         if strata.size is not None:
             size = reader.value("The size of a group", strata.size)
-        elif moves or has_filling_group(nodes, evaluate):
+        elif moves or has_filling_group(nodes, evaluate) or _follows_size(nodes, edges, parameters):
             size = add(Expr("count", value=node.name) for node in nodes)
     for node in parameters.reached(reader.places):
         if node.op == "schedule":
@@ -99,6 +99,28 @@ def declare(
     products = tuple(itertools.product(*layers)) if layers else ()
     across = tuple(matrices), products, tuple(moves)
     return Declaration(nodes, edges, reader.fields, ad_hoc, tuple(scales), size, signed, *across)
+
+
+def _follows_size(nodes: Sequence[Node], edges: Sequence[Edge], parameters: Parameters) -> bool:
+    """Whether a group's size can change, and an infection is divided by that size as it changes.
+
+    Such a divisor holds the compartment that is infected and at least one more, as ``S + I + R``
+    does. A saturation such as ``1 + a I`` does not.
+    """
+    if all(node.birth == node.death == ZERO and not node.pulses for node in nodes):
+        return False
+    for edge in edges:
+        factors = [source.factor for source in edge.infectivity]
+        for node in parameters.reached([edge.rate, *factors] if factors and edge.rate else []):
+            if node.op == "inv" or (node.op == "pow" and _is_negative(node.args[1])):
+                used = {n.value for n in parameters.reached(node.args[:1]) if n.op == "count"}
+                if used > {edge.source}:
+                    return True
+    return False
+
+
+def _is_negative(exponent: Expr) -> bool:
+    return exponent.op == "neg" or (exponent.op == "number" and exponent.value < 0)
 
 
 def has_filling_group(nodes: Sequence[Node], evaluate: Evaluator) -> bool:

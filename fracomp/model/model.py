@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any, NoReturn
 
 import networkx as nx
 
+from fracomp.declaration.counts import schedule_of_counts
 from fracomp.declaration.evaluation import Evaluator
 from fracomp.declaration.graph import compartments_of, declare, has_filling_group
 from fracomp.declaration.groups import Groups
 from fracomp.declaration.parameters import Parameters
 from fracomp.declaration.schema import AdHoc, Strata
-from fracomp.declaration.timing import Schedule
 from fracomp.derivation.binding import Bound, Checklist, bind, checklist
 from fracomp.derivation.derive import derive
 from fracomp.derivation.history import check_history
@@ -292,5 +292,5 @@ def _copy(graph: nx.DiGraph) -> nx.DiGraph:
         if "kernel" in data:
             data["kernel"] = copy.copy(data["kernel"])
         if hasattr(data.get("count"), "to_numpy"):
-            data["count"] = Schedule(data["count"])
+            data["count"] = schedule_of_counts(data["count"])
     return copied

@@ -41,8 +41,9 @@ def stratify(
             as ``{"school": (matrix, scale)}``, where the scale is a value such as a schedule.
         parameters: Changes and additions. One that differs by group is a list, or a dict or a
             Series by label. It may go by these groups, by earlier ones, or by their pairs.
-        size: An expression for the size of a group. The default is its initial total, or,
-            if people move or some group starts empty and has births, its present total.
+        size: An expression for the size of a group. The default is its initial total. It is
+            the present total if an infection divides by a sum such as ``S + I + R``, if people
+            move, or if some group starts empty and has births.
         moves: Hazards of changing group, as ``{("north", "south"): rate}``. A rate is read in the
             group that is left, and may be a dict by compartment. People keep their time in the
             stay, so groups that are joined must share their kernels.
@@ -105,12 +106,34 @@ def _warn_of_repeated_people(plain: Bound, split: Bound, changed: set[str]) -> N
             f"The initial count of {' and '.join(repeated)} was not split, so each of the "
             f"{count} groups starts with all of it. Give a list in parameters=."
         )
+    if count > 1 and (flows := _repeated_flows(split, changed)):
+        warn(
+            f"The {' and the '.join(flows)} was not split, so each of the {count} groups gets all "
+            "of it. Give a list in parameters=."
+        )
     if lost and plain.width > 1:
         warn(
             f"{' and '.join(sorted(lost))} went by the earlier groups, and now by the new ones "
             f"alone, so each of the {plain.width} earlier groups starts with all of a new group's "
             "people. Give an entry for each pair, or write a product such as 'share * population'."
         )
+
+
+def _repeated_flows(split: Bound, changed: set[str]) -> list[str]:
+    """The births, counts and pulses that are a set number of people, the same in every group."""
+    parameters, found = split.evaluate.parameters, []
+    declaration = split.system.declaration
+    entries = [("birth", node.place, node.birth, node.pulses) for node in declaration.nodes]
+    entries += [("count", e.place, e.count, e.pulses) for e in declaration.edges if e.count]
+    for what, place, steady, pulses in entries:
+        for amount in [people for _, people in pulses] or [steady]:
+            names = {part.value for part in parameters.reached([amount]) if part.op == "parameter"}
+            needs = parameters.needs(amount)
+            anyone = bool(needs) or np.any(split.evaluate(amount))
+            if anyone and "state" not in needs and not names & changed:
+                found.append(f"{what} of {place} ({', '.join(sorted(names)) or 'a number'})")
+                break
+    return found
 
 
 def _is_plain(value: Any) -> bool:
