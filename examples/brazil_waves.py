@@ -17,7 +17,7 @@ for label, dt, dash in [
     ("L1, dt = 0.1", 0.1, ":"),
     ("L1, dt = 1", 1, "--"),
 ]:
-    solution = fc.solve(model, 400, dt=dt)
+    solution = fc.solve(model, 400, "l1" if dt else "auto", dt=dt)
     day, height = solution.peak("I")
     print(f"{label}: I peaks at {height:,.0f} on day {day:.1f}, error {solution.error:.2g}")
     ax.plot(solution.t, solution["I"] / 1e6, dash, color="#D55E00", label=label)

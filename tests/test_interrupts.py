@@ -14,9 +14,9 @@ data = pd.DataFrame({{"I": [1.0, 5, 9]}}, [0, 1e6, 2e6])
 print("ready", flush=True)
 {work}
 """
-SOLVE = "fc.solve(model, 1, dt=0.1).error"
+SOLVE = "fc.solve(model, 1, 'l1', dt=0.1).error"
 WORK = {
-    "l1": (SOLVE, "fc.solve(model, [1e7], dt=0.1)"),
+    "l1": (SOLVE, "fc.solve(model, [1e7], 'l1', dt=0.1)"),
     "modes": (SOLVE, "fc.solve(model, [1e9])"),
     "sweep": (SOLVE, "fc.sweep(model, [1e9], {'tau': np.linspace(5, 9, 50)})"),
     "fit": (SOLVE, "fc.fit(model, data, free={'tau': (1, 40)})"),

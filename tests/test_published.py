@@ -51,7 +51,7 @@ def daily_peaks(solution):
 def test_brazil_with_one_wave():
     model = ml_sir(N=210147125, i0=1, omega=1.4583, alpha=1, beta=1, tau=4.5434, gamma=6.08e-5)
     computed = {
-        "Peak, L1 with `dt = 1`": daily_peaks(fc.solve(model, 400, dt=1))[0],
+        "Peak, L1 with `dt = 1`": daily_peaks(fc.solve(model, 400, method="l1", dt=1))[0],
         "Peak, converged": daily_peaks(fc.solve(model, 400, rtol=1e-9))[0],
         "R0": [fc.r0(model)],
     }
@@ -60,7 +60,7 @@ def test_brazil_with_one_wave():
 
 def test_brazil_with_four_waves():
     model = model_of("brazil_waves")
-    peaks = daily_peaks(fc.solve(model, 400, dt=1))
+    peaks = daily_peaks(fc.solve(model, 400, method="l1", dt=1))
     computed = {f"Peak {n}, L1 with `dt = 1`": peak for n, peak in enumerate(peaks, 1)}
     computed["Peak 2, converged"] = daily_peaks(fc.solve(model, 400, rtol=1e-9))[1]
     check("Brazil, four waves", computed)

@@ -157,9 +157,22 @@ def check_varying_guards(bound: Bound, checks: Checklist) -> None:
         # A schedule's levels are all known now. Anything else is checked as the run reaches it.
         steps_only = "time" not in evaluate.parameters.needs(guard.value)
         times = np.append(0.0, bound.breaks if steps_only else [])[:, None]
-        check_guard(guard, evaluate.at(time=times), times)
+        if steps_only or not _has_pole_at_start(bound, guard):
+            check_guard(guard, evaluate.at(time=times), times)
     for guard in checks.stateful:
-        check_guard(guard, bound.at_start(), 0.0)
+        if not _has_pole_at_start(bound, guard):
+            check_guard(guard, bound.at_start(), 0.0)
+
+
+def _has_pole_at_start(bound: Bound, guard: Guard) -> bool:
+    """Whether a value is infinite at time 0 alone, and has an integral, as ``t^-0.9`` does."""
+    if guard.sum or "time" not in bound.evaluate.parameters.needs(guard.value):
+        return False
+    with located(f"{guard.place}, {guard.what}"):
+        if not np.any(bound.at_start()(guard.value) == np.inf):
+            return False
+        near, nearer = (t * bound.at_start(time=np.float64(t))(guard.value) for t in (1e-40, 1e-80))
+    return bool(np.all((nearer >= 0) & (nearer <= near / 2) & (near < np.inf)))
 
 
 def _for_each_group(

@@ -1,5 +1,6 @@
 """The inputs that vary in time, as polynomials that a step never has to cross the edge of."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import attrs
@@ -11,11 +12,17 @@ from fracomp.assembly.program import Program
 from fracomp.derivation.binding import Bound
 from fracomp.derivation.system import once_per_system
 from fracomp.expressions.switches import Switch, find_switches, locate_switches
+from fracomp.integrators.scanning import scanned_features
 from fracomp.support.arrays import Array
-from fracomp.support.piecewise import Accuracy, approximate
+from fracomp.support.errors import SolverError
+from fracomp.support.piecewise import NARROWEST, Accuracy, Pieces, approximate
 
-_SCAN_PER_UNIT = 20
-_SCAN_LIMITS = 2048, 400_000
+_CHECKED_POINTS = 2048
+"""The signals' polynomials are checked at so many even times. ``scanning`` looks closer."""
+_DEPTHS = NARROWEST, 1e-50, 1e-100, 1e-190
+"""The shares of the run down to which a pole at time 0 is followed, in turn."""
+_POLE_FACTOR = 30
+"""The integral of ``t^-p`` from 0 to ``w`` is at most so many times ``w^(1-p)``, for p ≤ 0.966."""
 
 
 class Signals(NamedTuple):
@@ -53,9 +60,48 @@ def tabulate_signals(bound: Bound, program: Program, end: float, rtol: float) ->
         return Signals(edges, levels[:, None].copy(), np.full(levels.shape[1], -np.inf), jumps)
     bound = attrs.evolve(bound, numbers=numbers_of(bound))  # Read once, for all the samples.
     accuracy = Accuracy(max(1e-3 * rtol, 1e-13), floor=1e-4, narrow=1e-3 * end)
-    fewest, most = _SCAN_LIMITS
-    most = min(most, 20_000_000 // (len(program.signals) * bound.width))
     with in_mid_run():
-        scan = int(max(fewest, min(_SCAN_PER_UNIT * end, most)))
-        pieces = approximate(sample, end, switch_times(bound, program, end), accuracy, scan)
+        switches = switch_times(bound, program, end)
+        cuts, jumps = scanned_features(bound, program, end, switches)
+
+        def tabulate(depth: float) -> Pieces:
+            deep = accuracy._replace(narrowest=depth)
+            return approximate(sample, end, jumps, deep, _CHECKED_POINTS, cuts)
+
+        pieces = _past_poles(tabulate, bound, program, 100 * accuracy.tolerance)
     return Signals(pieces.edges, pieces.powers, np.where(pieces.unsigned, 0, -np.inf), pieces.jumps)
+
+
+def _past_poles(
+    tabulate: Callable[[float], Pieces], bound: Bound, program: Program, tolerance: float
+) -> Pieces:
+    """Pieces that leave out no more than the share ``tolerance`` of any signal's integral.
+
+    No polynomial fits the piece that touches a pole. At time 0 that piece can be made so short
+    that it holds next to nothing. At a later time, the digits of ``t`` may run out first.
+    """
+    for depth in _DEPTHS:
+        pieces = tabulate(depth)
+        edges, widths, sizes = pieces.edges, np.diff(pieces.edges), pieces.largest
+        unfitted = widths <= 1e-13 * edges[1:]
+        unfitted[0] = widths[0] <= depth * edges[-1]
+        if not unfitted.any():
+            return pieces
+        if unfitted[0]:
+            next_value = pieces.powers[1].T @ (-1.0) ** np.arange(pieces.powers.shape[1])
+            pieces.powers[0], sizes[0] = 0, np.abs(next_value)
+            pieces.powers[0, 0] = next_value
+        # A jump leaves such a piece too, but no higher than the rest of the signal.
+        poles = unfitted[:, None] & (sizes > 10 * sizes[widths > 1e-10 * edges[-1]].max(axis=0))
+        integrals = widths[:, None] * sizes
+        lost = poles & (_POLE_FACTOR * integrals > tolerance * integrals.sum(axis=0))
+        if not lost.any():
+            return pieces
+        piece, column = np.argwhere(lost)[-1]
+        if piece > 0:
+            break
+    raise SolverError(
+        f"{program.signals[column // bound.width].place}: a value grows without bound at "
+        f"t = {edges[piece]:.6g}, too steeply for its integral to be found.",
+        "Cap it with min(), or shift it, as in (t + 0.01)^-1.",
+    )

@@ -17,7 +17,7 @@ from fracomp.integrators.grid.step import step_of
 from fracomp.integrators.solve import choose_method, integrate
 from fracomp.integrators.trajectory import distance
 from fracomp.support.arrays import Array
-from fracomp.support.errors import FracompError
+from fracomp.support.errors import Trial
 
 _EFFORT = 2e4
 """For each group, the most that a solve on the grid may take in place of an adaptive one."""
@@ -60,6 +60,9 @@ class SolutionMap:
         if not self.asked and dt is None and method in ("auto", "grid"):
             switches = step_of(bound).program.wiring.kinks.size if method == "auto" else 0
             method = "auto" if switches or self._leaves_the_grid() else "grid"
+        elif not self.asked and dt is not None and method == "auto":
+            suits = refinement.suits(bound, end, dt) and not self._leaves_the_grid()
+            method = "grid" if suits else "auto"
         vars(self).update(method=method, dt=dt, asked=self.asked or self.method)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -168,9 +171,10 @@ class Curves:
         method, self._stays = solver.method, len(bound.system.stays)
         if method == "grid":
             # Values far from those that chose the step may need the adaptive steps after all.
-            with suppress(*() if solver.dt else [Unresolved]):
+            insists = solver.dt and solver.asked == "grid"
+            with suppress(*() if insists else [Unresolved]):
                 solve = solver.grid(bound, taped=True)
-                if solver.dt or not solve.overshoots():
+                if insists or not solve.overshoots():
                     self._solve = solve
                     self.counts, self.moved = self._split(solve.outputs)
                     return
@@ -233,14 +237,13 @@ def stencil(
     """The weights and results of a finite difference: one-sided where the model ends."""
     shift = step * (np.arange(values.size) == index)
     for weights in _STENCILS[order]:
-        try:
+        with Trial() as trial:
             return [
                 (w / step, function(values + n * shift if n else values))
                 for n, w in weights.items()
             ]
-        except FracompError as error:
-            failure = error
-    raise failure
+    assert trial.failure is not None
+    raise trial.failure
 
 
 def difference(

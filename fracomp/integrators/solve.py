@@ -1,11 +1,13 @@
 """The one entry point to the integrators."""
 
 import math
+from contextlib import suppress
 from typing import Any
 
 from fracomp.declaration.values import is_number
 from fracomp.derivation.binding import Bound
 from fracomp.integrators.grid import refinement as grid
+from fracomp.integrators.grid.driver import Unresolved
 from fracomp.integrators.l1 import default_step, solve_l1
 from fracomp.integrators.radau import solve_to_tolerance, solve_with_step
 from fracomp.integrators.solution import Solution
@@ -13,7 +15,7 @@ from fracomp.integrators.times import MAX_VALUES, output_times
 from fracomp.integrators.trajectory import Trajectory, distance
 from fracomp.model import Model, bound_of
 from fracomp.support.arrays import Array
-from fracomp.support.errors import ModelError, SolverError, suggestion, warn
+from fracomp.support.errors import LimitError, ModelError, SolverError, suggestion, warn
 
 METHODS = ("auto", "modes", "cohort", "grid", "l1")
 
@@ -30,12 +32,12 @@ def solve(
             They may be dates, if the model has a start.
         method: ``"modes"`` is for ad hoc models and kernels that are sums of exponentials.
             ``"cohort"`` and ``"grid"`` take any kernel, with adaptive and with equal steps.
-            ``"l1"`` is the first-order scheme of the literature. ``"auto"`` is ``"l1"`` if ``dt``
-            is given, else ``"modes"`` if it can be, else ``"grid"`` where that is the faster and
-            meets ``rtol``, else ``"cohort"``.
+            ``"l1"`` is the first-order scheme of the literature. ``"auto"`` is ``"modes"`` if it
+            can be, else ``"grid"`` where that is the faster and meets ``rtol``, else ``"cohort"``.
         rtol: The bound on the global error, as a share of each compartment's largest value.
             A solve that misses it warns. It does not apply to fixed steps.
-        dt: A fixed step, for ``"l1"``, ``"cohort"`` or ``"grid"``.
+        dt: A fixed step. With no ``method`` it takes the grid. Where the model changes within a
+            step, it takes the adaptive methods' collocation, whose steps are cut there.
 
     Raises:
         ModelError: If the request is not valid.
@@ -92,7 +94,7 @@ def integrate(
     """The curves of a bound system, with their method, their fixed step and their error, if any."""
     method, dt = choose_method(bound, float(times[-1]), method, rtol, dt)
     if dt is not None:
-        return _stepped(bound, times, method, dt), method, dt, None
+        return *_stepped(bound, times, method, dt), dt, None
     # Only comparing two runs tells the grid its step, so an unchecked run is adaptive.
     if check and method in ("auto", "grid"):
         on_grid = grid.solve_to_tolerance if method == "grid" else grid.solve_if_faster
@@ -115,22 +117,22 @@ def choose_method(
         raise ModelError("An ad hoc model has no cohorts.", "Use method='modes'.")
     if method == "grid" and (reason := grid.obstacle(bound)):
         raise ModelError(f"method='grid' cannot solve this model: {reason}.", "Leave out method.")
-    stepped = method == "l1" or (method == "auto" and dt is not None)
+    stepped = method == "l1"
     if stepped and bound.system.moving_stays:
         raise ModelError(
             "The L1 scheme has no rule for people who change group and keep their time in a stay.",
-            "Leave out dt and method, or use method='cohort' for a fixed step.",
+            "Leave out method.",
         )
     for flow in bound.system.counted if stepped else ():
         raise ModelError(
             f"{flow.place} has a count, and the L1 scheme cannot find when its source runs out.",
-            "Leave out dt and method, or use method='cohort' for a fixed step.",
+            "Leave out method.",
         )
     if dt is not None:
         _check_step(end, method, dt)
         if method == "grid":
             grid.check_step(bound, end, dt)
-        return "l1" if method == "auto" else method, float(dt)
+        return method, float(dt)
     if method == "l1":
         return method, default_step(bound, end or 1.0)
     return method, None
@@ -142,16 +144,22 @@ def _check_step(end: float, method: str, dt: float) -> None:
     if method == "modes":
         raise ModelError("method='modes' chooses its own steps.", "Give rtol instead of dt.")
     if end > MAX_VALUES * dt:
-        raise ModelError(
+        raise LimitError(
             f"dt={dt:g} takes {end / dt:.4g} steps to t = {end:g}, "
             f"and the limit is {MAX_VALUES:,}.",
             "Use a longer step, or leave out dt and method to let the step adapt.",
         )
 
 
-def _stepped(bound: Bound, times: Array, method: str, dt: float) -> Trajectory:
-    steppers = {"l1": solve_l1, "cohort": solve_with_step, "grid": grid.solve_with_step}
-    return steppers[method](bound, times, dt)
+def _stepped(bound: Bound, times: Array, method: str, dt: float) -> tuple[Trajectory, str]:
+    """The curves by a fixed step, and the method that took it."""
+    if method == "l1":
+        return solve_l1(bound, times, dt), method
+    if method == "grid" or (method == "auto" and grid.suits(bound, float(times[-1]), dt)):
+        # A rate that is too fast for the step is left to the collocation, which damps it.
+        with suppress(*[Unresolved] if method == "auto" else []):
+            return grid.solve_with_step(bound, times, dt, strict=method == "auto"), "grid"
+    return solve_with_step(bound, times, method, dt)
 
 
 def _compared(solution: Solution) -> float:
@@ -167,6 +175,6 @@ def _compared(solution: Solution) -> float:
         if solution.dt is None:
             raise
         # Halving the step of a first-order scheme removes half of its error.
-        halved = _stepped(bound, solution.t.copy(), solution.method, solution.dt / 2)
+        halved, _ = _stepped(bound, solution.t.copy(), solution.method, solution.dt / 2)
         return 2 * distance(bound, trajectory, halved)
     return gap + better.error

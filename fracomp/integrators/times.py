@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from fracomp.support.arrays import Array
-from fracomp.support.errors import ModelError
+from fracomp.support.errors import LimitError, ModelError
 
 MAX_VALUES = 100_000_000
 SNAP = 1e-12
@@ -50,7 +50,7 @@ def output_times(t: Any, values_per_time: int = 1) -> Array:
 
 def _check_count(times: int, values_per_time: int) -> None:
     if times * values_per_time > MAX_VALUES:
-        raise ModelError(
+        raise LimitError(
             f"{times:.4g} output times make {times * values_per_time:.4g} values, "
             f"and the limit is {MAX_VALUES:,}.",
             "Give an array with fewer times.",

@@ -19,11 +19,16 @@ from fracomp.kernels.subclassing import behaves_as, drop_closed_forms
 from fracomp.kernels.tempered import untempered
 from fracomp.plotting.kernels import plot_by_age
 from fracomp.support.arrays import Array
-from fracomp.support.errors import ModelError
+from fracomp.support.errors import CodeError, ModelError
 
 _ADAPTERS = {"profile": subclassing.elementwise(0.0)}
 _FROM_PROFILE = ("_check", "_pressure", "_pressure_laplace", "_pressure_modes")
 _TRIAL_AGES = np.geomspace(1e-3, 1e3, 61)
+_SCANNED_AGES = 2.0 ** (np.arange(-12, 18)[:, None] + np.arange(4096) / 4096)
+"""By octave, the ages at which a Python function is searched for spikes."""
+_SPIKE_WIDTH, _SPIKE_HEIGHT = 256, 0.05
+"""A spike differs, by this share and in one direction, from the values this many ages away."""
+_MOST_SPIKES = 100
 _OCTAVES = 1.037 * 2.0 ** np.arange(-20, 31)
 _STRETCHES = _OCTAVES[30::5]
 
@@ -216,21 +221,35 @@ class AgeFunction(Infectivity):
         return values
 
     def _breaks(self, kernel: Kernel) -> Array:
-        """The switches of an expression, at the ages that people reach.
+        """The switches of an expression, or the spikes of a function, at ages that people reach.
 
-        They are sought in ever longer stretches, until they prove to recur without end.
+        Switches are sought in ever longer stretches, until they prove to recur without end.
         """
-        found = np.empty(0)
-        if not hasattr(self.function, "switches"):
-            return found
         reached = _OCTAVES[: 1 + np.count_nonzero(kernel.survival(_OCTAVES) > 1e-30)][-1]
-        low = 0.0
+        if not hasattr(self.function, "switches"):
+            return self._spikes[self._spikes < reached]
+        found, low = np.empty(0), 0.0
         for high in np.unique(np.minimum(_STRETCHES, reached)).tolist():
             new = self.function.switches(high)
             found, low = np.append(found, new[new >= low]), high
             if np.count_nonzero(new > high / 2) > 16:
                 break
         return found
+
+    @functools.cached_property
+    def _spikes(self) -> Array:
+        """An age within each bump or dip that is narrow beside its age. A sum could miss those."""
+        values = []
+        with suppress(ModelError):  # It need not exist at every age.
+            for ages in _SCANNED_AGES:
+                values.append(self.profile(ages))
+        row, gap = np.concatenate([[], *values]), _SPIKE_WIDTH
+        before, here, after = row[: -2 * gap], row[gap:-gap], row[2 * gap :]
+        with np.errstate(all="ignore"):
+            height = np.maximum(here, np.maximum(before, after))
+            apart = (here - before) / height * ((here - after) / height) > _SPIKE_HEIGHT**2
+        edges = np.flatnonzero(np.diff(apart, prepend=False, append=False))
+        return _SCANNED_AGES.flat[gap + (edges[::2] + edges[1::2] - 1) // 2][:_MOST_SPIKES]
 
     @functools.cached_property
     def _is_elementwise(self) -> bool:
@@ -252,7 +271,7 @@ class AgeFunction(Infectivity):
             return None
         try:
             values = np.asarray(self.function(ages.copy()))
-        except Exception:
+        except Exception:  # A true failure shows again when the ages are taken one by one.
             return None
         # A single result is a constant, or else a reduction such as np.max([0, age]): ask again.
         fits = values.shape == ages.shape and values.dtype.kind in "biuf"
@@ -267,7 +286,7 @@ class AgeFunction(Infectivity):
             with suppress(Exception):  # It may be for arrays alone.
                 (value,) = self.function(np.array([age]))
                 return float(value)
-            raise ModelError(
+            raise CodeError(
                 f"The infectivity {describe(self)} failed at age {age:.6g}: "
                 f"{type(error).__name__}: {error}.",
                 "It must return a number, 0 or more, at every age.",

@@ -92,7 +92,10 @@ def _lobatto(
             done |= np.tile(np.minimum(left, right) > parent_error / 20, 2) & (error < 1e-7 * size)
         if np.count_nonzero(~done) > _MOST_PANELS // 2:
             if error[~done].sum() > 1e-6 * max(floor, size.sum(), settled.sum()):
-                warn("A function of age is too rough to integrate to six digits.")
+                raise ModelError(
+                    "A function of age is too rough to integrate to six digits.",
+                    "Smooth it, or give the ages at which it jumps in breaks().",
+                )
             done[:] = True
         total = total + _sum_by(owner[done], value[done], count)
         settled += np.bincount(owner[done], size[done], count)

@@ -11,7 +11,7 @@ from fracomp.support.errors import ModelError
 
 TERMS = 12
 NARROWEST = 1e-23
-"""The first piece is cut no further than this share of the range."""
+"""By default, the first piece is cut no further than this share of the range."""
 _MOST_PIECES = 200_000
 _POINTS = -np.cos(np.pi * np.arange(TERMS) / (TERMS - 1))
 _TO_CHEBYSHEV = np.linalg.inv(chebyshev.chebvander(_POINTS, TERMS - 1))
@@ -20,6 +20,7 @@ _TO_POWERS = np.array(
 ).T
 # A kink exactly where a piece is cut would pass unseen, so never cut at a round number.
 _CUT = 0.4931
+_EARLY = np.geomspace(1e-5, 0.02, 256)
 
 
 class Pieces(NamedTuple):
@@ -42,6 +43,7 @@ class Accuracy(NamedTuple):
     """A piece narrower than this matters less, in proportion."""
     scale: Array | None = None
     """For each function; by default its largest first sample."""
+    narrowest: float = NARROWEST
 
 
 def approximate(
@@ -59,6 +61,8 @@ def approximate(
     """
     jumps = breaks[(breaks > 0) & (breaks < end)]
     points = (np.arange(scan) + _CUT) * (end / max(scan, 1))
+    if scan and accuracy.scale is not None:  # A function of age may have its features early.
+        points = np.union1d(points, end * _EARLY)
     if scan and jumps.size:  # A window that no even point falls in must still set the scale.
         beside = np.append(jumps + 1e-7 * (end - jumps), jumps[1:] - _CUT * np.diff(jumps))
         points = np.union1d(points, beside)
@@ -79,7 +83,7 @@ def _subdivide(
     function: Callable[[Array], Array], edges: Array, jumps: Array, accuracy: Accuracy
 ) -> tuple[Pieces, Array, Array]:
     """Return the pieces, the error allowed in each, and any new jumps."""
-    tolerance, floor, narrow, scale = accuracy
+    tolerance, floor, narrow, scale, narrowest = accuracy
     end = edges[-1]
     low, high = edges[:-1], edges[1:]
     walls = np.concatenate([[0], jumps, [end]])
@@ -91,7 +95,7 @@ def _subdivide(
         x = low[:, None] + width[:, None] * (_POINTS + 1) / 2
         # An edge may be a jump or a pole. Sample just inside it.
         inside = np.minimum(2e-14 * high, 0.01 * width)
-        x[:, 0] += np.where(low > 0, inside, 1e-7 * NARROWEST * end) * _among(low, walls)
+        x[:, 0] += np.where(low > 0, inside, 1e-7 * narrowest * end) * _among(low, walls)
         x[:, -1] -= inside * _among(high, walls)
         values = function(x.ravel()).reshape(low.size, TERMS, -1)
         coefficients = _TO_CHEBYSHEV @ values
@@ -107,7 +111,7 @@ def _subdivide(
             noise &= (error < 1e-9 * largest) | (error < 1e-14 * scale)
             allowed = np.where(noise, np.maximum(error, allowed), allowed)
         good = (error <= allowed + 1e-300).all(axis=1)
-        final = ~good & (width <= np.maximum(4e-15 * high, NARROWEST * end))
+        final = ~good & (width <= np.maximum(4e-15 * high, narrowest * end))
         if final.any():
             found.append(high[final & (low > 1e-13 * end)])
         kept = good | final
@@ -124,7 +128,7 @@ def _subdivide(
         before, sibling = np.repeat(error[~kept], 2, axis=0), np.arange(low.size) ^ 1
         if low.size and low[0] == 0 and high[0] < 1e-4 * end:
             # A power law at 0 needs a piece for each octave. Make many at once.
-            octaves = int(np.clip(np.log2(high[0] / (NARROWEST * end)) + 1, 1, 16))
+            octaves = int(np.clip(np.log2(high[0] / (narrowest * end)) + 1, 1, 16))
             graded = high[0] * 0.5 ** np.arange(octaves, 0, -1)
             low, high = np.concatenate([[0], graded, low[1:]]), np.append(graded, high)
             before = None

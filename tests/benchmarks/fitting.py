@@ -12,9 +12,10 @@ from tests.published_fits import COUNTRIES, FREE, OBSERVE, ROWS, counts
 
 
 def timed(label, model, data, free, target=None, reference=None, dt=None):
-    solve = best(partial(fc.solve, model, len(data) - 1, dt=dt))[0]
+    scheme = {"method": "l1", "dt": dt} if dt else {}
+    solve = best(partial(fc.solve, model, len(data) - 1, **scheme))[0]
     began = time.process_time()
-    seconds, fit = once(partial(fc.fit, model, data, OBSERVE, free, dt=dt))
+    seconds, fit = once(partial(fc.fit, model, data, OBSERVE, free, **scheme))
     line = f"{label:58}{seconds:6.2f} s, CPU {time.process_time() - began:5.2f} s"
     line += f" = {seconds / solve:5.0f} solves"
     line += f", target {target} s" if target else ""

@@ -33,7 +33,7 @@ MODEL = ml_sir()
 JOBS = {
     "compartments, built and solved": (lambda n: fc.solve(chain(n), 50), [100, 1000, 10_000]),
     "output times": (lambda n: fc.solve(MODEL, np.linspace(0, 400, n)), [10**5, 10**6, 10**7]),
-    "L1 steps": (lambda n: fc.solve(MODEL, 400, dt=400 / n), [10**6, 10**7]),
+    "L1 steps": (lambda n: fc.solve(MODEL, 400, method="l1", dt=400 / n), [10**6, 10**7]),
     "terms in a rate": (long_rate, [490, 4900]),
 }
 PAST = {

@@ -42,7 +42,7 @@ def against_peers():
     case = CASES["base"]
     direct = partial(baselines.direct_l1, case["parameters"], case["t"], 0.01)
     theirs("direct L1 sum, dt=0.01", direct, case["values"], ours("base"), 3)
-    theirs("direct L1 sum, dt=0.01", direct, case["values"], ours("base", dt=0.01), 3)
+    theirs("direct L1 sum, dt=0.01", direct, case["values"], ours("base", method="l1", dt=0.01), 3)
     case = CASES["caputo"]
     peer = partial(baselines.pycaputo_sir, case["parameters"], case["t"], 200 / 16_000)
     theirs("pycaputo, 16,000 steps", peer, case["values"], ours("caputo"), 0)
@@ -86,7 +86,7 @@ def scaling():
     base, waning = model_of("base"), model_of("seir_gamma_lognormal", waning=0.01)
     for label, calls in {
         "L1, 1,000,000 steps against 100,000": [
-            partial(fc.solve, base, 400, dt=dt) for dt in (4e-3, 4e-4)
+            partial(fc.solve, base, 400, "l1", dt=dt) for dt in (4e-3, 4e-4)
         ],
         "base, to 4,000 against 400": [partial(fc.solve, base, end) for end in (400, 4000)],
         "a chain of 100 against 10": [partial(fc.solve, chain(n), 400) for n in (10, 100)],

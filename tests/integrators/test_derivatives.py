@@ -43,7 +43,8 @@ def random_model(seed):
     model, names = fc.Model(graph, values), [*list(values)[:-1], "beta@14"]
     if seed % 3:
         return model, names
-    model = fc.stratify(model, ["a", "b"], [[1, 0.4], [0.2, 1]], {"i0": [20, 3]}, size=1000)
+    given = {"i0": [20, 3], "mu": values["mu"], "dose": values["dose"]}
+    model = fc.stratify(model, ["a", "b"], [[1, 0.4], [0.2, 1]], given, size=1000)
     return model, ["i0[b]", "mean[a]", *names[1:7], *names[8:]]
 
 

@@ -18,16 +18,16 @@ def order(steps, errors):
 
 def test_brazil_gives_the_printed_peak():
     model = ml_sir(N=210147125, gamma=6.08e-5, alpha=1, beta=1, omega=1.4583, tau=4.5434)
-    day, height = fc.solve(model, 400, dt=1).peak("I")
+    day, height = fc.solve(model, 400, method="l1", dt=1).peak("I")
     assert (day, round(height)) == (185, 12_004_863)
 
 
 def test_brazil_waves_have_their_four_peaks_and_a_stated_error():
-    solution = fc.solve(model_of("brazil_waves"), 400, dt=1)
+    solution = fc.solve(model_of("brazil_waves"), 400, method="l1", dt=1)
     peaks = [(day, round(solution["I"][day])) for day in signal.find_peaks(solution["I"])[0]]
     assert peaks == [(39, 5776), (140, 731162), (238, 521185), (331, 181318)]
     case = CASES["brazil_waves"]
-    listed = fc.solve(solution.model, case["t"], dt=1)
+    listed = fc.solve(solution.model, case["t"], method="l1", dt=1)
     assert listed.error == pytest.approx(error(listed, case["values"]), rel=1e-3)
 
 
@@ -36,7 +36,10 @@ def test_converges_to_the_reference_at_first_order(name):
     case = CASES[name]
     first = 0.01 if name == "deep_trough" else case["t"][-1] / 12_800
     steps = first / 2.0 ** np.arange(2 if name == "deep_trough" else 3)
-    errors = [error(fc.solve(model_of(name), case["t"], dt=dt), case["values"]) for dt in steps]
+    errors = [
+        error(fc.solve(model_of(name), case["t"], method="l1", dt=dt), case["values"])
+        for dt in steps
+    ]
     assert order(steps, errors) == pytest.approx(1, abs=0.15)
 
 
@@ -65,7 +68,7 @@ def test_equals_the_direct_sum(alpha, beta, tempering):
     values = dict(N=1e6, alpha=alpha, beta=beta, tau=7)
     values |= dict(omega=lambda t: 3 + math.cos(t / 20), gamma=lambda t: 0.001 * (1 + t / 40))
     model = tempered_sir(tempering=tempering, **values) if tempering else ml_sir(**values)
-    solution = fc.solve(model, np.arange(5501) * 0.05, dt=0.05)
+    solution = fc.solve(model, np.arange(5501) * 0.05, method="l1", dt=0.05)
     assert error(solution, direct_ml_sir(**values, tempering=tempering, h=0.05, steps=5500)) < 1e-9
 
 
@@ -74,7 +77,7 @@ def test_a_deep_tempered_trough_equals_the_direct_sum_point_by_point():
     values |= dict(omega=lambda t: 5.0 if t < 100 else 0.1, gamma=lambda t: 0.0)
     expected = direct_ml_sir(**values, h=0.1, steps=9000)["I"]
     assert expected[-1] < 1e-30
-    solution = fc.solve(tempered_sir(**values), np.arange(9001) * 0.1, dt=0.1)
+    solution = fc.solve(tempered_sir(**values), np.arange(9001) * 0.1, method="l1", dt=0.1)
     assert solution["I"] == pytest.approx(expected, rel=1e-6, abs=0)
 
 
@@ -89,7 +92,9 @@ def test_caputo_equals_the_direct_sum():
         new, out = 0.5 * x[j, 0] * x[j, 1] / 1000, x[j, 1] / 7
         memory = (b[:j] * np.diff(x[: j + 1], axis=0)[::-1]).sum(axis=0)
         x[j + 1] = x[j] + gain * np.array([-new, new - out, out]) - memory
-    solution = fc.solve(caputo_sir(N=1000, alpha=tuple(orders)), np.arange(steps + 1) * h, dt=h)
+    solution = fc.solve(
+        caputo_sir(N=1000, alpha=tuple(orders)), np.arange(steps + 1) * h, method="l1", dt=h
+    )
     assert error(solution, dict(zip("SIR", x.T, strict=True))) < 1e-9
 
 
@@ -101,7 +106,9 @@ def test_a_general_kernel_equals_the_scheme_with_divided_series():
     x = np.full(steps + 1, 1000.0)
     for j in range(steps):
         x[j + 1] = x[j] + h * (20 - death * x[j] - w[: j + 1] @ x[j::-1])
-    solution = fc.solve(one_stay(stay, birth=20, death=death), np.arange(steps + 1) * h, dt=h)
+    solution = fc.solve(
+        one_stay(stay, birth=20, death=death), np.arange(steps + 1) * h, method="l1", dt=h
+    )
     assert error(solution, {"A": x}) < 1e-9
 
 
@@ -110,7 +117,7 @@ def test_orders_of_one_converge_to_the_classic_model():
     slope = lambda _, y: np.array([-3e-6 * y[0], 3e-6 * y[0] - 1, 1]) * y[1] / 7  # noqa: E731
     expected = dict(zip("SIR", ode(slope, [999_999, 1, 0], t), strict=True))
     model, steps = ml_sir(alpha=1, beta=1, gamma=0), [0.02, 0.01, 0.005]
-    errors = [error(fc.solve(model, t, dt=dt), expected) for dt in steps]
+    errors = [error(fc.solve(model, t, method="l1", dt=dt), expected) for dt in steps]
     assert order(steps, errors) == pytest.approx(1, abs=0.05)
 
 
@@ -124,7 +131,7 @@ def test_a_branching_cycle_conserves_people():
     graph.add_edge("I", "R", kernel=fc.MittagLeffler(0.6, 7))
     graph.add_edge("A", "R", kernel=stats.gamma(3, scale=2))
     graph.add_edge("R", "S", rate=0.01)
-    solution = fc.solve(fc.Model(graph), 400, dt=0.01)
+    solution = fc.solve(fc.Model(graph), 400, method="l1", dt=0.01)
     assert np.abs(total(solution) / 1e4 - 1).max() < 1e-12
     assert solution["R"].max() > 3000
     assert solution.error < 0.01
@@ -141,16 +148,19 @@ def test_a_branching_cycle_conserves_people():
 def test_one_stay_converges_to_its_survival(kernel):
     t, steps = np.arange(1.0, 30), [0.02, 0.01, 0.005]
     expected = {"A": 1000 * kernel.survival(t) * np.exp(-0.05 * t)}
-    errors = [error(fc.solve(one_stay(kernel, death=0.05), t, dt=dt), expected) for dt in steps]
+    errors = [
+        error(fc.solve(one_stay(kernel, death=0.05), t, method="l1", dt=dt), expected)
+        for dt in steps
+    ]
     assert order(steps, errors) == pytest.approx(1, abs=0.15)
 
 
 @pytest.mark.parametrize("model", [sir(tau=0.3), ml_sir(tau=0.05, alpha=0.7)])
 def test_a_step_that_is_too_long_names_the_time_and_a_step_that_works(model):
     with pytest.raises(fc.SolverError, match=r"'[SI]' turned negative .* at t = ") as caught:
-        fc.solve(model.with_parameters(i0=9e5), 30, dt=1)
+        fc.solve(model.with_parameters(i0=9e5), 30, method="l1", dt=1)
     dt = float(re.search(r"Try dt=([\d.e-]+\d)", str(caught.value))[1])
-    assert fc.solve(model.with_parameters(i0=9e5), 30, dt=dt)["I"].min() >= 0
+    assert fc.solve(model.with_parameters(i0=9e5), 30, method="l1", dt=dt)["I"].min() >= 0
 
 
 def test_a_caputo_model_may_go_negative():
@@ -158,22 +168,24 @@ def test_a_caputo_model_may_go_negative():
     graph.add_node("A", initial=1)
     graph.add_edge("A", "B", rate=1)
     graph.add_edge("B", "C", rate=1)
-    solution = fc.solve(fc.caputo(fc.Model(graph), (1, 1, 0.5)), 20, dt=2.5)
+    solution = fc.solve(fc.caputo(fc.Model(graph), (1, 1, 0.5)), 20, method="l1", dt=2.5)
     assert solution["A"].min() < -1
 
 
 def test_a_break_off_the_grid_is_refused_with_a_step_that_fits():
     model = ml_sir(omega=fc.Schedule({0: 3, 40.25: 1}))
     with pytest.raises(fc.ModelError, match=r"t = 40\.25.*dt=0\.05,"):
-        fc.solve(model, 100, dt=0.1)
-    assert fc.solve(model, 40, dt=0.1).t[-1] == 40
+        fc.solve(model, 100, method="l1", dt=0.1)
+    assert fc.solve(model, 40, method="l1", dt=0.1).t[-1] == 40
 
 
 def test_a_break_acts_at_its_step_however_the_time_rounds():
     graph = nx.DiGraph()
     graph.add_node("A", birth=fc.Schedule({0: 0, 0.9: 1}))
     assert 3 * 0.3 < 0.9
-    assert fc.solve(fc.Model(graph), [0.9, 1.5], dt=0.3)["A"] == pytest.approx([0, 0.6])
+    assert fc.solve(fc.Model(graph), [0.9, 1.5], method="l1", dt=0.3)["A"] == pytest.approx(
+        [0, 0.6]
+    )
 
 
 @pytest.mark.parametrize("tempering", [0, 0.1])
@@ -188,11 +200,13 @@ def test_a_plugin_with_integrated_memory_gets_the_same_scheme(tempering):
 
     kernels = Halved(), fc.MittagLeffler(0.5, 4)
     kernels = [fc.Tempered(k, tempering) for k in kernels] if tempering else kernels
-    own, core = (fc.solve(one_stay(k, birth=5, death=0.01), 100, dt=0.02) for k in kernels)
+    own, core = (
+        fc.solve(one_stay(k, birth=5, death=0.01), 100, method="l1", dt=0.02) for k in kernels
+    )
     assert error(own, {"A": core["A"]}) < 1e-9
 
 
 def test_a_general_kernel_keeps_its_digits_in_a_deep_trough():
     stay, t = stats.gamma(2, scale=1), np.arange(201.0)
-    solution = fc.solve(one_stay(stay), t, dt=0.02)
+    solution = fc.solve(one_stay(stay), t, method="l1", dt=0.02)
     assert solution["A"] == pytest.approx(1000 * stay.sf(t), rel=1e-6, abs=0)

@@ -9,6 +9,7 @@ from scipy import stats
 
 import fracomp as fc
 from fracomp.models import caputo_sir, ml_sir, sir
+from fracomp.operators import AtanganaBaleanu
 from tests.reference import one_stay
 
 METHODS = ["modes", "cohort", "l1"]
@@ -120,3 +121,22 @@ def test_new_values_and_new_graphs_compile_nothing():
             fc.solve(sir(tau=fc.Schedule({0: 3, 5: 4})), 10, method)
             fc.solve(one_stay(fc.Exponential(mean=2)), np.arange(10)[::2], method)
     assert not recorder.buffer
+
+
+@pytest.mark.parametrize(
+    ("model", "method"),
+    [
+        (fc.models.sir(), "grid"),
+        (fc.models.ml_sir(), "grid"),
+        (fc.models.caputo_sir(), "grid"),
+        (fc.models.sir(sigma=8, tau=0.3), "modes"),
+        (fc.models.sir(sigma=fc.Schedule({0: 0.5, 30.4: 0.2})), "modes"),
+        (fc.ad_hoc(fc.models.sir(), AtanganaBaleanu(0.8)), None),
+    ],
+)
+def test_a_step_alone_takes_an_accurate_method(model, method):
+    solution = fc.solve(model, 200, dt=1)
+    assert solution.dt == 1
+    assert solution.method == (method or solution.method) != "l1"
+    assert solution.error < 1e-3
+    assert solution.peak("I") == pytest.approx(fc.solve(model, 200).peak("I"), rel=2e-3)

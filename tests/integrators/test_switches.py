@@ -61,7 +61,7 @@ def test_each_group_has_its_own_window():
 @pytest.mark.parametrize("clock", ["t", "C"])
 def test_l1_owns_up_to_a_window_between_its_steps(clock):
     nodes = {"A": {"birth": f"365 * max(0, 1 - 365 * abs({clock} - 3.3))"}, "C": {"birth": 1}}
-    assert fc.solve(model(nodes), 30, dt=0.25).error == pytest.approx(1, rel=1e-3)
+    assert fc.solve(model(nodes), 30, method="l1", dt=0.25).error == pytest.approx(1, rel=1e-3)
 
 
 def test_a_tie_that_rounding_decides_does_not_hold_the_steps_back():

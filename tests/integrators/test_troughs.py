@@ -41,9 +41,9 @@ def test_a_population_recovers_from_a_cull(method):
     assert error(solution, {"A": expected}) < 1e-6
 
 
-def test_a_recovery_from_below_the_smallest_number_warns():
-    with pytest.warns(fc.FracompWarning, match="reached an error"):
-        assert fc.solve(culled(600), 3000, rtol=1e-3).error > 0.1
+def test_a_recovery_from_below_the_smallest_number_is_refused():
+    with pytest.raises(fc.SolverError, match="cannot be followed"):
+        fc.solve(culled(600), 3000, rtol=1e-3)
 
 
 def test_predators_and_prey_each_come_back():

@@ -81,7 +81,7 @@ def test_a_transform_as_textbooks_print_it(kernel):
         (
             "integrated_memory",
             lambda self, t: t / 5,
-            lambda k: fc.solve(one_stay(k), [0, 2], dt=0.01)["A"][-1],
+            lambda k: fc.solve(one_stay(k), [0, 2], method="l1", dt=0.01)["A"][-1],
             1000 * EXACT.sf(2),
         ),
     ],
@@ -230,7 +230,7 @@ def test_a_transform_alone_gives_the_survival():
     model = one_stay(kernel)
     assert fc.solve(model, ages, rtol=1e-8)["A"] == pytest.approx(1000 * exact, rel=1e-7)
     assert fc.solve(model, ages, method="grid")["A"] == pytest.approx(1000 * exact, abs=1e-3)
-    assert fc.solve(model, ages, dt=0.1)["A"] == pytest.approx(1000 * exact, rel=1e-7)
+    assert fc.solve(model, ages, method="l1", dt=0.1)["A"] == pytest.approx(1000 * exact, rel=1e-7)
     drawn = fc.simulate(model, ages, runs=50, seed=0)["A"].mean(axis=0)
     assert drawn == pytest.approx(1000 * exact, abs=8)
 

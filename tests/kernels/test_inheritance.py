@@ -33,7 +33,7 @@ def test_a_new_survival_replaces_every_closed_form(parent, fields, mixin):
     assert kernel.density(2) == pytest.approx(EXACT.pdf(2))
     assert stats.kstest(kernel.sample(2000, 1), EXACT.cdf).pvalue > 0.01
     model = one_stay(kernel)
-    for solution in (fc.solve(model, 8), fc.solve(model, 8, dt=0.01)):
+    for solution in (fc.solve(model, 8), fc.solve(model, 8, method="l1", dt=0.01)):
         assert solution["A"] == pytest.approx(1000 * EXACT.sf(solution.t), abs=1e-3)
     assert "D^" not in model.equations()
 

@@ -43,8 +43,31 @@ def test_every_method_sees_a_narrow_profile(text, profile, corners, recovery):
     assert fc.r0(model("I", 1 / 1_001_000)) == pytest.approx(each, rel=1e-8)
     dead_end, times = model("C", "1 / S"), [0, 1.5 * corners[-1]]
     assert fc.solve(dead_end, times)["C"][-1] == pytest.approx(1000 * each, rel=2e-6)
-    assert fc.solve(dead_end, times, dt=times[1] / 4000)["C"][-1] == pytest.approx(
+    assert fc.solve(dead_end, times, method="l1", dt=times[1] / 4000)["C"][-1] == pytest.approx(
         1000 * each, rel=0.01
     )
     drawn = fc.simulate(dead_end, times, runs=20, seed=0)["C"][:, -1]
     assert drawn.mean() == pytest.approx(1000 * each, rel=0.05)
+
+
+@pytest.mark.parametrize(
+    ("profile", "area"),
+    [
+        (lambda a: 20 * (30 < a < 30.05), 20 * (np.exp(-1.5) - np.exp(-1.5025)) / 0.05),
+        (lambda a: 1.0 * (3 < a < 3.5), (np.exp(-0.15) - np.exp(-0.175)) / 0.05),
+        (lambda a: 100 * np.exp(-(((a - 7.7) / 0.01) ** 2)), np.sqrt(np.pi) * np.exp(-0.385)),
+    ],
+)
+def test_a_spike_in_a_python_function_of_age_is_found(profile, area):
+    def model(target, rate):
+        graph = nx.DiGraph()
+        graph.add_nodes_from([("S", {"initial": 10**6}), ("I", {"initial": 1000})])
+        graph.add_edge("S", target, rate=rate, infectivity={"I": profile})
+        graph.add_edge("I", "R", rate=0.05)
+        return fc.Model(graph)
+
+    assert fc.r0(model("I", 1 / 1_001_000)) == pytest.approx(area, rel=1e-6)
+    dead_end = model("C", "1 / S")
+    assert fc.solve(dead_end, [0, 3650])["C"][-1] == pytest.approx(1000 * area, rel=2e-6)
+    drawn = fc.simulate(dead_end, [0, 3650], runs=20, seed=0)["C"][:, -1]
+    assert drawn.mean() == pytest.approx(1000 * area, rel=0.05)

@@ -35,7 +35,9 @@ def test_every_integrator_counts_the_contacts(alpha, beta):
         assert solution["C"] == pytest.approx(exact, abs=1e-7 * exact[-1])
     grid = fc.solve(model, TIMES, method="grid", rtol=1e-5)
     assert grid["C"] == pytest.approx(exact, abs=1e-5 * exact[-1])
-    coarse, fine = (fc.solve(model, TIMES, dt=dt)["C"][-1] - exact[-1] for dt in (0.02, 0.01))
+    coarse, fine = (
+        fc.solve(model, TIMES, method="l1", dt=dt)["C"][-1] - exact[-1] for dt in (0.02, 0.01)
+    )
     assert abs(fine) < 1e-3 * exact[-1]
     assert coarse / fine == pytest.approx(2, abs=0.2)
 

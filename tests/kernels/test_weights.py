@@ -96,8 +96,8 @@ def test_rounding_noise_does_not_stall_the_halving():
     assert sum(calls) < 3e5
 
 
-def test_what_cannot_be_integrated_accurately_warns():
-    with pytest.warns(FracompWarning, match="too rough"):
+def test_what_cannot_be_integrated_accurately_is_not_passed_off():
+    with pytest.raises(ModelError, match="too rough"):
         function_of_age(lambda age: age * 1e7 % 1).integrals([1, 2])
     with pytest.warns(FracompWarning, match="too slowly"):
         function_of_age(lambda age: 1 / ((age + 2) * np.log(age + 2) ** 2)).integrals(ALL)

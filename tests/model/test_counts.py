@@ -176,7 +176,7 @@ def test_a_dated_series_gives_each_days_doses():
     doses = pd.Series([10, 30, 0, 2000, 0], pd.date_range("2021-01-03", periods=5))
     model = programme(doses).with_start("2021-01-01")
     doses[:] = 0
-    given = [0, 0, 0, 10, 30, 0, 960, 0, 0]
+    given = [0, 0, 10, 30, 0, 960, 0, 0, 0]
     solution = fc.solve(pickle.loads(pickle.dumps(model)), range(9))
     assert solution.flow("S", "V") == pytest.approx(given)
     assert list(fc.simulate(model, range(9), seed=0).flow("S", "V")[0]) == given
@@ -312,7 +312,7 @@ def with_births(model):
         (lambda: with_edge(programme(1), "S", "V", probability=1), "needs a kernel"),
         (lambda: with_edge(programme(1), "V", "S", count=1), "loop of counts"),
         (lambda: fc.solve(programme(1), 5, "grid"), "runs out"),
-        (lambda: fc.solve(programme(1), 5, dt=1), "runs out"),
+        (lambda: fc.solve(programme(1), 5, method="l1", dt=1), "runs out"),
         (lambda: fc.caputo(programme(1), 0.8), "has a count"),
         (lambda: fc.equilibria(epidemic()), "has a count"),
         (lambda: fc.final_size(epidemic()), "has a count"),

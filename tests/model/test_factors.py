@@ -52,7 +52,7 @@ def assert_same(two, one, t=60, **options):
     ("model", "options"),
     [
         (ml_sir, {}),
-        (ml_sir, {"dt": 0.1}),
+        (ml_sir, {"method": "l1", "dt": 0.1}),
         (seir, {"method": "cohort"}),
         (seir, {"method": "grid"}),
     ],

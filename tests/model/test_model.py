@@ -14,7 +14,7 @@ from fracomp.models import caputo_sir, ml_sir, tempered_sir
 
 
 def infected(model):
-    return fc.solve(model, 20, dt=0.5)["I"]
+    return fc.solve(model, 20, method="l1", dt=0.5)["I"]
 
 
 @settings(max_examples=30)
@@ -32,7 +32,7 @@ def test_any_string_names_a_compartment(name):
     model = fc.Model(graph, dict(k=1 / 16))
     assert model.compartments == (name, "other")
     assert model.equations() != model.equations("latex")
-    assert fc.solve(model, [1], dt=1)[name] == pytest.approx([4])
+    assert fc.solve(model, [1], method="l1", dt=1)[name] == pytest.approx([4])
 
 
 def test_a_model_is_frozen():

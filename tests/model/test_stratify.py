@@ -4,6 +4,7 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.integrate import solve_ivp
 
 import fracomp as fc
 from fracomp.models import caputo_sir, ml_sir, sir
@@ -33,12 +34,12 @@ def test_italy_matches_the_reference(data):
     ("model", "options"),
     [
         (ml_sir(i0=10), {}),
-        (ml_sir(i0=10), {"dt": 0.1}),
+        (ml_sir(i0=10), {"method": "l1", "dt": 0.1}),
         (caputo_sir(i0=10, units="power", gamma=0.01, alpha=1), {}),
-        (caputo_sir(i0=10), {"dt": 0.1}),
+        (caputo_sir(i0=10), {"method": "l1", "dt": 0.1}),
         (caputo_sir(i0=10), {}),
         (seir(1e6, 10, 0.4, Gamma(2.5, 2), Gamma(3, 2)), {}),
-        (seir(1e6, 10, 0.4, Gamma(2.5, 2), Gamma(3, 2)), {"dt": 0.1}),
+        (seir(1e6, 10, 0.4, Gamma(2.5, 2), Gamma(3, 2)), {"method": "l1", "dt": 0.1}),
     ],
 )
 def test_like_groups_that_mix_in_proportion_add_up_to_the_plain_model(model, options):
@@ -191,15 +192,17 @@ def test_an_infection_in_a_rate_is_refused_but_a_response_to_cases_is_not():
         fc.stratify(fc.Model(graph, sir().parameters), GROUPS, CONTACTS, SPLIT)
 
 
-@pytest.mark.parametrize("dt", [None, 0.1])
-def test_an_empty_group_may_divide_a_rate_that_varies_in_time_and_with_the_state(dt):
+@pytest.mark.parametrize(("method", "dt"), [("auto", None), ("auto", 0.1), ("l1", 0.1)])
+def test_an_empty_group_may_divide_a_rate_that_varies_in_time_and_with_the_state(method, dt):
     graph = nx.DiGraph()
     graph.add_nodes_from([("S", {"initial": "0.9 * N"}), ("I", {"initial": "0.1 * N"})])
     graph.add_edge("S", "I", rate="w / N / (1 + I)", infectivity={"I": 1})
     plain = fc.Model(graph, N=100, w=fc.Schedule({0: 1, 5: 2}))
-    solution = fc.solve(fc.stratify(plain, ["a", "b"], np.ones((2, 2)), {"N": [100, 0]}), 10, dt=dt)
+    solution = fc.solve(
+        fc.stratify(plain, ["a", "b"], np.ones((2, 2)), {"N": [100, 0]}), 10, method, dt=dt
+    )
     assert not solution["I", "b"].any()
-    assert solution["I", "a"] == pytest.approx(fc.solve(plain, 10, dt=dt)["I"])
+    assert solution["I", "a"] == pytest.approx(fc.solve(plain, 10, method, dt=dt)["I"])
 
 
 @pytest.mark.parametrize("birth", ["b * new", fc.Schedule({0: "b * new"})])
@@ -220,3 +223,43 @@ def test_a_group_that_starts_empty_is_infected_as_it_fills(birth):
     expected = solve_ivp(change, (0, 30), [1000, 0, 10, 0], rtol=1e-10, atol=1e-12).y[3, -1]
     found = fc.solve(split.with_parameters(b=10), 30)["I", "b"][-1]
     assert expected > 100 and found == pytest.approx(expected, rel=1e-5)
+
+
+@pytest.mark.parametrize("rate", ["0.3 / (S + I + R)", "0.3 / living", "0.3 * (S + I + R)^-1"])
+def test_a_rate_that_divides_by_the_living_takes_the_present_size(rate):
+    graph = nx.DiGraph()
+    graph.add_node("S", initial="n - i0", birth="arrivals")
+    graph.add_node("I", initial="i0")
+    graph.add_edge("S", "I", rate=rate, infectivity={"I": 1})
+    graph.add_edge("I", "R", rate=0.2)
+    model = fc.Model(graph, dict(n=1, i0=0, arrivals=0, living="S + I + R"))
+    given = {"n": [1e5, 1], "i0": [10, 0], "arrivals": [0, 100]}
+    solution = fc.solve(fc.stratify(model, ["town", "camp"], np.full((2, 2), 0.5), given), 100)
+
+    def change(_, state):
+        s, i, r = state.reshape(3, 2)
+        new = 0.3 * s * 0.5 * (i / (s + i + r)).sum()
+        return np.concatenate([[0, 100] - new, new - 0.2 * i, 0.2 * i])
+
+    exact = solve_ivp(change, (0, 100), [1e5 - 10, 1, 10, 0, 0, 0], rtol=1e-11, atol=1e-14).y
+    found = [solution["R", group][-1] for group in ("town", "camp")]
+    assert found == pytest.approx(exact[4:, -1], rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("node", "edge", "named"),
+    [
+        ({"birth": "k"}, {"rate": 1}, "birth of Node 'A' \\(k\\)"),
+        ({"birth": fc.Pulses({3: "k"})}, {"rate": 1}, "birth of Node 'A' \\(k\\)"),
+        ({}, {"count": "k"}, "count of Edge 'A' -> 'B' \\(k\\)"),
+        ({}, {"count": fc.Pulses({3: "k"})}, "count of Edge 'A' -> 'B' \\(k\\)"),
+    ],
+)
+def test_people_who_are_not_split_get_a_warning(node, edge, named):
+    graph = nx.DiGraph([("A", "B", edge)])
+    graph.add_node("A", initial="n", **node)
+    model = fc.Model(graph, n=90, k=6)
+    with pytest.warns(fc.FracompWarning, match=f"{named} was not split"):
+        fc.stratify(model, GROUPS, CONTACTS, {"n": [30] * 3})
+    split = fc.stratify(model, GROUPS, CONTACTS, {"n": [30] * 3, "k": [2] * 3})
+    assert fc.solve(split, 5)["B"] == pytest.approx(fc.solve(model, 5)["B"], rel=1e-5)

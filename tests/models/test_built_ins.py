@@ -12,7 +12,7 @@ each = pytest.mark.parametrize("name", models.__all__)
 
 
 def curves(model):
-    return fc.solve(model, 60, dt=0.25).to_frame().to_numpy()
+    return fc.solve(model, 60, method="l1", dt=0.25).to_frame().to_numpy()
 
 
 @each

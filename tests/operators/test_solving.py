@@ -192,14 +192,14 @@ def test_what_is_ill_posed_is_refused(kind, model, said):
 
 def test_l1_serves_caputo_alone():
     with pytest.raises(fc.ModelError, match=r"L1.*AtanganaBaleanu.*Leave out dt"):
-        fc.solve(fc.ad_hoc(sirs(), AtanganaBaleanu(0.8)), 5, dt=0.1)
+        fc.solve(fc.ad_hoc(sirs(), AtanganaBaleanu(0.8)), 5, method="l1", dt=0.1)
 
 
 def test_people_who_move_between_groups():
     graph = nx.DiGraph()
-    graph.add_node("y", initial="n", death=0.5, birth=0.1)
-    base = fc.Model(graph, n=1)
-    groups = fc.stratify(base, ["a", "b"], np.eye(2), {"n": [1, 0]}, moves={("a", "b"): 0.3})
+    graph.add_node("y", initial="n", death=0.5, birth="b")
+    base, given = fc.Model(graph, n=1, b=0.1), {"n": [1, 0], "b": [0.1, 0.1]}
+    groups = fc.stratify(base, ["a", "b"], np.eye(2), given, moves={("a", "b"): 0.3})
     rates = np.array([[-0.8, 0], [0.3, -0.5]])
     rest, jump = np.linalg.solve(rates, [-0.1, -0.1]), np.linalg.inv(np.eye(2) - 0.2 * rates)
     expected = rest + expm(2 * 0.8 * jump @ rates) @ jump @ ([1, 0] - rest)

@@ -19,7 +19,7 @@ from fracomp.integrators.trajectory import Record, Trajectory, distance, finish,
 from fracomp.integrators.troughs import find_lineages
 from fracomp.operators import plain_order
 from fracomp.support.arrays import Array
-from fracomp.support.errors import ModelError, SolverError, held_warnings
+from fracomp.support.errors import LimitError, ModelError, SolverError, held_warnings
 
 MAX_STEPS = 2_000_000
 """For one group. With more, the limit is as many times lower."""
@@ -28,6 +28,8 @@ MOST_EFFORT = 2e6
 _COHORT_EFFORT = 1e4
 """About what the cohort integrator takes on a long run, for each stay and group."""
 _FEWEST_STEPS = 150
+_LARGEST_DIP = 1e-4
+"""A compartment that falls below 0 by this share of its size has a rate too fast for the step."""
 
 _lineages_of = once_per_system(find_lineages)
 
@@ -119,7 +121,7 @@ def first_step(
 def check_step(bound: Bound, end: float, dt: float) -> None:
     """Refuse a fixed step that is too short, or that an event falls inside."""
     if end / dt * bound.width > MAX_STEPS:
-        raise ModelError(
+        raise LimitError(
             f"dt={dt:g} takes {end / dt:.4g} steps to t = {end:g}, and the grid's limit is "
             f"{MAX_STEPS // bound.width:,}.",
             "Use a longer step.",
@@ -153,10 +155,27 @@ def grid_trajectory(
     return finish(record, solve.grid.step.program, values[-1], rtol)
 
 
-def solve_with_step(bound: Bound, times: Array, dt: float) -> Trajectory:
+def suits(bound: Bound, end: float, dt: float) -> bool:
+    """Whether steps of ``dt`` keep their order, as nothing switches or hides within one."""
+    if obstacle(bound) or end / dt * bound.width > MAX_STEPS:
+        return False
+    program, breaks = step_of(bound).program, [_entries(bound, end), _ages(bound, end)]
+    if not program.is_stepwise:
+        signals = tabulate_signals(bound, program, end or dt, 1e-3)
+        breaks.append(signals.jumps)
+        if np.diff(signals.edges).min() < min(dt, end):
+            return False
+    return not program.wiring.kinks.size and bool(_lie_on(np.concatenate(breaks), dt).all())
+
+
+def solve_with_step(bound: Bound, times: Array, dt: float, strict: bool = False) -> Trajectory:
+    """With ``strict``, a step that takes a head count well below 0 counts as unresolved."""
     span = float(times[0]), float(times[-1])
     solve = Grid(bound, times, dt, 1e-8)(bound, span=span)
-    return without_negatives(bound, grid_trajectory(solve, times, 1e-9))[0]
+    trajectory, lift = without_negatives(bound, grid_trajectory(solve, times, 1e-9))
+    if strict and lift > _LARGEST_DIP:
+        raise Unresolved(f"Steps of dt={dt:g} take a compartment below 0.")
+    return trajectory
 
 
 def converged(bound: Bound, times: Array, rtol: float) -> Reference:

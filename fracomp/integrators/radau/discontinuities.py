@@ -8,7 +8,7 @@ from fracomp.derivation.system import Stay, System
 from fracomp.expressions.tree import ZERO
 from fracomp.integrators.times import SNAP
 from fracomp.support.arrays import Array
-from fracomp.support.errors import SolverError
+from fracomp.support.errors import LimitError
 
 # Beyond these numbers, events are too many to matter one by one, and steps adapt to them instead.
 _MOST_ARRIVALS = 20_000
@@ -66,7 +66,7 @@ def arrival_times(
 def _check_jumps(system: System, stay: Stay, jumps: int) -> None:
     """Each jump ends a step, and leaves a cohort that every later step must weigh."""
     if jumps > _MOST_JUMPS and system.inflow[stay.compartment] != ZERO:
-        raise SolverError(
+        raise LimitError(
             f"{stay.place}: people who entered together leave at {jumps:,} different times, "
             f"and the limit is {_MOST_JUMPS:,}.",
             "Round the durations, as in numpy.round(durations, 1), or use method='l1'.",

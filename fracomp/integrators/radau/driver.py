@@ -44,6 +44,8 @@ _SLICE = 0.1
 """Seconds between returns to Python, where Ctrl-C is seen."""
 _CREEPING = 5000
 """After this many steps, a run is looked at for a singularity of its instantaneous term."""
+_RESEEDED_ERROR = 1e-3
+"""An error above this, in a run that lost a lineage, comes from the people put in its place."""
 _DEEPEST = 1e-220
 """Tables go no deeper into a tail, as they would underflow."""
 
@@ -93,7 +95,7 @@ class Integrator:
         doses = [float(pulse.time) for pulse in self.pulses]
         self.stops = np.array(sorted({*self.signals.edges.tolist(), float(times[0]), *doses}))
         self.soonest = _soonest(times, [0.0, *self.signals.jumps.tolist(), *doses])
-        self.is_fresh = True
+        self.is_fresh, self.is_reseeded = True, False
         self.jumps = jumps_of(bound, self.program, self.signals)
 
     def choose_memory(self, tolerance: float) -> None:
@@ -286,7 +288,7 @@ class Integrator:
     def reseed(self, now: float) -> None:
         """Give each lineage that underflowed, and may grow again, more people than it truly has.
 
-        If they never come to matter, nor would the true ones. If they do, the stated error shows
+        If they never come to matter, nor would the true ones. If they do, the error shows
         it, because the seed differs from run to run.
         """
         work = self.work
@@ -296,6 +298,7 @@ class Integrator:
         if lost.any():
             self.reseed_at = self.signals.jumps[later].min(initial=now + self.end / 16)
         lost &= self.lineage_sizes() < 1e10 * UNDERFLOW
+        self.is_reseeded |= bool(lost.any())
         for stay in np.flatnonzero(lineage >= 0).tolist():
             self.enter(
                 stay, lost[lineage[stay]] * 1e30 * UNDERFLOW * self.stepping["tolerance"], now
@@ -429,13 +432,22 @@ def solve_to_tolerance(
             if error <= rtol or tolerance < 2 * _TIGHTEST or fine.effort > enough:
                 break
         method = integrator.method
+        if integrator.is_reseeded and error > max(rtol, _RESEEDED_ERROR):
+            raise SolverError(
+                f"An outbreak falls below {UNDERFLOW:g} people, where it cannot be followed, and "
+                "then grows again.",
+                "End the run sooner, or let a few cases be imported with birth=.",
+            )
         if integrator.jumps:
             integrator.jumps.check(times, coarse.trajectory.counts)
     trajectory, lift = without_negatives(bound, coarse.trajectory)
     return trajectory, method, max(error, lift)
 
 
-def solve_with_step(bound: Bound, times: Array, dt: float) -> Trajectory:
-    """The cohort integrator with steps of ``dt``, cut only at events and where one would fail."""
-    with _integrator(bound, times, "cohort", 1e-8) as integrator:
-        return without_negatives(bound, integrator.run(1e-2, math.inf, dt=dt).trajectory)[0]
+def solve_with_step(bound: Bound, times: Array, method: str, dt: float) -> tuple[Trajectory, str]:
+    """Steps of ``dt``, cut only at events and where one would fail, and the method of memory."""
+    with _integrator(bound, times, method, 1e-8) as integrator:
+        trajectory = integrator.run(1e-2, math.inf, dt=dt).trajectory
+        if integrator.jumps:
+            integrator.jumps.check(times, trajectory.counts)
+        return without_negatives(bound, trajectory)[0], integrator.method

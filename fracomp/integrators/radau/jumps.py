@@ -16,7 +16,7 @@ from fracomp.expressions.mixing import Mixing
 from fracomp.integrators.signals import Signals
 from fracomp.operators import IllPosed, each, refuse_ill_posed
 from fracomp.support.arrays import Array
-from fracomp.support.errors import ModelError
+from fracomp.support.errors import LimitError
 from fracomp.support.jit import compiled_in_place, internal
 
 MOST_STATES = 1000
@@ -47,7 +47,7 @@ class Jumps:
     def __init__(self, bound: Bound, program: Program, signals: Signals, terms: Array) -> None:
         self.signals, self.terms, self.states = signals, terms, bound.initial.size
         if self.states > MOST_STATES:
-            raise ModelError(
+            raise LimitError(
                 f"The model has {self.states:,} compartments and groups, and the limit under an "
                 f"operator with an instantaneous term is {MOST_STATES:,}.",
                 "Use fewer groups, or Caputo.",
