@@ -156,7 +156,7 @@ def _screened(
 def _is_rugged(optima: list[Optimum]) -> bool:
     """Whether the starts ended at three or more heights, so that others may have been missed."""
     costs = [own.cost for own in optima if own.cost < math.inf]
-    return np.count_nonzero(np.diff(costs) > _SAME_COST) >= 2
+    return bool(np.count_nonzero(np.diff(costs) > _SAME_COST) >= 2)
 
 
 def _dips(objective: Objective, best: Optimum, size: int, executor: Any) -> list[Array]:
