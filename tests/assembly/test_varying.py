@@ -9,6 +9,9 @@ import fracomp as fc
 
 DATA = pd.DataFrame({"A": [80, 55, 37]}, [1, 3, 5])
 CALLERS = {
+    "walk": lambda model: fc.sample(
+        model, DATA, {"A": "A"}, {"k": fc.RandomWalk((0.01, 1))}, start=0
+    ),
     "fit": lambda model: fc.fit(model, DATA, {"A": "A"}, {"k": (0.01, 1)}, start=0),
     "prior": lambda model: fc.sample(model, DATA, {"A": "A"}, {"k": (0.01, 1)}, start=0),
     "draws": lambda model: fc.scenarios(model, 5, {"none": {}}, {"k": [0.1, 0.2]}),

@@ -25,7 +25,8 @@ def _weekly(sd):
     """On one thread of this process, so that its CPU time is all the work, warm-up included."""
     case = weekly()
     priors = {"beta": fc.RandomWalk(FIRST, sd=sd), "dispersion": stats.lognorm(1, scale=np.exp(3))}
-    arguments = case.model, case.data, case.observe, priors, case.loss, 0
+    model = case.model.with_parameters(beta=0.3)
+    arguments = model, case.data, case.observe, priors, case.loss, 0
     with warnings.catch_warnings(action="ignore"):
         fc.sample(*arguments, draws=10, chains=1, tune=20)
     began = time.process_time()
@@ -93,7 +94,8 @@ def reports():
     priors = {"i0": stats.lognorm(1, scale=100), "beta": fc.RandomWalk(FIRST, sd=0.15)}
     for seed in range(5):
         data, observe, truth = weekly_reports(seed)
-        posterior = fc.sample(weekly_model(), data, observe, priors, start="2023-12-31", draws=250)
+        model = weekly_model().with_parameters(beta=0.3)
+        posterior = fc.sample(model, data, observe, priors, start="2023-12-31", draws=250)
         low, _, high = posterior.reproduction_number(83)["value"].to_numpy().reshape(-1, 3).T
         print(f"The 90% band held R(t) on {np.mean((low <= truth) & (truth <= high)):.0%} of days")
 
@@ -104,7 +106,7 @@ def italy():
     def study():
         totals = fc.read_series(Path(__file__).parents[2] / "examples/data/italy.csv")
         data = totals[["confirmed"]].diff()["2020-09-01":"2021-03-31"]
-        model = weekly_model().with_parameters(N=60.4e6)
+        model = weekly_model().with_parameters(N=60.4e6, beta=0.25)
         walk = fc.RandomWalk(stats.lognorm(0.3, scale=0.25), sd=0.1)
         priors = {"i0": stats.lognorm(1, scale=2e4), "beta": walk}
         observe = {"confirmed": fc.Flow("E", "I", scale=0.4, weekday=True)}

@@ -66,6 +66,13 @@ def test_it_may_be_scaled_changed_and_given_by_group():
         assert fc.solve(model, 60)["V", "b"][-1] == pytest.approx(2800)
 
 
+def test_a_file_of_doses_is_an_edges_count(tmp_path):
+    DOSES.rename("doses").to_csv(tmp_path / "doses.csv", index_label="date")
+    graph = campaign(0).graph
+    graph.edges["S", "V"]["count"] = fc.read_series(tmp_path / "doses.csv")["doses"]
+    assert vaccinated(fc.Model(graph).with_start("2021-01-03"), [0, 7, 60]) == [0, 700, 1400]
+
+
 def test_a_stored_model_moves_as_many(tmp_path):
     model = campaign(DOSES)
     model.save(tmp_path / "doses.toml")

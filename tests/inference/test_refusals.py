@@ -44,7 +44,10 @@ def refused(kind, text, changes):
         "not observed": dict(weights={"case": 2}),
         "no method": dict(method="euler"),
         "'day' sets the time of a step": dict(
-            model=ml_sir(omega=fc.Schedule({0: 3, "day + 1": 1}), day=2), free={"day": (1, 4)}, dt=1
+            model=ml_sir(omega=fc.Schedule({0: 3, "day + 1": 1}), day=2),
+            free={"day": (1, 4)},
+            method="l1",
+            dt=1,
         ),
         "does not cover one day": dict(
             observe={"cases": fc.Flow("S", "I", period=2, weekday=True)}

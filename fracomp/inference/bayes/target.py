@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from fracomp.assembly.varying import check_replaceable
 from fracomp.declaration.timing import Schedule
 from fracomp.declaration.values import is_number
 from fracomp.inference.bayes.joint import JointPrior, Walk
@@ -152,14 +153,15 @@ def _sorted(
 
 def _check_walk(model: Model, name: str, priors: Mapping[str, Any]) -> None:
     whole = base_name(name)
-    given = model.parameters.get(whole)
-    if name != whole or (isinstance(given, dict) and len(set(map(repr, given.values()))) > 1):
+    if name != whole:
         raise ModelError(
-            f"A RandomWalk takes the place of a whole parameter, but {whole!r} has several parts.",
+            f"A RandomWalk takes the place of a whole parameter, but {name!r} is a part of one.",
             "Make a new parameter a factor of those that should change, and give it the walk.",
         )
     for other in (other for other in priors if other != name and base_name(str(other)) == name):
         raise ModelError(f"Both {name!r} and {other!r} have a prior.", "Keep one of them.")
+    if name in model.parameters:
+        check_replaceable(bound_of(model), [name])
 
 
 def _reach(probe: Likelihood, place: int) -> tuple[float, bool]:

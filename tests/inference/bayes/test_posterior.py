@@ -24,7 +24,7 @@ LEVELS = np.array([0.01, 0.025, *np.arange(1, 20) / 20, 0.975, 0.99])
 def posterior():
     data, observe, _ = weekly_reports()
     options = dict(start="2023-12-31", method="laplace", draws=100)
-    return fc.sample(weekly_model(), data, observe, PRIORS, **options)
+    return fc.sample(weekly_model().with_parameters(beta=0.3), data, observe, PRIORS, **options)
 
 
 def test_the_band_of_r_holds_the_truth_despite_delay_weekdays_and_truncation(posterior):
