@@ -4,6 +4,7 @@ import numbers
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
+from enum import Enum, auto
 from fractions import Fraction
 from typing import Any
 
@@ -28,7 +29,7 @@ from fracomp.expressions.parser import parse
 from fracomp.expressions.tree import Expr
 from fracomp.model.model import Model
 from fracomp.support.calendar import Calendar
-from fracomp.support.errors import ModelError, located, suggestion
+from fracomp.support.errors import LimitError, ModelError, located, suggestion
 
 _SAMPLES = 1000
 _MOST_NODES = 100_000
@@ -46,7 +47,7 @@ def from_equations(
 
     The right-hand sides are multiplied out. A term that leaves one equation and enters another is
     an edge. One that enters ``infected`` in proportion to an infected compartment is an infection.
-    The rest are births and deaths.
+    The rest are births and deaths. The order of the equations has no bearing on any of this.
 
     Args:
         equations: The right-hand side of each compartment's equation, as an expression.
@@ -80,8 +81,9 @@ def from_equations(
     values = Parameters({} if parameters is None else dict(parameters), names, calendar=calendar)
     for name in values.given.keys() & set(names):
         raise ModelError(f"{name!r} has an equation and is a parameter too.", "Rename one of them.")
-    recovery = _Recovery(values, names, infected)
-    for name, text in equations.items():
+    recovery = _Recovery(values, sorted(names), infected)
+    for name in recovery.names:
+        text = equations[name]
         with located(f"The equation of {name!r}"):
             if not isinstance(text, str | numbers.Real):
                 raise ModelError(
@@ -98,6 +100,20 @@ def from_equations(
     return Model(simple if simple.size() == graph.size() else graph, kept)
 
 
+class _Claim(Enum):
+    """Which of several equations that gain one term gets the people, from first to last.
+
+    The others only count them, as a running total of cases does.
+    """
+
+    INFECTED = auto()
+    FEEDS_BACK = auto()
+    """Its compartment has a bearing on the one that loses the term."""
+    USED = auto()
+    """Its compartment is in some equation, if only its own."""
+    UNUSED = auto()
+
+
 class _Recovery:
     """Terms are sorted by their *state*: the factors that use compartments.
 
@@ -105,7 +121,7 @@ class _Recovery:
     goes into a pool, from which the gains of other equations with the same state are drawn.
     """
 
-    def __init__(self, parameters: Parameters, names: tuple[str, ...], infected: list[str]) -> None:
+    def __init__(self, parameters: Parameters, names: list[str], infected: list[str]) -> None:
         self.parameters, self.infected = parameters, infected
         self.algebra, self.evaluate = Expansion(), Evaluator(parameters)
         self.names, self.nodes_read = names, 0
@@ -114,6 +130,8 @@ class _Recovery:
             for name, definition in parameters.definitions.items()
             if "state" in parameters.needs(definition) and not self.is_total(definition)
         }
+        self.influences = nx.empty_graph(names, nx.DiGraph)
+        """An edge from each compartment to those whose equations use it."""
         self.gains: list[tuple[str, Monomial, Polynomial]] = []
         self.pools: defaultdict[tuple[str, Monomial], Polynomial] = defaultdict(dict)
         self.debts: list[tuple[str, Monomial, Polynomial]] = []
@@ -129,10 +147,16 @@ class _Recovery:
 
     def inline(self, expr: Expr) -> Expr:
         self.nodes_read += 1
-        if self.nodes_read > _MOST_NODES or expr.op == "schedule":
+        if self.nodes_read > _MOST_NODES:
+            raise LimitError(
+                f"The parameters that use compartments cannot be written into it in "
+                f"{_MOST_NODES:,} parts.",
+                "Keep them short.",
+            )
+        if expr.op == "schedule":
             raise ModelError(
                 "The parameters that use compartments cannot be written into it.",
-                "Keep them short, and keep compartments out of any Schedule.",
+                "Keep compartments out of any Schedule.",
             )
         if expr.op == "parameter" and expr.value in self.inlined:
             return self.inline(self.parameters.definitions[expr.value])
@@ -164,10 +188,13 @@ class _Recovery:
     def counts(self, state: Monomial) -> dict[str, Monomial]:
         """The compartments that ``state`` is in proportion to, each with the other factors."""
         factors = ((index, self.algebra.factors[index]) for index, power in state if power > 0)
-        return {f.value: times(state, ((i, 1),), -1) for i, f in factors if f.op == "count"}
+        found = {f.value: times(state, ((i, 1),), -1) for i, f in factors if f.op == "count"}
+        return dict(sorted(found.items()))
 
     def read(self, name: str, right: Expr) -> None:
         self.nodes_read = 0
+        used = (node.value for node in self.parameters.reached([right]) if node.op == "count")
+        self.influences.add_edges_from((other, name) for other in used)
         by_state: defaultdict[Monomial, list[Polynomial]] = defaultdict(list)
         for term, number in self.algebra.expand(
             self.inline(right), self.is_one_coefficient
@@ -192,15 +219,28 @@ class _Recovery:
         self.pools[source, state] = total([pool, negated(self.algebra.opened(coefficient))])
 
     def match(self) -> None:
-        """Turn gains into edges, first those that take the whole of a pool.
+        """Turn gains into edges: by their ``claim``, and first those that take a whole pool.
 
         Drawing ``(1 - p) k`` from ``k`` leaves ``p k``, which another gain may then take.
         """
-        for whole in (True, False):
-            before = -1
-            while before != len(self.gains):
-                before = len(self.gains)
-                self.gains = [gain for gain in self.gains if not self.make_edge(*gain, whole)]
+        waiting = sorted(self.gains, key=lambda gain: (self.value(gain[2]), gain[0]), reverse=True)
+        claims = [self.claim(target, state) for target, state, _ in waiting]
+        self.gains = []
+        for claim in _Claim:
+            self.gains += [gain for gain, own in zip(waiting, claims, strict=True) if own == claim]
+            for whole in (True, False):
+                before = -1
+                while before != len(self.gains):
+                    before = len(self.gains)
+                    self.gains = [gain for gain in self.gains if not self.make_edge(*gain, whole)]
+
+    def claim(self, target: str, state: Monomial) -> _Claim:
+        if target in self.infected:
+            return _Claim.INFECTED
+        sources = self.counts(state).keys() - {target}
+        if any(nx.has_path(self.influences, target, source) for source in sources):
+            return _Claim.FEEDS_BACK
+        return _Claim.USED if self.influences.out_degree(target) else _Claim.UNUSED
 
     def make_edge(self, target: str, state: Monomial, coefficient: Polynomial, whole: bool) -> bool:
         counts = self.counts(state)
@@ -282,7 +322,8 @@ class _Recovery:
         which then stops with an error.
         """
         start = []
-        for name, given in graph.nodes(data="initial", default=0):
+        for name in self.names:
+            given = graph.nodes[name].get("initial", 0)
             with located(f"The initial value of {name!r}"):
                 expr = as_expression(given, self.parameters.scope)
             start.append(0.0 if self.parameters.needs(expr) else float(self.evaluate(expr)))
@@ -299,7 +340,9 @@ class _Recovery:
             count=dict(zip(self.names, counts[..., None], strict=True)),
         )
         for what, text in _values_of(graph):
-            with suppress(ModelError):  # A Python function may refuse these times.
+            # Nobody asked for these times, so a Python function need not cover them. If it fails
+            # at the start or within a run, the model or the solve raises that error.
+            with suppress(ModelError):
                 if np.any(sample(parse(text, self.parameters.scope)) < -1e-15):
                     return f"{what}, {text}, can be negative"
         return ""
@@ -310,11 +353,11 @@ def _with(coefficient: Polynomial, factors: Monomial) -> Polynomial:
 
 
 def _values_of(graph: nx.MultiDiGraph) -> Iterator[tuple[str, str]]:
-    for name, data in graph.nodes(data=True):
+    for name, data in sorted(graph.nodes(data=True)):
         if "birth" in data:
             yield f"the gain of {name}", data["birth"]
         if "death" in data:
             yield f"the rate of loss of {name}", data["death"]
-    for source, target, data in graph.edges(data=True):
+    for source, target, data in sorted(graph.edges(data=True), key=lambda edge: edge[:2]):
         for text in (data["rate"], *data.get("infectivity", {}).values()):
             yield f"the rate from {source} to {target}", text

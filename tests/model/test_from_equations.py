@@ -1,5 +1,6 @@
 import pickle
 
+import networkx as nx
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
@@ -206,3 +207,50 @@ def test_a_schedule_may_have_dates():
     rate = fc.Schedule({0: 0.5, "2020-03-03": 0.1})
     model = fc.from_equations({"x": "-k*x"}, {"x": 1}, {"k": rate}).with_start("2020-03-01")
     assert fc.solve(model, 5)["x"][-1] == pytest.approx(np.exp(-1.3))
+
+
+SEIR = dict(S="-b*S*I/1000", E="b*S*I/1000 - k*E", I="k*E - g*I", R="g*I")
+BRANCHED = SEIR | dict(I="p*k*E - g*I", A="(1 - p)*k*E - g*A", R="g*(I + A)")
+# Equations with others that only count people, the infected, the edges, and R0.
+COUNTED = {
+    "onsets": (SEIR | dict(C="k*E"), "E I", "S>E E>I I>R", 2.5),
+    "infections": (SEIR | dict(Z="b*S*I/1000"), "E I", "S>E E>I I>R", 2.5),
+    "a share of recoveries": (
+        SEIR | dict(I="k*E - (g + p)*I", Z="0.3*g*I"),
+        "E I",
+        "S>E E>I I>R",
+        0.625,
+    ),
+    "reports that lag": (SEIR | dict(W="k*E - p*W", Z="p*W"), "E I", "S>E E>I I>R W>Z", 2.5),
+    "both branches": (BRANCHED | dict(Z="k*E"), "E I A", "S>E E>I E>A I>R A>R", 1.5),
+    "recoveries that wane": (
+        SEIR | dict(S="p*R - b*S*I/1000", R="g*I - p*R", Z="g*I - k*Z"),
+        "E I",
+        "S>E E>I I>R R>S",
+        2.5,
+    ),
+    "no infected are named": (SEIR | dict(Y="k*E", Z="b*S*I/1000"), "", "S>E E>I I>R", None),
+}
+
+
+@pytest.mark.parametrize("name", COUNTED)
+def test_a_running_total_takes_nobody_in_any_order_of_the_equations(name):
+    equations, infected, edges, r0 = COUNTED[name]
+    initial, values = dict(S=900, I=100), dict(b=0.5, k=0.3, g=0.2, p=0.6)
+    rng, listed = np.random.default_rng(0), list(equations)
+    for order in (listed, listed[::-1], *(rng.permutation(listed).tolist() for _ in range(6))):
+        shuffled = {key: equations[key] for key in order}
+        model = fc.from_equations(shuffled, initial, values, infected.split())
+        assert {f"{u}>{v}" for u, v in model.graph.edges()} == set(edges.split())
+        assert r0 is None or fc.r0(model) == pytest.approx(r0)
+    assert_same_curves(model, shuffled, initial, values, 100)
+
+
+@pytest.mark.parametrize("name", PAPERS)
+def test_the_graph_is_the_same_from_the_equations_in_reverse(name):
+    equations, initial, parameters, infected, *_ = PAPERS[name]
+    forward, backward = (
+        fc.from_equations(dict(order), initial, parameters, infected.split()).graph
+        for order in (equations.items(), reversed(equations.items()))
+    )
+    assert nx.utils.graphs_equal(forward, backward)
