@@ -32,19 +32,20 @@ from fracomp.kernels.weights import memory_form
 from fracomp.printing.latex import Latex, for_pdflatex
 from fracomp.printing.symbols import Symbols
 from fracomp.support.arrays import Array
-from fracomp.support.errors import ModelError
+from fracomp.support.errors import LimitError, ModelError
 
 Leaves = Callable[[str, Any, int], Any]
 """The value of a ``count``, ``head``, ``term`` or ``age``, given its key and the group."""
 
 _NUMBERS = "r0(), equilibria() and elasticities() give numbers for any model."
 _MOST_STAYS = 60
+_NOT_FINITE = sympy.oo, -sympy.oo, sympy.zoo, sympy.nan
 
 
 def derive(network: Network, time: float) -> tuple[Any, ...]:
     """The fields of ``ClosedForms``."""
     if network.stays * network.width > _MOST_STAYS:
-        raise ModelError(
+        raise LimitError(
             f"The model has over {_MOST_STAYS} stays, too many for formulas.", _NUMBERS
         )
     initial = read_state(network, None)
@@ -74,15 +75,74 @@ def derive(network: Network, time: float) -> tuple[Any, ...]:
         None if network.system.terms else {keys[p]: algebra.change(*p) for p in keys},
         {key: algebra.states[place] for place, key in keys.items()},
         algebra.notation(),
+        algebra.values,
     )
 
 
-def jacobian(changes: dict[Any, Any], symbols: dict[Any, Any], state: dict[Any, Any]) -> Any:
+def jacobian(
+    changes: dict[Any, Any],
+    symbols: dict[Any, Any],
+    state: dict[Any, Any],
+    values: dict[Any, float],
+) -> Any:
+    """The Jacobian at ``state``. The parameters' ``values`` give the sign of what is infinite."""
     for key in state.keys() - symbols.keys():
         raise ModelError(f"There is no compartment {key!r}.", f"The keys are {list(symbols)}.")
     point = {symbols[k]: v if isinstance(v, sympy.Expr) else _number(v) for k, v in state.items()}
-    matrix = sympy.Matrix(list(changes.values())).jacobian(list(symbols.values()))
-    return matrix.xreplace(point).applyfunc(_tidy)
+    rows = [
+        [_slope(change, symbol, point, values) for symbol in symbols.values()]
+        for change in changes.values()
+    ]
+    if (matrix := sympy.Matrix(rows)).has(*_NOT_FINITE):
+        raise ModelError(
+            "No finite slope of a rate is found in this state, so there is no Jacobian to give.",
+            "Look for floor, mod or a division by a count that is 0, or use equilibria().",
+        )
+    return matrix.applyfunc(_tidy)
+
+
+def _applied(function: Any, args: list[Any], values: dict[Any, float]) -> Any:
+    """``function(*args)``, in which a division by a count of 0 is its limit from above.
+
+    So ``min(r, c / I)`` is ``r`` where nobody is in ``I``, as it is in a solve. SymPy leaves a
+    product such as c·∞ open, and the sign that it has at the model's ``values`` closes it.
+    """
+    if sympy.nan in args:
+        return sympy.nan
+    result = function(*args)
+    if result is sympy.zoo:
+        return sympy.oo
+    if not result.has(*_NOT_FINITE):
+        return result
+    # Any other symbol is a count, which is positive.
+    signs = {symbol: sympy.Float(values.get(symbol, 1.0)) for symbol in result.free_symbols}
+    value = result.xreplace(signs)
+    return value if value in (sympy.oo, -sympy.oo) else sympy.nan
+
+
+def _at_point(expr: Any, point: dict[Any, Any], values: dict[Any, float]) -> Any:
+    if not expr.has(*point):
+        return expr
+    if expr in point:
+        return point[expr]
+    return _applied(expr.func, [_at_point(arg, point, values) for arg in expr.args], values)
+
+
+def _slope(expr: Any, symbol: Any, point: dict[Any, Any], values: dict[Any, float]) -> Any:
+    """The derivative at a point, which is nan or infinite if there is none."""
+
+    def near_point(switch: Any) -> Any:
+        never = sympy.oo if isinstance(switch, sympy.Min) else -sympy.oo
+        kept = [arg for arg in switch.args if _at_point(arg, point, values) != never]
+        return switch.func(*kept)
+
+    smooth = expr.replace(lambda part: isinstance(part, sympy.Min | sympy.Max), near_point)
+    derivative = smooth.diff(symbol)
+    if derivative.has(sympy.Derivative):  # SymPy has no rule for floor and mod.
+        return sympy.nan
+    slope = _at_point(derivative, point, values)
+    # Over one denominator, a count such as that of I / (1 + c / I) no longer divides.
+    return _at_point(sympy.together(derivative), point, values) if slope is sympy.nan else slope
 
 
 class _Algebra:
@@ -133,12 +193,14 @@ class _Algebra:
             return sympy.Add(*parts)
         args = [self.convert(arg, group, leaves) for arg in expr.args]
         if op in ("neg", "inv"):
-            return -args[0] if op == "neg" else 1 / args[0]
+            return -args[0] if op == "neg" else _applied(sympy.Pow, [args[0], -1], self.values)
         if not OPERATIONS[op].sympy:
-            return functools.reduce(OPERATIONS[op].value, args)
-        # An exact power or factorial of large whole numbers could take longer than any deadline.
+            return functools.reduce(
+                lambda *pair: _applied(OPERATIONS[op].value, list(pair), self.values), args
+            )
+        # An exact power or factorial of large whole numbers is one step that may never end.
         args = [a.evalf() if a.is_Rational and max(abs(a.p), a.q) > 1000 else a for a in args]
-        return getattr(sympy, OPERATIONS[op].sympy)(*args)
+        return _applied(getattr(sympy, OPERATIONS[op].sympy), args, self.values)
 
     def _parameter(self, expr: Expr, group: int, leaves: Leaves | None) -> Any:
         name, definition = expr.value, self.parameters.definitions[expr.value]
@@ -338,7 +400,8 @@ class _Algebra:
                         new[row, column] += (
                             shares[row] * state[source, g] * self.convert(force, g, leaves)
                         )
-                shed = self.convert(births.get(c, ZERO), g, nudged).diff(head).subs(head, 0)
+                birth = self.convert(births.get(c, ZERO), g, nudged)
+                shed = _slope(birth, head, {head: sympy.S.Zero}, self.values)
                 onward[row, column] = shares[row] * (
                     self.convert(moves[c], g, leaves) + head * shed
                 )

@@ -4,17 +4,15 @@ from typing import TYPE_CHECKING, Any
 
 import attrs
 
+from fracomp.analysis.effort import limited
 from fracomp.analysis.network import Network
 from fracomp.analysis.time_dependence import held_at
 from fracomp.derivation.infections import refuse_infections_in_rates
 from fracomp.model import Model, bound_of
-from fracomp.support.deadline import deadline
 from fracomp.support.errors import ModelError
 
 if TYPE_CHECKING:
     from sympy import Expr, Matrix
-
-_SECONDS = 4
 
 
 @attrs.frozen(eq=False)
@@ -34,6 +32,7 @@ class ClosedForms:
     right_hand_sides: "dict[Any, Expr] | None" = attrs.field(repr=False)
     _symbols: "dict[Any, Expr]" = attrs.field(repr=False)
     _notation: "dict[Expr, str]" = attrs.field(repr=False)
+    _values: "dict[Expr, float]" = attrs.field(repr=False)
 
     @property
     def jacobian(self) -> "Matrix | None":
@@ -44,12 +43,11 @@ class ClosedForms:
         """The Jacobian at ``state``. Compartments that it leaves out stay as symbols."""
         from fracomp.analysis.algebra import jacobian
 
-        if self.right_hand_sides is None:
+        if (changes := self.right_hand_sides) is None:
             raise ModelError(
                 "A model with memory has no Jacobian.", "equilibria() gives its leading root."
             )
-        with _limited():
-            return jacobian(self.right_hand_sides, self._symbols, state or {})
+        return limited(lambda: jacobian(changes, self._symbols, state or {}, self._values))
 
     def latex(self) -> str:
         """R0 and the disease-free state, as an ``aligned`` block."""
@@ -80,21 +78,11 @@ def symbolic(model: Model, at: float = 0) -> ClosedForms:
         ``.r0``, ``.disease_free``, ``.jacobian`` and ``.latex()``.
 
     Raises:
-        ModelError: If there is no closed form, or none is found within a few seconds.
+        ModelError: If there is no closed form, or the algebra passes its limit of steps.
     """
     from fracomp.analysis.algebra import derive
 
     network = Network(bound_of(model))
     refuse_infections_in_rates(network.bound)
     time = held_at(network, at)
-    with _limited():
-        return ClosedForms(*derive(network, time))
-
-
-def _limited() -> Any:
-    message = (
-        f"The algebra did not end within {_SECONDS} seconds, so the model has no formula to give."
-    )
-    return deadline(
-        _SECONDS, ModelError(message, "r0(), equilibria() and elasticities() give numbers.")
-    )
+    return ClosedForms(*limited(lambda: derive(network, time)))

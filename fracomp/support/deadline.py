@@ -1,4 +1,4 @@
-"""Limits on the time and memory of work in pure Python, such as computer algebra."""
+"""Limits on the time and memory of work in pure Python, such as checking a model file."""
 
 import ctypes
 import threading
@@ -11,12 +11,6 @@ _POLL = 0.05
 
 class _Expired(BaseException):
     """No ``Exception``, so that the interrupted library does not catch it."""
-
-
-def deadline(seconds: float, error: Exception) -> AbstractContextManager[None]:
-    """Raise ``error`` in the block if it takes too long. Unlike a signal, any thread will do."""
-    end = time.monotonic() + seconds
-    return _until(lambda: time.monotonic() > end, error)
 
 
 def budget(seconds: float, memory: int, error: Exception) -> AbstractContextManager[None]:

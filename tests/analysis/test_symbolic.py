@@ -1,3 +1,6 @@
+import sys
+import time
+
 import networkx as nx
 import numpy as np
 import pytest
@@ -7,7 +10,7 @@ from scipy import stats
 from sympy import exp, sqrt
 
 import fracomp as fc
-from fracomp.analysis import formulas
+from fracomp.analysis import effort
 from fracomp.models import caputo_sir, ml_sir, sir, tempered_sir
 from fracomp.plugins import FixedDelay, Gamma, LogNormal
 from tests.analysis.graphs import infection, model, move
@@ -190,7 +193,52 @@ def test_refusals(asked, message):
 
 
 def test_algebra_that_would_not_end_is_stopped(monkeypatch):
-    monkeypatch.setattr(formulas, "_SECONDS", 0.5)
+    monkeypatch.setattr(effort, "MOST_STEPS", 500_000)
+    tracer = sys.gettrace()
     spread = infection("S", "I", "(a + b + d + g + m + p)^99 + 1", I=1)
     with pytest.raises(fc.ModelError, match="did not end"):
         fc.symbolic(renewed({}, spread))
+    assert sys.gettrace() is tracer
+
+
+def test_products_of_large_polynomials_are_stopped(monkeypatch):
+    monkeypatch.setattr(effort, "MOST_STEPS", 500_000)
+    _, *symbols = sympy.ring("x:12", sympy.ZZ)
+    large = (sum(symbols) + 1) ** 4
+    with pytest.raises(fc.ModelError, match="did not end"):
+        effort.limited(lambda: large * (large + 1))
+
+
+def test_no_clock_has_a_bearing_on_the_answer(monkeypatch):
+    hours = iter(range(0, 10**12, 3600))
+    for clock in ("monotonic", "perf_counter", "process_time", "thread_time"):
+        monkeypatch.setattr(time, clock, lambda: next(hours))
+    asked, expected = TEXTBOOK["within-host HIV"]
+    assert same(fc.symbolic(asked).r0, expected)
+
+
+def treated(rate):
+    return renewed({"I": 1}, infection("S", "I", "b", I=1), move("I", "R", f"g + {rate}"))
+
+
+@pytest.mark.parametrize(
+    ("rate", "at_first"),
+    [
+        ("min(r, c / I)", r),
+        ("min(r, c / (I + R)^2)", r),
+        ("max(0, r - c / I)", 0),
+        ("r / (1 + c / I)", 0),
+    ],
+)
+def test_a_rate_that_divides_by_the_cases_takes_its_limit(rate, at_first):
+    found = fc.symbolic(treated(rate))
+    assert same(found.r0, b * A / mu / (g + at_first + mu))
+    assert same(found.jacobian[1, 1], b * A / mu - g - at_first - mu)
+
+
+@pytest.mark.parametrize("rate", ["r * exp(-c / I)", "mod(I, 2)"])
+def test_a_slope_that_is_not_found_is_refused(rate):
+    found = fc.symbolic(treated(rate))
+    assert same(found.r0, b * A / mu / (g + mu))
+    with pytest.raises(fc.ModelError, match="no Jacobian"):
+        found.jacobian_at(found.disease_free)
