@@ -14,6 +14,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import attrs
 import numpy as np
 
+from fracomp.analysis.equilibrium import is_listed
+from fracomp.analysis.harvests import as_people
 from fracomp.analysis.network import Network
 from fracomp.analysis.stability import linearise, unstable_roots
 from fracomp.analysis.state import CompartmentCounts
@@ -26,11 +28,12 @@ from fracomp.analysis.steady_states import (
 from fracomp.analysis.supports import Support, supports
 from fracomp.analysis.time_dependence import held_at, long_run_time
 from fracomp.assembly.assembly import Assembly
+from fracomp.assembly.varying import check_replaceable, check_used
 from fracomp.declaration.values import is_number
 from fracomp.derivation.infections import refuse_infections_in_rates
 from fracomp.model import Model, bound_of
 from fracomp.support.arrays import Array
-from fracomp.support.errors import ModelError, warn
+from fracomp.support.errors import ModelError, SolverError, Trial, warn
 from fracomp.support.progress import Progress
 
 if TYPE_CHECKING:
@@ -122,12 +125,15 @@ def bifurcation(
     """
     family = _Family(model, parameter, bounds, at)
     branches: list[_Branch] = []
-    pending, crossed = list(_SEARCHED), []
+    pending, crossed, omitted = list(_SEARCHED), [], ""
     with Progress("Bifurcations", 1) as progress:
         while pending:
             position = pending.pop(0)
             position += (0.003 - 0.006 * position) * family.ends_at_zero(position)
-            for state in steady_states(family.network(position), family.time):
+            network = family.network(position)
+            search = steady_states(network, family.time)
+            omitted = omitted or search.omitted
+            for state in (one for one in search.found if is_listed(network, family.time, one)):
                 if not any(branch.holds(state, position) for branch in branches):
                     branches.append(_Branch(family, state, position, progress))
                     crossed += branches[-1].crossings
@@ -142,6 +148,8 @@ def bifurcation(
             f"No equilibrium was found for {parameter} from {bounds[0]:g} to {bounds[1]:g}.",
             "Balance the births with deaths, as in birth='gamma * N' with death='gamma'.",
         )
+    if omitted:
+        warn(f"The model is large, so branches on which {omitted} are not followed.")
     points = [point for branch in branches for point in branch.points]
     for end in (end for branch in branches for end in branch.ends):
         if not any(p.kind == end.kind and family.same(p.value, end.value) for p in points):
@@ -155,7 +163,7 @@ class _Family:
     """The model at each position from 0 to 1 along the parameter's range."""
 
     def __init__(self, model: Model, name: str, bounds: Any, at: float | None) -> None:
-        bound_of(model)
+        bound = bound_of(model)
         pair = isinstance(bounds, tuple | list | np.ndarray) and len(bounds) == 2
         if not (pair and all(map(is_number, bounds)) and 0 < bounds[1] - bounds[0] < np.inf):
             raise ModelError(
@@ -163,12 +171,14 @@ class _Family:
             )
         if not isinstance(name, str):
             raise ModelError(f"parameter={name!r:.80} is no name.", "Give one, such as 'beta'.")
+        check_replaceable(bound, [name])
+        check_used(bound, [name])
         self.name, (self.low, self.high) = name, map(float, bounds)
         self.logarithmic = 0 < 100 * self.low <= self.high
         for end in (self.low, self.high):
             model.with_parameters(**{name: end})
         self.assembly = Assembly(model.with_parameters(**{name: self.value(_SEARCHED[-1])}), [name])
-        self.base = Network(self.assembly.bound)
+        self.base = Network(as_people(self.assembly.bound))
         refuse_infections_in_rates(self.base.bound)
         self.time = long_run_time(self.base) if at is None else held_at(self.base, at)
         self._networks: dict[float, Network] = {}
@@ -277,11 +287,9 @@ class _Branch:
         self.progress.update(0)
         before = np.inf
         for _ in range(10):
-            try:
+            with Trial() as trial:
                 residual, jacobian = self._linearised(u)
-            except ModelError:
-                return None
-            if not np.isfinite(jacobian).all():
+            if trial.failure or not np.isfinite(jacobian).all():
                 return None
             if normal is None:
                 step = np.append(np.linalg.lstsq(jacobian[:, :-1], -residual, 1e-15)[0], 0)
@@ -322,11 +330,11 @@ class _Branch:
             )
             if np.abs(changes).max(initial=0) > 0.1 and family.same(*values):
                 return path, self._limit(point.u, changes, values)
-        warn(
+        raise SolverError(
             f"A branch of equilibria could not be followed past {family.name} = "
-            f"{family.value(path[-1].u[-1]):.6g}."
+            f"{family.value(path[-1].u[-1]):.6g}, so its bifurcations are not known.",
+            "Give a range on one side of that value.",
         )
-        return path, None
 
     def _advance(self, last: _ArcPoint, step: float) -> tuple[_ArcPoint | None, float]:
         """The next point, and the step to try after it."""

@@ -5,20 +5,27 @@ from typing import TYPE_CHECKING, Any
 import attrs
 import numpy as np
 
+from fracomp.analysis.harvests import as_people
 from fracomp.analysis.network import Network
 from fracomp.analysis.next_generation import NextGeneration
 from fracomp.analysis.stability import critical_order, leading_root, linearise
 from fracomp.analysis.state import CompartmentCounts
-from fracomp.analysis.steady_states import SteadyState, steady_states
+from fracomp.analysis.steady_states import SteadyState, may_die_out, steady_states
 from fracomp.analysis.threshold import euler_lotka_root
 from fracomp.analysis.time_dependence import held_at, long_run_time
 from fracomp.derivation.infections import refuse_infections_in_rates
 from fracomp.model import Model, bound_of
 from fracomp.support.arrays import Array
-from fracomp.support.errors import ModelError
+from fracomp.support.errors import LimitError, ModelError, warn
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+# A share of a typical state so small that crowding has no effect that a float can show.
+_ALMOST_NOBODY = 1e-30
+_DIRECTIONS = 64
+# Rates there are equal if they differ by rounding, or by a term in proportion to so few.
+_ROUNDING, _NO_RATE = 1e-9, 1e-15
 
 
 @attrs.frozen
@@ -59,11 +66,12 @@ def equilibria(model: Model, at: float | None = None) -> list[Equilibrium]:
 
     Stability is local, and leaves out the roots of a total population. Where the disease-free
     states form a continuum, as in a closed SIR model, the one listed is that of the initial people.
+    The state in which everyone has died out is listed if it is stable.
 
     Args:
         model: Any model whose infections are edges with an ``infectivity``.
         at: A time at whose values the parameters are held. By default they take their limits,
-            such as the last level of a schedule.
+            such as the last level of a schedule. A Python function has none that can be known.
 
     Returns:
         An ``Equilibrium`` for each. For ML-SIR, see Monteiro, Mazorche and dos Santos (2024).
@@ -71,16 +79,73 @@ def equilibria(model: Model, at: float | None = None) -> list[Equilibrium]:
     Raises:
         ModelError: If there is no equilibrium, as under a periodic rate.
     """
-    network = Network(bound_of(model))
+    bound = bound_of(model)
+    network = Network(as_people(bound))
     refuse_infections_in_rates(network.bound)
     time = long_run_time(network) if at is None else held_at(network, at)
-    found = steady_states(network, time)
-    if not found:
+    found, omitted, invades = steady_states(network, time)
+    listed = [with_stability(network, time, one) for one in found if is_listed(network, time, one)]
+    if may_collapse(network, time) and _always_shrinks(network, time):
+        nobody = CompartmentCounts(network, np.zeros(bound.initial.shape))
+        listed.insert(
+            sum(not one._endemic for one in listed), Equilibrium(nobody, True, None, False)
+        )
+    if omitted and not any(one.stable for one in listed):
+        raise LimitError(
+            f"The model is too large to search for the equilibria in which {omitted}, and none of "
+            "the others is stable.",
+            "Leave out some strains or species, or use final_size.",
+        )
+    if not listed:
+        bound.system.require_people("A search for equilibria below 0")
         raise ModelError(
             "No equilibrium was found: the population grows without bound, or dies out.",
             "Balance the births with deaths, as in birth='gamma * N' with death='gamma'.",
         )
-    return [with_stability(network, time, steady) for steady in found]
+    if invades and not found[-1].endemic and not may_die_out(network, time):
+        raise ModelError(
+            "The infection can invade, but no endemic equilibrium was found: the cases may grow "
+            "without bound.",
+            "Solve the model, and give the infected a way out if they have none.",
+        )
+    if omitted:
+        warn(f"The model is large, so equilibria in which {omitted} are not listed.")
+    return listed
+
+
+def is_listed(network: Network, time: float, steady: SteadyState) -> bool:
+    """Every species can be absent, so the empty state is of interest only if it is stable."""
+    if not (steady.empty and may_die_out(network, time)):
+        return True
+    return not may_collapse(network, time) and with_stability(network, time, steady).stable
+
+
+def may_collapse(network: Network, time: float) -> bool:
+    """Whether everyone can die out, in a state of which no linearisation can tell the stability."""
+    return may_die_out(network, time) and not is_linear_at(network, time, np.zeros(network.shape))
+
+
+def is_linear_at(network: Network, time: float, sums: Array) -> bool:
+    """Whether the empty stays have a linearisation. Under a rate I / (S + I) they may have none."""
+    a, b = _nearly_empty(network)[:2] * (sums == 0)
+    empty = sums[: network.stays] == 0
+    with np.errstate(all="ignore"):
+        inflows, hazards = network.rates(time, sums + np.array([a, b, a + b]))
+        inflows, hazards = inflows[:, empty] / (a + b).sum(), hazards[:, empty]
+    additive = np.allclose(inflows[0] + inflows[1], inflows[2], rtol=_ROUNDING, atol=_NO_RATE)
+    return additive and np.allclose(hazards[0], hazards[1], rtol=_ROUNDING, atol=_NO_RATE)
+
+
+def _nearly_empty(network: Network) -> Array:
+    """States of almost nobody, in proportions that are far apart."""
+    shares = np.random.default_rng(0).uniform(size=(_DIRECTIONS, *network.shape)) ** 8
+    return _ALMOST_NOBODY * network.typical() * shares
+
+
+def _always_shrinks(network: Network, time: float) -> bool:
+    """Whether deaths exceed births in every population of almost nobody."""
+    born, died = network.turnover(time, _nearly_empty(network))
+    return bool(np.all((born >= 0) & (died > born)))
 
 
 def with_stability(

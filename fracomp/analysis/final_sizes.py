@@ -4,23 +4,26 @@
 hazard of infection summed over all time. Z is linear in the numbers ever infected, through Laplace
 transforms, which gives the final size equation.
 
-**A model that renews its susceptibles** ends in its stable equilibrium, if that has no rival.
+**A model that renews its susceptibles** ends in its stable equilibrium, if that has no rival. Where
+its rates or its memory could keep up a cycle round that state, a solution must be seen to reach it.
 
 **Any other** is solved to times in a constant ratio. There a tail in powers of t is a sum of
 geometric series, which Wynn's ε-algorithm takes to its limit.
 """
 
 from collections import Counter
-from typing import Any
+from typing import Any, NamedTuple
 
+import networkx as nx
 import numpy as np
 
 from fracomp.analysis import matrices
-from fracomp.analysis.equilibrium import with_stability
+from fracomp.analysis.equilibrium import Equilibrium, is_linear_at, may_collapse, with_stability
 from fracomp.analysis.network import Network
 from fracomp.analysis.next_generation import NextGeneration
+from fracomp.analysis.stability import leading_root, linearise
 from fracomp.analysis.state import CompartmentCounts, counts_of
-from fracomp.analysis.steady_states import steady_states
+from fracomp.analysis.steady_states import SteadyState, may_die_out, steady_states
 from fracomp.analysis.supports import markov_chain, unreached
 from fracomp.analysis.time_dependence import (
     FOR_EVER,
@@ -37,11 +40,30 @@ from fracomp.integrators.solve import solve_quietly
 from fracomp.kernels.quadrature import extrapolate
 from fracomp.model import Model, bound_of
 from fracomp.support.arrays import Array
-from fracomp.support.errors import ModelError, SolverError, warn
+from fracomp.support.errors import ModelError, SolverError, Trial, warn
 
 _TOLERANCE = 1e-6
 # Irrational, so that a cycle is never met at one phase and taken for a constant.
 _RATIO = np.exp(0.7)
+# A solution that stays within this share of a stable equilibrium is taken to end in it.
+_CAPTURED = 1e-4
+# The last half of each solve is watched for a cycle at these shares of its span, unevenly spaced.
+_WATCHED = 0.5 + 0.49 * np.sort(np.arange(1, 201) ** 2 * (np.sqrt(5) - 1) / 2 % 1)
+# A swing that keeps this much of its height over a far longer solve will not settle in reach.
+_UNDAMPED = 0.9
+# Between two waves the cases fall further below their steady number than by this factor.
+_SAME_SIZE = 5
+# A swing of this share of a count is no sign of a cycle.
+_RIPPLE = 0.01
+
+
+class _Attractors(NamedTuple):
+    stable: list[Array]
+    """The counts of each stable equilibrium that the initial people may reach."""
+    unrivalled: bool = False
+    """Whether there is just one, and only a cycle could keep them from it."""
+    certain: bool = False
+    """Whether there is no cycle either."""
 
 
 def final_size(model: Model) -> dict[Any, float]:
@@ -62,14 +84,14 @@ def final_size(model: Model) -> dict[Any, float]:
         raise ModelError(
             reason, "Write it as an expression or a Schedule, or solve to the time that matters."
         )
-    try:
+    with Trial() as edges:  # Of an infection written into a rate, only a solution can tell.
         refuse_infections_in_rates(network.bound)
-    except ModelError:
-        counts = None  # Only a solution can tell.
-    else:
-        counts = _final_size_equation(network)
-        if counts is None and not _eliminated(model, network):
-            counts = _attractor(network)
+    counts = None if edges.failure else _final_size_equation(network)
+    attractors = _Attractors([])
+    if counts is None and not edges.failure and not _eliminated(model, network):
+        attractors = _attractors(network)
+    if attractors.certain:
+        counts = attractors.stable[0]
     if counts is None and network.fractional:
         raise ModelError(
             f"This {type(network.symbol.kinds[0]).__name__} model has no single stable equilibrium "
@@ -77,9 +99,9 @@ def final_size(model: Model) -> dict[Any, float]:
             "time, so it has no final size to give.",
             "Solve it to the time that matters, or use a constructive model such as ml_sir.",
         )
-    return CompartmentCounts(
-        network, _extrapolated_counts(model, network) if counts is None else counts
-    )
+    if counts is None:
+        counts = _extrapolated_counts(model, network, attractors)
+    return CompartmentCounts(network, counts)
 
 
 def _eliminated(model: Model, network: Network) -> bool:
@@ -92,8 +114,8 @@ def _eliminated(model: Model, network: Network) -> bool:
     return bool(counts_of(solution)[:, network.infected].max() < 1e-250)
 
 
-def _attractor(network: Network) -> Array | None:
-    """The one stable equilibrium that the initial people can reach, if there is just one."""
+def _attractors(network: Network) -> _Attractors:
+    """The equilibria in which the model may end. One that can end in none is refused."""
     if (guard := without_limit(network)) is not None:
         if network.born_into:
             raise ModelError(
@@ -101,33 +123,82 @@ def _attractor(network: Network) -> Array | None:
                 "the population, so the model has no equilibrium to end in.",
                 "Solve it, and look at the late times.",
             )
-        return None
+        return _Attractors([])
     time = held_at(network, FOR_EVER) if time_dependent(network) else 0.0
     never = unreached(network)
-    try:
-        states = steady_states(network, time, never)
-    except ModelError:
-        return None
-    if not any(steady.isolated for steady in states):
-        return None
+    with Trial() as search:
+        states, omitted, _ = steady_states(network, time, never)
+    if search.failure or not any(steady.isolated for steady in states):
+        return _Attractors([])
+    # With no linearisation, the empty state may draw in a solution whatever the others do.
+    collapses = may_collapse(network, time)
+    states = [steady for steady in states if not (collapses and steady.empty)]
     verdicts = [with_stability(network, time, steady, never) for steady in states]
     stable = [steady for steady, verdict in zip(states, verdicts, strict=True) if verdict.stable]
-    if len(stable) == 1 and stable[0].isolated:
-        # An unstable state that lacks a strain of the stable one is merely open to it. Any other
-        # may be a watershed, beyond which lies a cycle or extinction.
-        held = stable[0].sums > 0
-        if all(other is stable[0] or (other.sums[held] == 0).any() for other in states):
-            return network.counts(stable[0].sums)
-    root = verdicts[-1].eigenvalue
-    if not stable and root is not None and root.real > 0 and root.imag:
-        raise ModelError(
-            f"No equilibrium is stable: the last has the root {root:.4g}, so the model keeps "
-            "oscillating and has no final size.",
-            "Solve it to see the cycle.",
-        )
-    if len(states) == 1 and states[0].isolated and root == 0:  # Exactly on the threshold.
-        return network.counts(states[0].sums)
-    return None
+    if len(states) == 1 and verdicts[0].eigenvalue == 0:  # Exactly on the threshold.
+        stable = states
+    if not stable and not omitted and not collapses and all(one.isolated for one in states):
+        if _starts_at_rest(network):
+            return _Attractors([network.bound.initial], True, True)
+        _refuse_if_all_repel(verdicts)
+    unrivalled = len(stable) == 1 and not collapses and _has_no_rival(stable[0], states)
+    # No solution can confirm the end of an ad hoc model.
+    certain = unrivalled and (network.fractional or not _may_cycle(network, time, stable[0]))
+    counts = [network.counts(one.sums) for one in stable if one.isolated]
+    return _Attractors(counts, unrivalled, certain)
+
+
+def _has_no_rival(stable: SteadyState, states: list[SteadyState]) -> bool:
+    """An unstable state that lacks a strain of the stable one is merely open to it.
+
+    Any other may be a watershed, beyond which lies a cycle or extinction.
+    """
+    held = stable.sums > 0
+    return stable.isolated and all(one is stable or (one.sums[held] == 0).any() for one in states)
+
+
+def _may_cycle(network: Network, time: float, stable: SteadyState) -> bool:
+    """Whether the model has what can keep up a cycle round a stable state.
+
+    That is a species that breeds, a rate that responds to the counts, or memory on the way back
+    to being susceptible.
+    """
+    if stable.limiting:  # Every flow dies away.
+        return False
+    if may_die_out(network, time) or not _reads_only_totals(network, set()):
+        return True
+    heads = zip(network.home.tolist(), network.transforms, strict=False)
+    clocked = {c for c, row in heads if not all(transform.exponential for transform in row)}
+    onward = (nx.descendants(network.moves, c) for c in clocked if not network.infected[c])
+    return stable.endemic and any(
+        not later.isdisjoint(network.sources.tolist()) for later in onward
+    )
+
+
+def _starts_at_rest(network: Network) -> bool:
+    """Whether nothing ever changes, as the initial people are exactly in an equilibrium."""
+    if network.system.terms or network.bound.pulses or time_dependent(network):
+        return False
+    heads = network.bound.initial[network.home]
+    inflow, hazard = network.rates(0.0, heads)
+    return bool(np.array_equal(inflow, (hazard + network.symbol.leak) * heads))
+
+
+def _refuse_if_all_repel(verdicts: list[Equilibrium]) -> None:
+    """A root of exactly 0 decides nothing: the terms of higher order may still attract."""
+    roots = [verdict.eigenvalue for verdict in verdicts if verdict.eigenvalue]
+    if len(roots) < len(verdicts):
+        return
+    spirals = [root for root in roots if root.imag]
+    fate = (
+        f"one has the root {spirals[-1]:.4g}, so the model keeps oscillating"
+        if spirals
+        else "the model has not settled at any time, as it grows or wanders for ever,"
+    )
+    raise ModelError(
+        f"No equilibrium is stable: {fate} and has no final size.",
+        "Solve it, and look at the late times.",
+    )
 
 
 def _final_size_equation(network: Network) -> Array | None:
@@ -202,10 +273,16 @@ def _is_single_outbreak(network: Network) -> bool:
 
 def _constant_rates(network: Network) -> bool:
     """Whether no rate changes as people move: each reads only totals of closed populations."""
-    evaluate, flows = network.bound.evaluate, network.system.flows
-    needs, definitions = evaluate.parameters.needs, evaluate.parameters.definitions
+    flows = network.system.flows
     open_ = {flow.source for flow in network.live if flow.target is None}
     open_ |= {*network.born_into, *(flows[pulse.flow].target for pulse in network.bound.pulses)}
+    return _reads_only_totals(network, open_)
+
+
+def _reads_only_totals(network: Network, open_: set[int | None]) -> bool:
+    """Whether rates read only the totals of populations that have no compartment in ``open_``."""
+    evaluate = network.bound.evaluate
+    needs, definitions = evaluate.parameters.needs, evaluate.parameters.definitions
 
     def summands(expr: Expr) -> list[Expr]:
         if expr.op == "parameter":
@@ -228,26 +305,43 @@ def _constant_rates(network: Network) -> bool:
     return all(constant(guard.value) for guard in network.system.guards)
 
 
-def _extrapolated_counts(model: Model, network: Network) -> Array:
-    """The counts by compartment and group as t → ∞."""
+def _extrapolated_counts(model: Model, network: Network, attractors: _Attractors) -> Array:
+    """The counts by compartment and group as t → ∞, which may be those of a stable state."""
     bound, endless = network.bound, without_limit(network) is not None
-    if not endless:
+    if not endless and not attractors.stable:
         _refuse_unbounded(network)
     events = event_times(network).max(initial=0.0)
     unit = max(events / 8, _time_scale(network))
     # No test at one time shows that a rate with no limit has done its last, so start far out.
     span, swings = (128 if endless else 32) * unit, 0
     counts, doubt, before = bound.initial, np.inf, None
+    height = np.full(counts.shape, np.inf)
     while True:
         times = events + span * _RATIO ** np.arange(-12, 1)
+        watched = events + span * _WATCHED
+        outputs = np.union1d(times, watched)
         try:
-            solution = solve_quietly(model, times, rtol=1e-8, check=False)
+            solution = solve_quietly(model, outputs, rtol=1e-8, check=False)
         except SolverError:
             if before is None:
                 raise
             break
-        curves, end = counts_of(solution), times[-1]
-        size = np.maximum(curves.sum(axis=1).max(axis=0), 1e-300)
+        curves, late = (counts_of(solution)[outputs.searchsorted(t)] for t in (times, watched))
+        end, size = times[-1], np.maximum(curves.sum(axis=1).max(axis=0), 1e-300)
+        for state in attractors.stable:
+            drifts = attractors.unrivalled and _drifts_to(late, state)
+            if (drifts or _is_captured(late, state, size)) and not _still_changing(
+                network, end, _CAPTURED
+            ):
+                return state
+        height, last_height = _swing(late) / size, height
+        if not endless and np.any((height > _CAPTURED) & (height > _UNDAMPED * last_height)):
+            raise ModelError(
+                f"The model has not settled by t = {end:.3g}: it keeps oscillating, so it has no "
+                "final size.",
+                "Solve it to see the cycle.",
+            )
+        height = np.where(height > _CAPTURED, height, np.inf)
         rest = None if endless else _after_the_outbreak(network, curves[-1], size, end)
         if rest is not None:
             return rest
@@ -275,6 +369,29 @@ def _extrapolated_counts(model: Model, network: Network) -> Array:
     if doubt > _TOLERANCE:
         warn(f"The model settles slowly: its final size is good to {doubt:.0e} of the population.")
     return counts
+
+
+def _is_captured(curves: Array, state: Array, size: Array) -> bool:
+    """Whether the curves stay close to a state, in the compartments that do not fill for ever."""
+    allowed = np.where(state > 0, _CAPTURED * state, _CAPTURED * _TOLERANCE * size)
+    return bool(np.all(np.abs(curves - state) <= allowed))
+
+
+def _drifts_to(curves: Array, state: Array) -> bool:
+    """Whether the curves are of a state's size and near it with no waves, however slowly."""
+    held = (state > 0) & np.isfinite(state)
+    ratios = curves[:, held] / state[held]
+    if not held.any() or not np.all((ratios > 1 / _SAME_SIZE) & (ratios < _SAME_SIZE)):
+        return False
+    gaps = np.abs(np.log(ratios)).max(axis=1)
+    return bool(gaps[-1] < _UNDAMPED * gaps[0] and np.all(_swing(ratios) < _RIPPLE))
+
+
+def _swing(curves: Array) -> Array:
+    """The height of each curve that rises and falls by that much several times, and else 0."""
+    height = np.ptp(curves, axis=0)
+    travelled = np.abs(np.diff(curves, axis=0)).sum(axis=0)
+    return np.where(travelled > 4 * height, height, 0.0)
 
 
 def _refuse_unbounded(network: Network) -> None:
@@ -365,6 +482,8 @@ def _more_to_come(
         return True
     if not endless and _still_changing(network, end, 1e-3):
         return True
+    if not endless and _will_come_back(network, counts, curves):
+        return True
     cases = counts[network.infected].sum()
     if endless or not curves[:, network.infected].any() or cases > _TOLERANCE * counts.sum():
         return False
@@ -373,3 +492,14 @@ def _more_to_come(
     touched = curves[:, network.infected].any(axis=(0, 1))
     state = np.where(touched | (counts.sum(axis=0) == 0), counts, counts * 1e-12)
     return bool(NextGeneration(network, [FOR_EVER], state[None]).spectral_radii()[0] > 1 + 1e-3)
+
+
+def _will_come_back(network: Network, counts: Array, curves: Array) -> bool:
+    """Whether a species that has become too rare to see can grow, in a model with rates alone."""
+    seen = (network.supplied > 0) | (curves > 0).any(axis=0)
+    rare, sums = (seen & (counts == 0))[network.home], counts[network.home]
+    if network.system.terms or not rare.any() or not is_linear_at(network, FOR_EVER, sums):
+        return False
+    with Trial() as trial:
+        root = leading_root(linearise(network, FOR_EVER, sums, ~rare.ravel()))
+    return not trial.failure and root is not None and root.real * _time_scale(network) > 1e-3

@@ -17,7 +17,7 @@ from fracomp.analysis.network import Network
 from fracomp.declaration.evaluation import Evaluator
 from fracomp.kernels import Outflow
 from fracomp.support.arrays import Array
-from fracomp.support.errors import ModelError
+from fracomp.support.errors import LimitError, ModelError
 
 MOST_JOINED = 500
 _NODES = legendre.leggauss(24)[0]
@@ -58,7 +58,7 @@ def yields_of(network: Network, evaluate: Evaluator, s: Array, wanted: Array) ->
         count, labels = csgraph.connected_components(whole, directed=False)
         for groups in (np.flatnonzero(labels == label) for label in range(count)):
             if groups.size > MOST_JOINED:
-                raise ModelError(
+                raise LimitError(
                     f"Moves join {groups.size:,} groups, and the limit for a threshold is "
                     f"{MOST_JOINED}, as it needs a matrix of those groups.",
                     "Ask the model without its slowest moves, such as ageing.",

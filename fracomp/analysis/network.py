@@ -25,7 +25,7 @@ from fracomp.expressions.tree import ZERO, Expr, add, apply, multiply
 from fracomp.kernels import Headcount
 from fracomp.operators import ORDINARY, check_at_zero, is_ordinary
 from fracomp.support.arrays import Array
-from fracomp.support.errors import ModelError
+from fracomp.support.errors import LimitError, ModelError
 
 STEP = 1e-40
 """The imaginary step of complex-step differentiation, which is exact to rounding."""
@@ -63,7 +63,7 @@ def _require_separate_groups(bound: Bound) -> None:
             f"{move.place}: this analysis takes each person to stay in one group.", hint
         )
     if bound.initial.size > MAX_COMPARTMENTS:
-        raise ModelError(
+        raise LimitError(
             f"This analysis needs a matrix of all {bound.initial.size:,} compartments, groups "
             f"counted, and its limit is {MAX_COMPARTMENTS:,}.",
             hint,

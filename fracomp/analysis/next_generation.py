@@ -16,7 +16,7 @@ from fracomp.analysis.network import STEP, Network
 from fracomp.derivation.infections import refuse_infections_in_rates
 from fracomp.expressions.tree import Expr, add, multiply
 from fracomp.support.arrays import Array
-from fracomp.support.errors import ModelError
+from fracomp.support.errors import LimitError, ModelError
 
 MOST_SUMS = 20_000
 
@@ -111,7 +111,7 @@ class NextGeneration:
         self.sums = np.flatnonzero(sick)
         """The infected sums, as flat indices. The head counts are the first ``size``."""
         if self.sums.size > MOST_SUMS:
-            raise ModelError(
+            raise LimitError(
                 f"This needs a matrix of {self.sums.size:,} infected sums, groups counted, and the "
                 f"limit is {MOST_SUMS:,}.",
                 "Merge some of the groups.",

@@ -49,6 +49,8 @@ _MOST_POINTS, _MOST_STEPS = 3000, 20_000
 _INSIDE = (3 - 5**0.5) / 2
 _KEPT = _INSIDE**3 + (1 - _INSIDE) ** 3
 """The share of a cell's error that its inner point leaves."""
+# A relative error above the first is stated, and one above the second is too large for an answer.
+_GOOD, _USABLE = 1e-3, 0.03
 
 
 def reproduction_number(solution: Solution, kind: str = "case") -> Array:
@@ -149,11 +151,14 @@ class _OffspringGrid:
         change = _interpolated(t, change * _KEPT / (1 - _KEPT), self.solution.t)
         values = np.maximum(_interpolated(fine, values, self.solution.t) + change, 0.0)
         rough = np.abs(change).max() / values.max(where=np.isfinite(values), initial=1e-300)
-        if (doubt := max(self.doubt, rough)) > 1e-3:
-            warn(
+        if (doubt := max(self.doubt, rough)) > _GOOD:
+            message = (
                 f"The reproduction numbers may be off by about {doubt:.0e} of their size, as the "
                 "rates change too often, or for longer than the cases could be followed."
             )
+            if doubt > _USABLE:
+                raise ModelError(message, "Solve a shorter time, or use kind='instantaneous'.")
+            warn(message)
         return values
 
     def _at(self, t: Array, counts: Array) -> tuple[NextGeneration, Array]:

@@ -5,21 +5,25 @@ solved on it in logarithms, where the disease-free state is no root and products
 
 To find every endemic state on a branch, the force of infection is held at a ladder of values, by
 multiplying all transmission by a factor. The equilibria are where that factor is 1.
+
+Where there may be several roots, the search goes on beside those that are known, with the residual
+divided by the distance to each (deflation). That parts the two states on either side of a fold.
 """
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import networkx as nx
 import numpy as np
 
 from fracomp.analysis import matrices
+from fracomp.analysis.harvests import harvests
 from fracomp.analysis.network import Network, NetworkBatch
 from fracomp.analysis.next_generation import NextGeneration
-from fracomp.analysis.supports import Support, balanced, species, supports
+from fracomp.analysis.supports import NotIsolated, Support, balanced, species, supports
 from fracomp.support.arrays import Array
-from fracomp.support.errors import ModelError, warn
+from fracomp.support.errors import ModelError
 from fracomp.support.progress import Progress
 
 _MOST_STRAINS, _MOST_SPECIES = 4, 6
@@ -27,6 +31,12 @@ _PREVALENCES = (0.03, 1e-3, 1e-5, 1.0, 0.3, 1e-2, 1e-4, 10.0)
 _POPULATIONS = (1.0, *10.0 ** np.arange(-6, 6.1, 0.5))
 _FRACTIONS = np.array([1, 0.5, 0.2, 0.05, 0.005])
 _MOST_RUNGS = 57
+# How far from a known root, in logarithms, the search for another starts.
+_OFFSETS = np.array([0.01, -0.01, 0.3, -0.3, 1.5, -1.5, 10, -10])
+_MOST_DEFLATIONS = 8
+_SAME_ROOT = 1e-5
+# A sum with a lower logarithm has so few digits that rounding alone can make it a root.
+_UNDERFLOW = np.log(np.finfo(float).tiny)
 
 
 class SteadyState(NamedTuple):
@@ -37,28 +47,37 @@ class SteadyState(NamedTuple):
     """Whether it is only approached, as people gather in a stay of infinite mean."""
     support: Support
 
+    @property
+    def empty(self) -> bool:
+        return not self.sums.any()
 
-def steady_states(network: Network, time: float, never: Array | None = None) -> list[SteadyState]:
-    """The disease-free states and then the rest, leaving empty the stays marked in ``never``."""
+
+class SteadyStates(NamedTuple):
+    found: list[SteadyState]
+    """The disease-free states, and then the rest by their number of cases."""
+    omitted: str
+    """Which equilibria were not sought, as the model has too many strains or species."""
+    invades: bool
+    """Whether a strain can invade the first disease-free state, and could then last."""
+
+
+def steady_states(network: Network, time: float, never: Array | None = None) -> SteadyStates:
+    """The steady states in which the stays marked in ``never`` are empty."""
     extinctions, complete = _extinctions(network, time, never)
     found = disease_free_states(network, time, never)
-    doubts = [] if complete else ["some species or groups have died out"]
+    omitted = [] if complete else ["some species or groups have died out"]
     invades = False
     if network.infected.any():
-        strains, invades, many = _strains(network, time, found)
+        strains, invades, many = _strains(network, time, populated(network, found))
         if many:
-            doubts.append("only some of its strains, or of groups that never meet, persist")
+            omitted.append("only some strains, or some groups that never meet, have cases")
         choices = (others | extinct for extinct in extinctions for others in strains)
         endemic = [absent for absent in choices if (network.infected_stays & ~absent).any()]
         found += _distinct(network, time, endemic)
-    if never is None:
-        for doubt in doubts:
-            warn(f"The model is large, so equilibria in which {doubt} are not listed.")
-        if invades and not found[-1].endemic:
-            warn("The infection can invade, but the search found no endemic equilibrium.")
     cases = [network.counts(state.sums)[network.infected].sum() for state in found]
     found = [state._replace(isolated=state.isolated and complete) for state in found]
-    return [found[index] for index in np.argsort(cases, kind="stable")]
+    ordered = [found[index] for index in np.argsort(cases, kind="stable")]
+    return SteadyStates(ordered, ", or in which ".join(omitted), invades)
 
 
 def disease_free_states(
@@ -66,8 +85,18 @@ def disease_free_states(
 ) -> list[SteadyState]:
     """The states with nobody infected, from those with every species to those with fewest."""
     extinctions = _extinctions(network, time, never)[0]
-    found = _distinct(network, time, [network.infected_stays | one for one in extinctions])
-    return [state for state in found if state.sums.any() or not species(network)]
+    return _distinct(network, time, [network.infected_stays | one for one in extinctions])
+
+
+def populated(network: Network, states: list[SteadyState]) -> list[SteadyState]:
+    """Without the state in which every species has died out."""
+    return [state for state in states if not (state.empty and species(network))]
+
+
+def may_die_out(network: Network, time: float) -> bool:
+    """Whether some species has births that need parents, and that do not just replace deaths."""
+    extinctions, complete = _extinctions(network, time, None)
+    return not complete or any(absent.any() for absent in extinctions)
 
 
 def moved_steady_states(
@@ -183,7 +212,7 @@ def _on_support(
         return []
     for members, _ in where.totals:
         if not network.symbol.of(members).shared:
-            raise ModelError(
+            raise NotIsolated(
                 "With unequal Caputo orders, or unequal orders of any operator, a closed "
                 "population does not keep its total, so nothing fixes the size of an equilibrium.",
                 "Give the compartments one order, or add births and deaths.",
@@ -229,6 +258,7 @@ class SteadyStateEquations:
         self.fixed = np.zeros(network.shape)
         self.fixed[: network.stays].flat[:] = np.nan_to_num(where.resting, posinf=0.0)
         self.free = where.flowing.reshape(network.stays, -1)[network.owner]
+        self.harvests = harvests(network, time)
         hazard = network.rates(time, network.typical() * self.free + self.fixed)[1]
         yields = network.transformed(hazard, self.free)
         self.free &= yields > 0
@@ -247,27 +277,59 @@ class SteadyStateEquations:
         if not self.free.any():
             return [np.empty(0)]
         if not endemic:
+            if not self.network.density_dependent:
+                return self._roots_from([self._start(0, 1.0)])
             # Births or deaths that respond to crowding can balance at more than one size.
-            sizes = _POPULATIONS if self.network.density_dependent and not self.totals else (1.0,)
-            guesses = [self._start(0, 1.0, n) for n in sizes[: self._affordable]]
-            return self._roots_from(guesses + self._apart(guesses[0]) * (len(sizes) > 1))
+            sizes = (1.0,) if self.totals else _POPULATIONS[: self._affordable]
+            guesses = [self._start(0, 1.0, size) for size in sizes]
+            return self._all_roots_from(guesses + self._apart(guesses[0]) * (len(sizes) > 1))
         starts = (self._start(seed, prevalence) for seed, prevalence in enumerate(_PREVALENCES))
         if self._may_fold:
             # Where two strains coexist, one may be rare beside the other's own equilibrium.
             rare = self._start(0, 1e-4)
             sums = (old[self.free] for old in known[-4:] if np.isfinite(old).all())
             beside = [np.log(old, out=rare.copy(), where=old > 0) for old in sums]
-            return self._roots_from(
+            return self._all_roots_from(
                 [*starts, *beside, *self._along_branch(), *self._apart(self._start(0, 0.03))]
             )
         return self._roots_from([next(starts)]) or self._roots_from(list(starts))
 
-    def _roots_from(self, starts: list[Array]) -> list[Array]:
+    def _roots_from(self, starts: list[Array], known: Sequence[Array] = ()) -> list[Array]:
+        """The roots that the starts lead to, other than those ``known``."""
+
+        def deflated(logs: Array, _: Array) -> Array:
+            values = self.residual(logs)
+            for root in known:
+                with np.errstate(all="ignore"):
+                    values *= 1 + 1 / np.linalg.norm(logs - root, axis=-1, keepdims=True)
+            return values
+
         found: list[Array] = []
-        for root in _newton(lambda logs, _: self.residual(logs), np.array(starts)).values():
-            if not any(np.abs(root - other).max() < 1e-5 for other in found):
+        for root in _newton(deflated, np.array(starts)).values():
+            if not any(np.abs(root - other).max() < _SAME_ROOT for other in (*known, *found)):
                 found.append(root)
         return found
+
+    def _all_roots_from(self, starts: list[Array]) -> list[Array]:
+        """The roots that the starts lead to, and those that lie beside and between them."""
+        found = new = self._roots_from(starts)
+        if len(self.totals) >= self.free.sum() or self.endless.any():
+            return found
+        for _ in range(_MOST_DEFLATIONS):
+            beside = [root + step for root in new for step in self._steps_from(root)]
+            between = [0.45 * a + 0.55 * b for a in new for b in found if a is not b]
+            if not (new and self._affordable >= _OFFSETS.size):
+                break
+            new = self._roots_from((beside + between)[: self._affordable], found)
+            found = found + new
+        return found
+
+    def _steps_from(self, root: Array) -> Array:
+        """Steps in the direction in which the residual changes least, as it does along a fold."""
+        changes = self.residual(root + _SAME_ROOT * np.eye(root.size)) - self.residual(root)
+        changes[:, root.size :] /= _SAME_ROOT  # So that the steps keep the conserved totals.
+        flattest = np.linalg.svd(np.nan_to_num(changes.T, posinf=0.0, neginf=0.0))[2][-1]
+        return _OFFSETS[:, None] * flattest
 
     @property
     def _may_fold(self) -> bool:
@@ -293,6 +355,9 @@ class SteadyStateEquations:
             sums = self.sums(logs)
             factor = 1.0 if force is None else (force / self._force(sums))[..., None, None]
             inflow, hazard = network.rates(self.time, sums, factor)
+            if self.harvests.any():  # As a hazard, a harvest leaves an inflow with a logarithm.
+                inflow, heads = inflow + self.harvests, sums[..., : network.stays, :]
+                hazard = hazard + matrices.multiply(self.harvests, 1 / heads)
             kept = (inflow[..., network.owner, :] * self._yields(hazard))[..., self.free]
             flat = sums.reshape(*logs.shape[:-1], -1)
             totals = [flat[..., own].sum(-1, keepdims=True) / size for own, size in self.totals]
@@ -380,7 +445,7 @@ def _newton(
     with Progress("Equilibria", 100) as progress:
         for iteration in range(100):
             values = residual(logs[:, None] + nudges, rows)
-            sound = np.isfinite(values).all(axis=(1, 2))
+            sound = np.isfinite(values).all(axis=(1, 2)) & (logs > _UNDERFLOW).all(axis=1)
             logs, values, rows = logs[sound], values[sound], rows[sound]
             if not rows.size:
                 break

@@ -17,6 +17,10 @@ from fracomp.support.arrays import Array
 from fracomp.support.errors import ModelError
 
 
+class NotIsolated(ModelError):
+    """The equations alone do not fix the equilibria."""
+
+
 class Support(NamedTuple):
     flowing: Array
     """Whether people keep passing through each stay."""
@@ -71,7 +75,8 @@ def births(network: Network, time: float, sums: Array) -> Array:
 
 def balanced(network: Network, times: Array, present: Array) -> Array:
     """Whether births equal deaths whatever the state, by population and group."""
-    states = np.array([network.typical(seed) * (1 + seed) for seed in range(3)])
+    # The sizes are in no simple ratio, as the equilibria of a textbook's example are.
+    states = np.array([network.typical(seed) * np.exp(0.7 * seed) for seed in range(3)])
     states = np.broadcast_to(states * present, (times.size, *states.shape))
     born, died = network.turnover(times[:, None, None], states)
     return np.asarray(np.isclose(born, died, rtol=1e-12, atol=0).all(axis=(0, 1)))
@@ -160,7 +165,7 @@ def _support(network: Network, time: float, absent: Array, scale: float) -> Supp
     )
     for members in closed:
         if not np.isclose(other[members].sum(), ending[members].sum()) and not fed[members[0]]:
-            raise ModelError(
+            raise NotIsolated(
                 f"How many people end in {_name(network, members[0])!r} depends on the course "
                 "of the outbreak, so the equilibria are not isolated.",
                 "Use final_size, or solve the model.",
@@ -174,6 +179,8 @@ def _support(network: Network, time: float, absent: Array, scale: float) -> Supp
     # A few states cannot show that births and deaths which switch will always balance.
     always &= not network.piecewise
     for (members, keeps), ever in zip(_populations(network, kept), always.flat, strict=True):
+        if absent[members].all():
+            continue
         ends = sum(own[0] in members and not fed[own[0]] for own in closed)
         ends += int(((stuck[members] > 0) & (stuck[members] < 1)).sum())
         renewed = bool(born[members].any())

@@ -19,8 +19,13 @@ from fracomp.analysis.next_generation import (
 )
 from fracomp.analysis.stability import leading_root, linearise
 from fracomp.analysis.state import read_state
-from fracomp.analysis.steady_states import SteadyState, disease_free_states, moved_steady_states
-from fracomp.analysis.supports import species, unreached
+from fracomp.analysis.steady_states import (
+    SteadyState,
+    disease_free_states,
+    moved_steady_states,
+    populated,
+)
+from fracomp.analysis.supports import NotIsolated, species, unreached
 from fracomp.analysis.time_dependence import held_at
 from fracomp.assembly.assembly import Assembly
 from fracomp.declaration.graph import MAX_COMPARTMENTS
@@ -29,7 +34,7 @@ from fracomp.expressions.tree import add
 from fracomp.model import Model, bound_of
 from fracomp.operators import IllPosed
 from fracomp.support.arrays import Array
-from fracomp.support.errors import ModelError
+from fracomp.support.errors import LimitError, ModelError, Trial
 from fracomp.support.progress import Progress
 
 
@@ -118,7 +123,7 @@ def _refuse_counts(network: Network, time: float) -> None:
 
 def _require_few(network: Network) -> None:
     if (count := network.stays * network.width) > MAX_COMPARTMENTS:
-        raise ModelError(
+        raise LimitError(
             f"The disease-free equilibrium needs a matrix of {count:,} stays, groups counted, and "
             f"the limit is {MAX_COMPARTMENTS:,}.",
             "Pass state='initial', or the people as a dict.",
@@ -170,8 +175,8 @@ def _fixed_by_births(network: Network, time: float) -> SteadyState | None:
     """The disease-free state, if the initial people can reach just one, or one that is stable."""
     never = network.infected_stays | (unreached(network) if species(network) else False)
     try:
-        states = disease_free_states(network, time, never)
-    except ModelError:  # They are not isolated.
+        states = populated(network, disease_free_states(network, time, never))
+    except NotIsolated:
         return None
     if len(states) > 1:
         roots = [leading_root(linearise(network, time, state.sums, never)) for state in states]
@@ -205,19 +210,20 @@ def r0_of_many(assembly: Assembly, rows: Array, at: Any = 0) -> Array:
 
     with Progress("R0", 2 * len(rows)) as progress:
         for index, values in enumerate(rows):
-            with suppress(ModelError):
+            with Trial():
                 bounds[index] = assembly.at(values)
             progress.update(index)
         valid = list(bounds)
         checked = [alone(index) for index in valid[:2]]
         for first in range(0, len(valid), size := 1 + 20_000 // assembly.bound.width**2):
             part = valid[first : first + size]
-            with suppress(ModelError):
+            # A batch has limits of size that one row alone does not have.
+            with Trial(), suppress(LimitError):
                 numbers[part] = _r0_of_batch([bounds[index] for index in part], at)
         if not np.allclose(numbers[valid[:2]], checked, rtol=1e-9, atol=0):
             numbers[:] = np.nan
         for index in (index for index in valid if np.isnan(numbers[index])):
-            with suppress(ModelError):
+            with Trial():
                 numbers[index] = alone(index)
             progress.update(len(rows) + index)
     return numbers

@@ -12,7 +12,7 @@ from fracomp.derivation.guards import check_guard
 from fracomp.derivation.system import Guard
 from fracomp.expressions.tree import ONE, Expr, apply
 from fracomp.support.arrays import Array
-from fracomp.support.errors import ModelError, warn
+from fracomp.support.errors import ModelError
 
 FOR_EVER = 1e15
 _PERIODIC = ("sin", "cos", "tan", "floor", "mod")
@@ -36,12 +36,9 @@ def held_at(network: Network, at: Any) -> float:
 
 
 def without_limit(network: Network) -> Guard | None:
-    """A value that tends to no limit, if there is one."""
+    """A value that tends to no limit, if there is one. ``unknown_limit`` must have found none."""
     for guard in time_dependent(network):
-        try:
-            if "periodic" in _lasting(network, guard.value) or _limit(network, guard.value) is None:
-                return guard
-        except ModelError:  # A Python function that covers only the times of a run.
+        if "periodic" in _lasting(network, guard.value) or _limit(network, guard.value) is None:
             return guard
     return None
 
@@ -96,14 +93,15 @@ def _lasting(network: Network, expr: Expr) -> set[str]:
 
 def long_run_time(network: Network) -> float:
     """A time by which every value has reached its limit."""
+    hint = "Give at=, or --at in the shell, to hold the parameters at their values of one time."
+    if (reason := unknown_limit(network)) is not None:
+        raise ModelError(reason, hint)
     if (guard := without_limit(network)) is not None:
         raise ModelError(
             f"{guard.place}: the {guard.what} keeps changing with time, so the model has no "
             "equilibrium.",
-            "Pass at= to hold the parameters at their values of one time.",
+            hint,
         )
-    if (reason := unknown_limit(network)) is not None:
-        warn(f"{reason} It is held at t = {FOR_EVER:g}. Pass at= to choose the time.")
     return held_at(network, FOR_EVER)
 
 

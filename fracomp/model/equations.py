@@ -335,6 +335,7 @@ class _Recovery:
         gains = [(state, negated(coefficient)) for _, state, coefficient in self.gains]
         if not self.debts or any(state and (state, c) not in gains for _, state, c in self.debts):
             counts *= 10 ** rng.uniform(-9, 9, counts.shape)
+        counts[:, 0] = start
         sample = self.evaluate.at(
             time=np.append(0, np.geomspace(1e-3, 1e4, _SAMPLES - 1))[:, None],
             count=dict(zip(self.names, counts[..., None], strict=True)),

@@ -129,3 +129,23 @@ def test_one_entry_of_a_parameter():
 def test_refusals(arguments, message):
     with pytest.raises(fc.ModelError, match=message):
         fc.bifurcation(*arguments)
+
+
+@pytest.mark.parametrize("start", [0.05, 0.5])
+def test_a_harvest_folds_from_any_start(start):
+    harvested = fc.from_equations({"x": "x*(1 - x) - h"}, {"x": start}, {"h": 0.1})
+    (point,) = fc.bifurcation(harvested, "h", (0, 0.3)).points
+    assert (point.kind, point.value) == ("fold", pytest.approx(0.25))
+
+
+def test_the_empty_state_has_a_branch_where_it_is_stable():
+    fished = fc.from_equations({"x": "x*(1 - x) - h*x"}, {"x": 1}, {"h": 0.1})
+    stable = fc.bifurcation(fished, "h", (0, 3)).table.query("stable")
+    assert stable["h"].max() == 3
+    assert list(stable["x"]) == pytest.approx(list((1 - stable["h"]).clip(0)), abs=1e-7)
+
+
+def test_a_schedule_is_not_flattened():
+    stepped = fc.from_equations({"x": "1 - h*x"}, {"x": 1}, {"h": fc.Schedule({0: 1, 5: 2})})
+    with pytest.raises(fc.ModelError, match="chedule"):
+        fc.bifurcation(stepped, "h", (1, 3))

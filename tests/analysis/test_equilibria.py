@@ -200,7 +200,7 @@ def test_caputo_roots():
     ("asked", "message"),
     [
         (ml_sir(omega="3 * cos(pi * t / 50)**2"), "keeps changing with time"),
-        (sir(sigma=lambda t: 0.5 if t % 365 < 90 else 0.1), "keeps changing with time"),
+        (sir(sigma=lambda t: 0.5 if t % 365 < 90 else 0.1), "limit is not known"),
         (caputo_sis(alpha=(0.7, 0.9)), "unequal Caputo orders"),
         (model({"S": {"birth": 5}}, infection("S", "I", 1e-3, I=1)), "grows without bound"),
         (model({"S": 9}, move("S", "A", "A + 1"), move("S", "B", 1)), "not isolated"),
@@ -360,8 +360,9 @@ def test_limits_are_read_from_the_expression():
         fc.equilibria(sis(sigma="0.5 + max(0, cos(t) - 0.9999999)"))
     for sigma in ("0.5 + exp(-t / 9) * cos(t)^2", fc.Schedule({0: "1 + sin(t)", 9: 0.5})):
         assert fc.equilibria(sis(sigma=sigma))[1].state["S"] == approx(N / 3.5)
-    with pytest.warns(fc.FracompWarning, match="limit is not known"):
-        assert fc.equilibria(sis(sigma=lambda t: 0.5))[1].state["S"] == approx(N / 3.5)
+    with pytest.raises(fc.ModelError, match=r"limit is not known.*at="):
+        fc.equilibria(sis(sigma=lambda t: 0.5))
+    assert fc.equilibria(sis(sigma=lambda t: 0.5), at=0)[1].state["S"] == approx(N / 3.5)
 
 
 def test_the_critical_order():
@@ -377,3 +378,61 @@ def test_the_critical_order():
         assert found.stable == (order < found.critical_order)
     assert [one.critical_order for one in fc.equilibria(sir(gamma=0.01))] == [0, 1]
     assert fc.equilibria(ml_sir())[1].critical_order is None
+
+
+@pytest.mark.parametrize("start", [0, 0.1, 0.2, 0.5, 1, 1e4])
+@pytest.mark.parametrize("harvest", [1e-6, 0.16, 0.24999999])
+def test_a_harvest_has_both_equilibria_from_any_start(start, harvest):
+    found = fc.equilibria(fc.from_equations({"x": "x*(1 - x) - h"}, {"x": start}, {"h": harvest}))
+    assert [one.state["x"] for one in found] == approx(np.roots([1, -1, harvest]), rel=1e-8)
+    assert [one.stable for one in found] == [True, False]
+
+
+@pytest.mark.parametrize("start", [0.01, 1, 50])
+@pytest.mark.parametrize(
+    ("equation", "roots"),
+    [
+        ("6 - 11*x + 6*x^2 - x^3", [3, 2, 1]),
+        ("-x*(x - 1)*(x - 1.1)*(x - 1.2)*(x - 1.3)", [1.3, 1.2, 1.1, 1, 0]),
+        ("0.5*x*(1 - x/10) - x^2/(1 + x^2)", [4 + np.sqrt(11), 2, 4 - np.sqrt(11)]),
+    ],
+)
+def test_every_root_of_one_equation_is_listed(equation, roots, start):
+    found = fc.equilibria(fc.from_equations({"x": equation}, {"x": start}))
+    assert [one.state["x"] for one in found] == approx(roots, rel=1e-7)
+    assert [one.stable for one in found] == [index % 2 == 0 for index in range(len(roots))]
+
+
+def test_a_closed_population_with_two_stable_states():
+    opinions = model(
+        {"x": 0.3, "y": 0.7}, move("x", "y", "0.09 + y^2"), move("y", "x", "0.09 + x^2")
+    )
+    assert listed(opinions) == {(0.1, 0.9): True, (0.5, 0.5): False, (0.9, 0.1): True}
+
+
+@pytest.mark.parametrize("spread", ["x*y", "2*x*y/(x + y)"])
+def test_the_empty_state_is_listed_if_it_is_stable(spread):
+    def states(growth):
+        equations = {"x": f"{growth} - {spread}", "y": f"{spread} - 1.5*y"}
+        return listed(fc.from_equations(equations, {"x": 2, "y": 1}, infected=["y"]))
+
+    assert states("x*(1 - x/6)*(x - 1)")[0, 0]
+    assert (0, 0) not in states("x*(1 - x/6)")
+    assert (0, 0) not in states("x*(1 - x/6)*(x - 1) - 0.1")
+
+
+def test_a_list_that_lacks_the_stable_state_is_refused():
+    edges = [
+        infection("S", name, (0.3 + 0.1 * i) / N, **{name: 1}) for i, name in enumerate("ABCDE")
+    ]
+    edges += [move(name, "R", 0.09) for name in "ABCDE"]
+    strains = model({"S": N - 5, **dict.fromkeys("ABCDE", 1)}, *edges, death=0.01, born="S")
+    with pytest.raises(fc.ModelError, match="too large to search"):
+        fc.equilibria(strains)
+    assert fc.final_size(strains)["S"] == approx(N / 7, abs=1e-6 * N)
+
+
+def test_cases_that_grow_without_bound_are_refused():
+    immortal = model({"S": {"birth": 1, "death": 0.01}, "I": 1}, infection("S", "I", 1e-3, I=1))
+    with pytest.raises(fc.ModelError, match="can invade"):
+        fc.equilibria(immortal)

@@ -109,7 +109,7 @@ def test_susceptibles_who_are_yet_to_come_are_waited_for():
 def test_a_population_too_small_to_last(start, survives):
     allee = {"initial": start, "birth": "0.2 * S * S / (S + 300)", "death": "0.1 + 1e-7 * S"}
     sizes = np.sort(np.roots([1e-7, 300e-7 - 0.1, 30]))
-    assert [e.state["S"] for e in fc.equilibria(model({"S": allee}))] == approx(sizes[::-1])
+    assert [e.state["S"] for e in fc.equilibria(model({"S": allee}))] == approx([*sizes[::-1], 0])
     assert fc.final_size(model({"S": allee}))["S"] == approx(sizes[1] * survives, abs=1e-3)
 
 
@@ -211,3 +211,57 @@ def test_a_rate_that_changes_only_in_some_states():
 def test_cases_too_few_for_a_float_still_come_back():
     lockdown = sis(sigma=fc.Schedule({0: 0.5, 10: 0, 9000: 0.5}))
     assert fc.final_size(lockdown)["S"] == approx(N / 3.5)
+
+
+@pytest.mark.parametrize(
+    ("start", "end"), [((0.5, 1), [0, 0]), ((4.1, 1), [4, 1]), ((6, 30), [0, 0])]
+)
+def test_a_stable_empty_state_is_a_rival(start, end):
+    equations = {"x": "x*(1 - x/6)*(x - 1) - x*y", "y": "0.5*x*y - 2*y"}
+    asked = fc.from_equations(equations, dict(zip("xy", start, strict=True)), infected=["y"])
+    assert list(fc.final_size(asked).values()) == approx(end, abs=1e-10)
+
+
+def ringed(radius):
+    """About (3, 3), circles of radius 1 and 2 are an unstable and a stable cycle."""
+    squared = "((x - 3)^2 + (y - 3)^2)"
+    growth = f"0.1 * ({squared} - 1) * (4 - {squared}) / (1 + {squared}^2)"
+    changes = {"x": f"{growth} * (x - 3) - (y - 3)", "y": f"{growth} * (y - 3) + (x - 3)"}
+    return model(
+        {
+            name: {"initial": start, "birth": f"max(0, 20 * {name} + {changes[name]})", "death": 20}
+            for name, start in (("x", 3 + radius), ("y", 3))
+        }
+    )
+
+
+def test_a_cycle_round_the_only_stable_state_is_seen():
+    assert fc.final_size(ringed(0.5)) == approx({"x": 3, "y": 3}, rel=1e-9)
+    with pytest.raises(fc.ModelError, match="keeps oscillating"):
+        fc.final_size(ringed(1.5))
+
+
+PREDATION = {"x": "x*(1 - x/4) - x*y/(1 + x)", "y": "2*x*y/(1 + x) - y"}
+IN_TURN = {a: f"{a}*(1 - {a} - 0.8*{b} - 1.4*{c})" for a, b, c in ("xyz", "yzx", "zxy")}
+
+
+@pytest.mark.parametrize(
+    ("equations", "infected", "message"),
+    [
+        (PREDATION, [], "No equilibrium is stable"),
+        (PREDATION, ["y"], "No equilibrium is stable"),
+        (IN_TURN, [], "No equilibrium is stable"),
+        ({"x": "2*x - x"}, [], "No equilibrium is stable"),
+        ({"x": "x - x*y", "y": "x*y - y"}, [], r"e\+03: it keeps oscillating"),
+        ({"x": "1 + x^2*y - 4*x", "y": "3*x - x^2*y"}, [], r"e\+03: it keeps oscillating"),
+        ({a: f"{a}*(0.5*{b} - {c})" for a, b, c in ("xyz", "yzx", "zxy")}, [], "has not settled"),
+    ],
+)
+def test_a_model_that_never_settles_is_refused_early(equations, infected, message):
+    initial = dict(zip(equations, [0.2, 0.1, 0.3], strict=False))
+    with pytest.raises(fc.ModelError, match=message):
+        fc.final_size(fc.from_equations(equations, initial, infected=infected))
+
+
+def test_a_start_in_an_unstable_equilibrium_is_the_end():
+    assert fc.final_size(fc.from_equations(PREDATION, {"x": 1, "y": 1.5})) == {"x": 1, "y": 1.5}
