@@ -64,7 +64,7 @@ def test_the_parameter_study(name, value, day, height):
         (by_age, "omega[0-4]", [2, 5], {}),
         (by_age, "omega", np.array([[2, 3], [4, 1]]), {}),
         (caputo_sir, "alpha[S]", [0.7, 0.9], {}),
-        (caputo_sir, "alpha", [0.7, (0.7, 0.8, 0.9)], {"dt": 0.5}),
+        (caputo_sir, "alpha", [0.7, (0.7, 0.8, 0.9)], {"method": "l1", "dt": 0.5}),
         (ml_sir, "omega", ["3 * exp(-t/70)", fc.Schedule({0: 3, 20: 1}), lambda t: 2.0], {}),
         (ml_sir, "tau", [5, 9], {"method": "cohort", "rtol": 1e-3}),
     ],
