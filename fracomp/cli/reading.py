@@ -1,5 +1,6 @@
 """The options by which commands read a data file, and say what its columns measure."""
 
+import math
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -104,15 +105,16 @@ def span(model: Model, table: "DataFrame", given: Mapping[str, Any]) -> tuple[An
     """The model, the rows from First to Last, the start, and the time at which Until ends."""
     model, start = align_start(model, table, start_of(table, given["start"]))
     timeline = timeline_of(table.index, start)
-    for name, sign in (("first", -1), ("last", 1)):
-        if given[name] is not None:
-            limit = timeline.time_of(given[name], f"--{name}")
-            table = table[sign * timeline.times(table.index) <= sign * limit]
-    if table.empty:
+    times, wanted = timeline.times(table.index), {"first": -math.inf, "last": math.inf}
+    wanted |= {n: timeline.time_of(given[n], f"--{n}") for n in wanted if given[n] is not None}
+    if not (kept := (wanted["first"] <= times) & (times <= wanted["last"])).any():
         raise DataError("No row lies between --first and --last.", "Give other dates.")
+    last = table.index[kept][-1:]
+    # The later rows stay, but empty, since a truncation counts from the file's own last row.
+    table = table[kept].reindex(table.index[times >= wanted["first"]])
     timeline = timeline_of(table.index, start)
     end = None if given["until"] is None else forecast_times(timeline, read_value(given["until"]))
-    return model, table, start, timeline.times(table.index[-1:])[0] if end is None else end[-1]
+    return model, table, start, timeline.times(last)[0] if end is None else end[-1]
 
 
 def start_of(table: "DataFrame", start: str | None) -> Any:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import attrs
 import numpy as np
 
+from fracomp.assembly.varying import base_name
 from fracomp.declaration.values import is_number
 from fracomp.inference import bands, diagnosis
 from fracomp.inference.columns import NEGATIVE_BINOMIAL, Column
@@ -19,7 +20,7 @@ from fracomp.inference.intervals import (
     laplace_intervals,
     profile_intervals,
 )
-from fracomp.inference.likelihood import Likelihood, base_name
+from fracomp.inference.likelihood import Likelihood
 from fracomp.inference.objective import Objective
 from fracomp.inference.search import Search, search
 from fracomp.inference.space import read_bounds, space_of

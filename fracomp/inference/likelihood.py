@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from fracomp.assembly.assembly import Assembly
+from fracomp.assembly.varying import base_name, check_used
 from fracomp.declaration.timing import Schedule
 from fracomp.inference.columns import Column, read_columns
 from fracomp.inference.frames import align_start
@@ -69,7 +70,8 @@ class Likelihood:
         model, start = align_start(model, data, start)
         assembly, names, owners = _freed(model, free)
         timeline, columns = read_columns(assembly.bound, data, observe, loss, weights, start)
-        _check_used(assembly, model, names, owners, columns)
+        parts = [part for column in columns for part in column.parts]
+        check_used(assembly.bound, names, [e for p in parts for e in (p.value, *p.fields)])
         end = max(float(column.times[-1]) for column in columns)
         # A default step is settled once, so that a forecast keeps the scheme of its fit.
         self._scheme = method, dt = choose_method(assembly.bound, end, method, rtol, dt)
@@ -176,11 +178,6 @@ def as_vector(names: Sequence[str], given: Any) -> Array:
     return numbers
 
 
-def base_name(name: str) -> str:
-    """The parameter that an entry, or a level of a schedule, belongs to."""
-    return name.replace("@", "[").partition("[")[0]
-
-
 def _rows(column: Column) -> RowTimes:
     before = column.before(column.reports)
     return RowTimes(column.times, before[np.searchsorted(column.reports, column.times)])
@@ -237,17 +234,3 @@ def _with_new_names(model: Model, free: Mapping[str, Any]) -> Model:
                 + " For a new name, free every group's entry." * bool(groups),
             )
     return extended(model, new) if new else model
-
-
-def _check_used(
-    assembly: Assembly, model: Model, names: list[str], owners: Array, columns: list[Column]
-) -> None:
-    parts = [part for column in columns for part in column.parts]
-    observed = [expr for part in parts for expr in (part.value, *part.fields)]
-    used = owners[assembly.moving([*assembly.bound.system.expressions(), *observed])].tolist()
-    for name in (name for index, name in enumerate(names) if index not in used):
-        known = base_name(name) in model.parameters
-        raise ModelError(
-            f"Neither the model nor an observation uses the free parameter {name!r}.",
-            "Leave it out of free=." if known else suggestion(name, model.parameters),
-        )

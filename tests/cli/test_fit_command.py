@@ -163,3 +163,13 @@ def test_levels_are_fitted_from_initial_values_and_run_again(command):
     assert (status, err) == (0, "") and "There was one start" in out
     assert command("run sir --parameters fit.json --until 30 --out curves.csv")[0] == 0
     assert curve() == pytest.approx(solution["I"], rel=1e-4)
+
+
+def test_rows_up_to_last_are_as_complete_as_the_file_has_them(command):
+    cases = fc.solve(sir(N=1e6, i0=100, sigma=0.3, tau=5), 80).flow("S", "I")[1:]
+    pd.DataFrame({"new": cases}, pd.RangeIndex(1, 81, name="day")).to_csv("old.csv")
+    observe = "--observe 'new=Flow(S, I, truncation=Gamma(2, 1))' --free sigma=0.1:1"
+    line = f"fit sir old.csv --set i0=100 --set tau=5 --start 0 --last 40 {observe} --out fit.json"
+    assert command(line)[0] == 0
+    saved = json.loads(Path("fit.json").read_text())
+    assert saved["parameters"]["sigma"] == pytest.approx(0.3, rel=1e-5)

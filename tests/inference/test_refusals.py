@@ -29,7 +29,7 @@ def refused(kind, text, changes):
         "Did you mean 'omega'": dict(free={"omgea": (1, 9)}),
         "is a compartment": dict(free={"I": (1, 9)}),
         "has no groups": dict(free={"omega[a]": (1, 9)}),
-        "Leave it out": dict(
+        "Nothing uses the parameter": dict(
             model=fc.Model(ml_sir().graph, ml_sir().parameters | {"x": 1}), free={"x": (0, 1)}
         ),
         "a name inside it": dict(model=ml_sir(omega="3 * exp(-t)")),

@@ -6,10 +6,11 @@ from collections.abc import Iterator, Sequence
 import attrs
 import numpy as np
 
+from fracomp.assembly.varying import base_name
 from fracomp.inference.bayes.laplace import Laplace, Mode
 from fracomp.inference.bayes.posterior import Posterior
 from fracomp.inference.bayes.target import Target
-from fracomp.inference.likelihood import Likelihood, base_name
+from fracomp.inference.likelihood import Likelihood
 from fracomp.support.arrays import Array
 
 _CHECKED = 20

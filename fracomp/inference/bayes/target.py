@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from fracomp.assembly.varying import check_replaceable
+from fracomp.assembly.varying import base_name, check_replaceable
 from fracomp.declaration.timing import Schedule
 from fracomp.declaration.values import is_number
 from fracomp.inference.bayes.joint import JointPrior, Walk
 from fracomp.inference.bayes.priors import Prior, RandomWalk, field_of, positive
 from fracomp.inference.columns import LOGNORMAL, NEGATIVE_BINOMIAL, SQUARES, Column
 from fracomp.inference.frames import align_start
-from fracomp.inference.likelihood import Likelihood, base_name
+from fracomp.inference.likelihood import Likelihood
 from fracomp.inference.space import space_of
 from fracomp.model.model import Model, bound_of, extended
 from fracomp.support.errors import LimitError, ModelError, held_warnings, located, suggestion
