@@ -195,7 +195,7 @@ def test_a_second_mode_is_warned_of():
 
 def test_a_grid_that_is_too_coarse_for_the_draws_is_warned_of():
     model = sir(N=2e13, i0=2e7, sigma=4, tau=1)
-    data = fc.solve(model, 20, rtol=1e-10).to_frame()[1:].round()
+    data = fc.solve(model, 20, rtol=1e-10).to_frame().iloc[1:].round()
     with warnings.catch_warnings(action="ignore", category=fc.FracompWarning):
         found = [
             fc.sample(model, data, {"I": "I"}, {"sigma": (1, 5)}, "poisson", 0, rtol=rtol, **QUICK)
