@@ -54,7 +54,9 @@ def check_not_written(path: str | Path, what: str) -> None:
 @contextmanager
 def reading_no_output(what: str) -> Iterator[None]:
     """Surround a user's code, which may read any file, such as a table of contacts."""
-    _watch_opening()
+    # The hook slows Python a little, and only an output that exists can be read.
+    if any(os.path.exists(os.path.expanduser(path)) for path in _outputs.get({}).values()):
+        _watch_opening()
     opened: list[str] = []
     token = _opened.set(opened)
     try:
