@@ -10,7 +10,7 @@ from fracomp.analysis.network import Network
 from fracomp.analysis.next_generation import NextGeneration
 from fracomp.analysis.stability import critical_order, leading_root, linearise
 from fracomp.analysis.state import CompartmentCounts
-from fracomp.analysis.steady_states import SteadyState, may_die_out, steady_states
+from fracomp.analysis.steady_states import SteadyState, extinctions_of, may_die_out, steady_states
 from fracomp.analysis.threshold import euler_lotka_root
 from fracomp.analysis.time_dependence import held_at, long_run_time
 from fracomp.derivation.infections import refuse_infections_in_rates
@@ -121,8 +121,16 @@ def is_listed(network: Network, time: float, steady: SteadyState) -> bool:
 
 
 def may_collapse(network: Network, time: float) -> bool:
-    """Whether everyone can die out, in a state of which no linearisation can tell the stability."""
-    return may_die_out(network, time) and not is_linear_at(network, time, np.zeros(network.shape))
+    """Whether species can die out, in a state of which no linearisation tells the stability."""
+    usual = network.rates(time, network.typical())[0]
+    for absent in extinctions_of(network, time, None)[0]:
+        gone = absent.reshape(network.stays, -1)
+        sums = network.typical() * ~gone[network.owner]
+        inflow = network.rates(time, sums + _nearly_empty(network)[0])[0]
+        needs_parents = gone.any() and np.all(np.abs(inflow[gone]) <= _ROUNDING * usual[gone].max())
+        if needs_parents and not is_linear_at(network, time, sums):
+            return True
+    return False
 
 
 def is_linear_at(network: Network, time: float, sums: Array) -> bool:

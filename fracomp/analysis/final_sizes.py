@@ -313,15 +313,18 @@ def _extrapolated_counts(model: Model, network: Network, attractors: _Attractors
     events = event_times(network).max(initial=0.0)
     unit = max(events / 8, _time_scale(network))
     # No test at one time shows that a rate with no limit has done its last, so start far out.
-    span, swings = (128 if endless else 32) * unit, 0
+    far, swings = (128 if endless else 32) * unit, 0
+    # A shorter solve is often enough to show that there is no cycle.
+    span = far / 4 if attractors.unrivalled else far
     counts, doubt, before = bound.initial, np.inf, None
     height = np.full(counts.shape, np.inf)
     while True:
         times = events + span * _RATIO ** np.arange(-12, 1)
         watched = events + span * _WATCHED
         outputs = np.union1d(times, watched)
+        rtol = _TOLERANCE if span < far else _TOLERANCE / 100
         try:
-            solution = solve_quietly(model, outputs, rtol=1e-8, check=False)
+            solution = solve_quietly(model, outputs, rtol=rtol, check=False)
         except SolverError:
             if before is None:
                 raise
@@ -334,6 +337,9 @@ def _extrapolated_counts(model: Model, network: Network, attractors: _Attractors
                 network, end, _CAPTURED
             ):
                 return state
+        if span < far:
+            span = far
+            continue
         height, last_height = _swing(late) / size, height
         if not endless and np.any((height > _CAPTURED) & (height > _UNDAMPED * last_height)):
             raise ModelError(

@@ -17,6 +17,8 @@ from fracomp.support.arrays import Array
 
 _AGES = 2.0 ** np.arange(-30, 60)
 _NODES, _DEGREE, _MOST_PANELS = 24, 15, 4000
+# A kink beyond a panel's last node shows only here, just inside its ends.
+_NEAR_ENDS = np.array([-1, 1]) * (1 - 1e-6)
 
 
 def scipy_gamma(kernel: Kernel | None) -> tuple[float, float] | None:
@@ -297,13 +299,15 @@ class _Panels:
         kept: list[tuple[Array, Array, Array]] = []
         total = 0.0
         while middle.size:
-            ages = middle[:, None] + half[:, None] * self.nodes
+            ages = middle[:, None] + half[:, None] * np.append(self.nodes, _NEAR_ENDS)
             with np.errstate(all="ignore"):
                 values = np.exp(np.log(np.nan_to_num(weight.values(ages))) - edge * ages)
-            values = np.nan_to_num(values, posinf=0.0)
+            values, at_ends = np.hsplit(np.nan_to_num(values, posinf=0.0), [_NODES])
             series, height = values @ fit, values.max(axis=1)
             total = total or float((height * half)[middle < 1e6].sum())
             error = np.abs(series[:, _DEGREE + 1 :]).max(axis=1)
+            missed = np.abs(legendre.legval(_NEAR_ENDS, series.T) - at_ends).max(axis=1)
+            error = np.maximum(error, missed / _NODES**2)  # Rounding grows so much at the ends.
             done = (error <= 1e-12 * height) | (error * half <= 1e-14 * total)
             done |= (half < 1e-13 * middle) | (middle.size > _MOST_PANELS)
             keep = done & (height * half > 1e-18 * total)

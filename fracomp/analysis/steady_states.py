@@ -63,7 +63,7 @@ class SteadyStates(NamedTuple):
 
 def steady_states(network: Network, time: float, never: Array | None = None) -> SteadyStates:
     """The steady states in which the stays marked in ``never`` are empty."""
-    extinctions, complete = _extinctions(network, time, never)
+    extinctions, complete = extinctions_of(network, time, never)
     found = disease_free_states(network, time, never)
     omitted = [] if complete else ["some species or groups have died out"]
     invades = False
@@ -84,7 +84,7 @@ def disease_free_states(
     network: Network, time: float, never: Array | None = None
 ) -> list[SteadyState]:
     """The states with nobody infected, from those with every species to those with fewest."""
-    extinctions = _extinctions(network, time, never)[0]
+    extinctions = extinctions_of(network, time, never)[0]
     return _distinct(network, time, [network.infected_stays | one for one in extinctions])
 
 
@@ -95,7 +95,7 @@ def populated(network: Network, states: list[SteadyState]) -> list[SteadyState]:
 
 def may_die_out(network: Network, time: float) -> bool:
     """Whether some species has births that need parents, and that do not just replace deaths."""
-    extinctions, complete = _extinctions(network, time, None)
+    extinctions, complete = extinctions_of(network, time, None)
     return not complete or any(absent.any() for absent in extinctions)
 
 
@@ -124,7 +124,7 @@ def moved_steady_states(
     return np.where(np.isinf(state.sums), np.inf, sums), found
 
 
-def _extinctions(network: Network, time: float, never: Array | None) -> tuple[list[Array], bool]:
+def extinctions_of(network: Network, time: float, never: Array | None) -> tuple[list[Array], bool]:
     """The sets of stays that may be empty for want of parents, and whether those are all."""
     groups, lines = np.tile(np.arange(network.width), network.stays), species(network)
     none = np.zeros(groups.size, dtype=bool) if never is None else never

@@ -250,6 +250,7 @@ IN_TURN = {a: f"{a}*(1 - {a} - 0.8*{b} - 1.4*{c})" for a, b, c in ("xyz", "yzx",
     [
         (PREDATION, [], "No equilibrium is stable"),
         (PREDATION, ["y"], "No equilibrium is stable"),
+        ({"x": "1/(1 + z^12) - x/2", "y": "x - y/2", "z": "y - z/2"}, [], "keeps oscillating"),
         (IN_TURN, [], "No equilibrium is stable"),
         ({"x": "2*x - x"}, [], "No equilibrium is stable"),
         ({"x": "x - x*y", "y": "x*y - y"}, [], r"e\+03: it keeps oscillating"),
