@@ -12,6 +12,7 @@ geometric series, which Wynn's ε-algorithm takes to its limit.
 """
 
 from collections import Counter
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import networkx as nx
@@ -40,7 +41,7 @@ from fracomp.integrators.solve import solve_quietly
 from fracomp.kernels.quadrature import extrapolate
 from fracomp.model import Model, bound_of
 from fracomp.support.arrays import Array
-from fracomp.support.errors import ModelError, SolverError, Trial, warn
+from fracomp.support.errors import LimitError, ModelError, SolverError, Trial, warn
 
 _TOLERANCE = 1e-6
 # Irrational, so that a cycle is never met at one phase and taken for a constant.
@@ -126,9 +127,10 @@ def _attractors(network: Network) -> _Attractors:
         return _Attractors([])
     time = held_at(network, FOR_EVER) if time_dependent(network) else 0.0
     never = unreached(network)
-    with Trial() as search:
+    states, omitted = list[SteadyState](), ""
+    with Trial(), suppress(LimitError):  # A solve can do without the search, and its limits.
         states, omitted, _ = steady_states(network, time, never)
-    if search.failure or not any(steady.isolated for steady in states):
+    if not any(steady.isolated for steady in states):
         return _Attractors([])
     # With no linearisation, the empty state may draw in a solution whatever the others do.
     collapses = may_collapse(network, time)

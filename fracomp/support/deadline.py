@@ -3,8 +3,8 @@
 import ctypes
 import threading
 import time
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 _POLL = 0.05
 
@@ -13,22 +13,18 @@ class _Expired(BaseException):
     """No ``Exception``, so that the interrupted library does not catch it."""
 
 
-def budget(seconds: float, memory: int, error: Exception) -> AbstractContextManager[None]:
+@contextmanager
+def budget(seconds: float, memory: int, error: Exception) -> Iterator[None]:
     """Raise ``error`` in the block once the process has used so much more CPU time or memory."""
     import psutil
 
     usage = psutil.Process().memory_info
     end, most = time.process_time() + seconds, usage().rss + memory
-    return _until(lambda: time.process_time() > end or usage().rss > most, error)
-
-
-@contextmanager
-def _until(spent: Callable[[], bool], error: Exception) -> Iterator[None]:
     thread, finished = ctypes.c_ulong(threading.get_ident()), threading.Event()
 
     def watch() -> None:
         while not finished.wait(_POLL):
-            if spent():
+            if time.process_time() > end or usage().rss > most:
                 ctypes.pythonapi.PyThreadState_SetAsyncExc(thread, ctypes.py_object(_Expired))
                 return
 

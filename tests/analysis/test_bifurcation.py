@@ -149,3 +149,9 @@ def test_a_schedule_is_not_flattened():
     stepped = fc.from_equations({"x": "1 - h*x"}, {"x": 1}, {"h": fc.Schedule({0: 1, 5: 2})})
     with pytest.raises(fc.ModelError, match="chedule"):
         fc.bifurcation(stepped, "h", (1, 3))
+
+
+def test_a_branch_that_is_lost_is_refused(monkeypatch):
+    monkeypatch.setattr("fracomp.analysis.bifurcations._MOST_STEPS", 3)
+    with pytest.raises(fc.SolverError, match="could not be followed past h"):
+        fc.bifurcation(fc.from_equations({"x": "1 - h*x"}, {"x": 1}, {"h": 1}), "h", (1, 3))

@@ -266,3 +266,9 @@ def test_a_model_that_never_settles_is_refused_early(equations, infected, messag
 
 def test_a_start_in_an_unstable_equilibrium_is_the_end():
     assert fc.final_size(fc.from_equations(PREDATION, {"x": 1, "y": 1.5})) == {"x": 1, "y": 1.5}
+
+
+def test_a_running_total_ends_at_the_number_of_cases():
+    equations = {"C": "b*S*I", "S": "-b*S*I", "I": "b*S*I - I/7", "R": "I/7"}
+    counted = fc.from_equations(equations, {"S": N - 1, "I": 1}, {"b": 0.5 / N}, ["I"])
+    assert fc.final_size(counted)["C"] == approx(lambert(N, 3.5)["R"] - 1, abs=1e-6 * N)

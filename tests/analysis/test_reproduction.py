@@ -149,3 +149,9 @@ def test_plot():
     ax = fc.plot_reproduction_numbers(solution)
     assert ax.get_legend_handles_labels()[1] == list(KINDS)
     assert ax.lines[-1].get_ydata() == approx(3.5 * solution["S"] / N)
+
+
+def test_a_rate_that_swings_too_often_to_follow_is_refused():
+    solution = fc.solve(sir(sigma="0.3 * (1 + sin(20 * t))", gamma=0.01), [0, 2e4], rtol=1e-3)
+    with pytest.raises(fc.ModelError, match="change too often"):
+        fc.reproduction_number(solution, "frozen")
