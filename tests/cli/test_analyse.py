@@ -10,7 +10,7 @@ def test_analyse_says_why_a_question_has_no_answer(command):
     line = "analyse sir --set gamma=0.01 --set 'sigma=0.5+0.1*sin(t)'"
     status, out, _ = command(line)
     assert status == 0 and "R0 at t = 0: 3.27103" in out
-    assert out.count("no answer") == 2 and "keeps changing" in out and "at=" in out
+    assert out.count("no answer") == 2 and "keeps changing" in out and "--at" in out
     assert "endemic, stable" in command(f"{line} --at 3")[1]
     status, out, err = command(f"{line} --at -1")
     assert (status, out) == (1, "") and "not a time" in err
