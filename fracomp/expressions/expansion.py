@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable
 from fractions import Fraction
 
 from fracomp.expressions.tree import Expr
-from fracomp.support.errors import ModelError
+from fracomp.support.errors import LimitError
 
 Monomial = tuple[tuple[int, int], ...]
 """Pairs of a factor's index and its power, in order of index."""
@@ -39,7 +39,7 @@ def times(first: Monomial, second: Monomial, power: int = 1) -> Monomial:
 
 def product(first: Polynomial, second: Polynomial) -> Polynomial:
     if len(first) * len(second) > MAX_TERMS:
-        raise ModelError(
+        raise LimitError(
             f"Multiplied out, it has more than {MAX_TERMS:,} terms.",
             "Move constant brackets into parameters.",
         )
