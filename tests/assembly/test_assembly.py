@@ -26,7 +26,8 @@ def everything():
     graph.add_edge("I", "D", kernel=fc.MittagLeffler(0.8, "tau"), probability="1 - p")
     values = dict(N=1000, i0=5, when=7, dose=50, mu="1 / 50", a=90, c=0.1, shape=2, p=0.9, tau=3)
     model = fc.Model(graph, values, beta=fc.Schedule({0: 0.4, 10: 0.2, "2 * when": 0.3}))
-    return fc.stratify(model, ["a", "b"], [[1, 0.2], [0.3, 1]], {"N": [1000, 500], "i0": [5, 1]})
+    given = {"N": [1000, 500], "i0": [5, 1], "dose": model.parameters["dose"]}
+    return fc.stratify(model, ["a", "b"], [[1, 0.2], [0.3, 1]], given)
 
 
 @pytest.mark.parametrize(
