@@ -149,14 +149,14 @@ class _Algebra:
     """A network in symbols. Unless ``general``, a parameter whose value is 0 is replaced by 0."""
 
     def __init__(self, network: Network, time: float, general: bool) -> None:
-        self.network = network = Network(network.bound)
+        self.network = network = Network(network.instance)
         self.system, self.time, self.general = network.system, time, general
         if general:
             network.live = [flow for flow in self.system.flows if flow.rate != ZERO]
             network.born_into = [
                 f.target for f in network.live if f.source is None and f.target is not None
             ]
-        self.parameters = network.bound.evaluate.parameters
+        self.parameters = network.instance.evaluate.parameters
         self.values: dict[Any, float] = {}
         """The model's own value of each symbol."""
         self.groups, names = range(network.width), self.system.compartments
@@ -171,7 +171,7 @@ class _Algebra:
         }
 
     def convert(self, expr: Expr, group: int, leaves: Leaves | None = None) -> Any:
-        op, evaluate = expr.op, self.network.at(self.time, self.network.bound.initial)
+        op, evaluate = expr.op, self.network.at(self.time, self.network.instance.initial)
         if op == "parameter":
             return self._parameter(expr, group, leaves)
         if op in ("number", "time", "function"):
@@ -213,7 +213,7 @@ class _Algebra:
             definition
         ):
             return self.convert(definition, group, leaves)
-        value = self.network.at(self.time, self.network.bound.initial).by_group(expr)[group]
+        value = self.network.at(self.time, self.network.instance.initial).by_group(expr)[group]
         self.values[sympy.Symbol(name)] = float(value)
         return sympy.Symbol(name) if value or self.general else sympy.S.Zero
 
@@ -308,7 +308,7 @@ class _Algebra:
         network, nodes = self.network, self.system.declaration.nodes
         counts = dict.fromkeys(self.keys, sympy.S.Zero)
         for c, node in enumerate(nodes):
-            healthy = np.where(network.infected[:, None], 0.0, network.bound.initial)
+            healthy = np.where(network.infected[:, None], 0.0, network.instance.initial)
             marked = healthy + (np.arange(len(nodes)) == c)[:, None] * (1 + healthy.max())
             for place in map(
                 tuple, np.argwhere(network.without_infected(marked) > healthy).tolist()

@@ -31,7 +31,7 @@ from fracomp.assembly.assembly import Assembly
 from fracomp.assembly.varying import check_replaceable, check_used
 from fracomp.declaration.values import is_number
 from fracomp.derivation.infections import refuse_infections_in_rates
-from fracomp.model import Model, bound_of
+from fracomp.model import Model, instance_of
 from fracomp.support.arrays import Array
 from fracomp.support.errors import ModelError, SolverError, Trial, warn
 from fracomp.support.progress import Progress
@@ -163,7 +163,7 @@ class _Family:
     """The model at each position from 0 to 1 along the parameter's range."""
 
     def __init__(self, model: Model, name: str, bounds: Any, at: float | None) -> None:
-        bound = bound_of(model)
+        instance = instance_of(model)
         pair = isinstance(bounds, tuple | list | np.ndarray) and len(bounds) == 2
         if not (pair and all(map(is_number, bounds)) and 0 < bounds[1] - bounds[0] < np.inf):
             raise ModelError(
@@ -171,15 +171,15 @@ class _Family:
             )
         if not isinstance(name, str):
             raise ModelError(f"parameter={name!r:.80} is no name.", "Give one, such as 'beta'.")
-        check_replaceable(bound, [name])
-        check_used(bound, [name])
+        check_replaceable(instance, [name])
+        check_used(instance, [name])
         self.name, (self.low, self.high) = name, map(float, bounds)
         self.logarithmic = 0 < 100 * self.low <= self.high
         for end in (self.low, self.high):
             model.with_parameters(**{name: end})
         self.assembly = Assembly(model.with_parameters(**{name: self.value(_SEARCHED[-1])}), [name])
-        self.base = Network(as_people(self.assembly.bound))
-        refuse_infections_in_rates(self.base.bound)
+        self.base = Network(as_people(self.assembly.instance))
+        refuse_infections_in_rates(self.base.instance)
         self.time = long_run_time(self.base) if at is None else held_at(self.base, at)
         self._networks: dict[float, Network] = {}
 
@@ -208,8 +208,8 @@ class _Family:
         if position not in self._networks:
             if len(self._networks) > 8:
                 self._networks.clear()
-            bound = self.assembly.at([self.value(position)])
-            self._networks[position] = self.base.with_values(bound)
+            instance = self.assembly.at([self.value(position)])
+            self._networks[position] = self.base.with_values(instance)
         return self._networks[position]
 
 

@@ -14,7 +14,7 @@ from fracomp.analysis.steady_states import SteadyState, extinctions_of, may_die_
 from fracomp.analysis.threshold import euler_lotka_root
 from fracomp.analysis.time_dependence import held_at, long_run_time
 from fracomp.derivation.infections import refuse_infections_in_rates
-from fracomp.model import Model, bound_of
+from fracomp.model import Model, instance_of
 from fracomp.support.arrays import Array
 from fracomp.support.errors import LimitError, ModelError, warn
 
@@ -79,14 +79,14 @@ def equilibria(model: Model, at: float | None = None) -> list[Equilibrium]:
     Raises:
         ModelError: If there is no equilibrium, as under a periodic rate.
     """
-    bound = bound_of(model)
-    network = Network(as_people(bound))
-    refuse_infections_in_rates(network.bound)
+    instance = instance_of(model)
+    network = Network(as_people(instance))
+    refuse_infections_in_rates(network.instance)
     time = long_run_time(network) if at is None else held_at(network, at)
     found, omitted, invades = steady_states(network, time)
     listed = [with_stability(network, time, one) for one in found if is_listed(network, time, one)]
     if may_collapse(network, time) and _always_shrinks(network, time):
-        nobody = CompartmentCounts(network, np.zeros(bound.initial.shape))
+        nobody = CompartmentCounts(network, np.zeros(instance.initial.shape))
         listed.insert(
             sum(not one._endemic for one in listed), Equilibrium(nobody, True, None, False)
         )
@@ -97,7 +97,7 @@ def equilibria(model: Model, at: float | None = None) -> list[Equilibrium]:
             "Leave out some strains or species, or use final_size.",
         )
     if not listed:
-        bound.system.require_people("A search for equilibria below 0")
+        instance.system.require_people("A search for equilibria below 0")
         raise ModelError(
             "No equilibrium was found: the population grows without bound, or dies out.",
             "Balance the births with deaths, as in birth='gamma * N' with death='gamma'.",

@@ -39,7 +39,7 @@ from fracomp.derivation.infections import refuse_infections_in_rates
 from fracomp.expressions.tree import Expr
 from fracomp.integrators.solve import solve_quietly
 from fracomp.kernels.quadrature import extrapolate
-from fracomp.model import Model, bound_of
+from fracomp.model import Model, instance_of
 from fracomp.support.arrays import Array
 from fracomp.support.errors import LimitError, ModelError, SolverError, Trial, warn
 
@@ -80,13 +80,13 @@ def final_size(model: Model) -> dict[Any, float]:
     Raises:
         ModelError: If the model does not settle, or has no limit that can be found.
     """
-    network = Network(bound_of(model))
+    network = Network(instance_of(model))
     if (reason := unknown_limit(network)) is not None:
         raise ModelError(
             reason, "Write it as an expression or a Schedule, or solve to the time that matters."
         )
     with Trial() as edges:  # Of an infection written into a rate, only a solution can tell.
-        refuse_infections_in_rates(network.bound)
+        refuse_infections_in_rates(network.instance)
     counts = None if edges.failure else _final_size_equation(network)
     attractors = _Attractors([])
     if counts is None and not edges.failure and not _eliminated(model, network):
@@ -141,7 +141,7 @@ def _attractors(network: Network) -> _Attractors:
         stable = states
     if not stable and not omitted and not collapses and all(one.isolated for one in states):
         if _starts_at_rest(network):
-            return _Attractors([network.bound.initial], True, True)
+            return _Attractors([network.instance.initial], True, True)
         _refuse_if_all_repel(verdicts)
     unrivalled = len(stable) == 1 and not collapses and _has_no_rival(stable[0], states)
     # No solution can confirm the end of an ad hoc model.
@@ -179,9 +179,9 @@ def _may_cycle(network: Network, time: float, stable: SteadyState) -> bool:
 
 def _starts_at_rest(network: Network) -> bool:
     """Whether nothing ever changes, as the initial people are exactly in an equilibrium."""
-    if network.system.terms or network.bound.pulses or time_dependent(network):
+    if network.system.terms or network.instance.pulses or time_dependent(network):
         return False
-    heads = network.bound.initial[network.home]
+    heads = network.instance.initial[network.home]
     inflow, hazard = network.rates(0.0, heads)
     return bool(np.array_equal(inflow, (hazard + network.symbol.leak) * heads))
 
@@ -207,13 +207,13 @@ def _final_size_equation(network: Network) -> Array | None:
     """The final counts by compartment and group, or None if the equation does not apply."""
     if not _is_single_outbreak(network):
         return None
-    bound, width = network.bound, network.width
-    start = start_of(bound)
-    shares = network.table(network.at(0, bound.initial), network.shares, ())
-    entered = (start.heads + (network.supplied - bound.initial)[network.home] * shares).ravel()
+    instance, width = network.instance, network.width
+    start = start_of(instance)
+    shares = network.table(network.at(0, instance.initial), network.shares, ())
+    entered = (start.heads + (network.supplied - instance.initial)[network.home] * shares).ravel()
     # With no pressure the chain leaves the susceptibles where they are.
     healthy = np.zeros(network.shape)
-    healthy[: network.stays] = network.without_infected(bound.initial)[network.home] * shares
+    healthy[: network.stays] = network.without_infected(instance.initial)[network.home] * shares
     moves, _, stuck = markov_chain(network, 0.0, healthy)
     visits = matrices.neumann_series(moves)
     if np.isinf(visits).any():
@@ -223,7 +223,7 @@ def _final_size_equation(network: Network) -> Array | None:
         source = (sources[:, None] * width + np.arange(width)).ravel()
         into = network.home[:, None] == network.targets
         entry = np.kron(into, np.eye(width)) * shares.reshape(-1, 1)
-        generation = NextGeneration(network, [0.0], bound.initial[None])
+        generation = NextGeneration(network, [0.0], instance.initial[None])
         stays = generation.sums[generation.owner]
         exposure = matrices.multiply(generation.force[0], generation.laplace(0.0))
         # The edges out of one compartment share a pressure, so they split its cases by their rates.
@@ -259,13 +259,13 @@ def _total_hazard(gain: Array, seeded: Array) -> Array:
 
 
 def _is_single_outbreak(network: Network) -> bool:
-    system, bound = network.system, network.bound
-    if network.fractional or time_dependent(network) or start_of(bound).entering.any():
+    system, instance = network.system, network.instance
+    if network.fractional or time_dependent(network) or start_of(instance).entering.any():
         return False
     pressures = {flow.source: flow.pressure for flow in system.flows if flow.infectious}
     if any(network.infected[source] for source in pressures):
         return False
-    if any(system.flows[pulse.flow].target in pressures for pulse in bound.pulses):
+    if any(system.flows[pulse.flow].target in pressures for pulse in instance.pulses):
         return False
     moves = (flow for flow in network.live if flow.source is not None)
     if any(f.target in pressures or f.pressure != pressures.get(f.source) for f in moves):
@@ -277,13 +277,13 @@ def _constant_rates(network: Network) -> bool:
     """Whether no rate changes as people move: each reads only totals of closed populations."""
     flows = network.system.flows
     open_ = {flow.source for flow in network.live if flow.target is None}
-    open_ |= {*network.born_into, *(flows[pulse.flow].target for pulse in network.bound.pulses)}
+    open_ |= {*network.born_into, *(flows[pulse.flow].target for pulse in network.instance.pulses)}
     return _reads_only_totals(network, open_)
 
 
 def _reads_only_totals(network: Network, open_: set[int | None]) -> bool:
     """Whether rates read only the totals of populations that have no compartment in ``open_``."""
-    evaluate = network.bound.evaluate
+    evaluate = network.instance.evaluate
     needs, definitions = evaluate.parameters.needs, evaluate.parameters.definitions
 
     def summands(expr: Expr) -> list[Expr]:
@@ -309,7 +309,7 @@ def _reads_only_totals(network: Network, open_: set[int | None]) -> bool:
 
 def _extrapolated_counts(model: Model, network: Network, attractors: _Attractors) -> Array:
     """The counts by compartment and group as t → ∞, which may be those of a stable state."""
-    bound, endless = network.bound, without_limit(network) is not None
+    instance, endless = network.instance, without_limit(network) is not None
     if not endless and not attractors.stable:
         _refuse_unbounded(network)
     events = event_times(network).max(initial=0.0)
@@ -318,7 +318,7 @@ def _extrapolated_counts(model: Model, network: Network, attractors: _Attractors
     far, swings = (128 if endless else 32) * unit, 0
     # A shorter solve is often enough to show that there is no cycle.
     span = far / 4 if attractors.unrivalled else far
-    counts, doubt, before = bound.initial, np.inf, None
+    counts, doubt, before = instance.initial, np.inf, None
     height = np.full(counts.shape, np.inf)
     while True:
         times = events + span * _RATIO ** np.arange(-12, 1)
@@ -405,7 +405,9 @@ def _swing(curves: Array) -> Array:
 def _refuse_unbounded(network: Network) -> None:
     """Refuse a population that constant births keep filling and that nobody leaves."""
     mortal = {flow.source for flow in network.live if flow.target is None}
-    first, late = (network.at(time, network.bound.initial) for time in (FOR_EVER / 997, FOR_EVER))
+    first, late = (
+        network.at(time, network.instance.initial) for time in (FOR_EVER / 997, FOR_EVER)
+    )
     for flow in (f for f in network.live if f.source is None and not network.reads([f.amount])):
         members = next(own for own in network.populations if flow.target in own)
         lasting = late(flow.amount) > first(flow.amount) / 2

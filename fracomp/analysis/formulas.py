@@ -8,7 +8,7 @@ from fracomp.analysis.effort import limited
 from fracomp.analysis.network import Network
 from fracomp.analysis.time_dependence import held_at
 from fracomp.derivation.infections import refuse_infections_in_rates
-from fracomp.model import Model, bound_of
+from fracomp.model import Model, instance_of
 from fracomp.support.errors import ModelError
 
 if TYPE_CHECKING:
@@ -82,7 +82,7 @@ def symbolic(model: Model, at: float = 0) -> ClosedForms:
     """
     from fracomp.analysis.algebra import derive
 
-    network = Network(bound_of(model))
-    refuse_infections_in_rates(network.bound)
+    network = Network(instance_of(model))
+    refuse_infections_in_rates(network.instance)
     time = held_at(network, at)
     return ClosedForms(*limited(lambda: derive(network, time)))

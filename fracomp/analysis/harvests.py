@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 
 from fracomp.analysis.network import Network
-from fracomp.derivation.binding import Bound
+from fracomp.derivation.binding import Instance
 from fracomp.support.arrays import Array
 
 # Multiples of a typical state, at which to look for other negative flows than a harvest.
@@ -24,13 +24,13 @@ def harvests(network: Network, time: float) -> Array:
     return np.where(no_clock & np.isfinite(inflow) & (inflow < 0), -inflow, 0.0)
 
 
-def as_people(bound: Bound) -> Bound:
+def as_people(instance: Instance) -> Instance:
     """A system that is signed only for its harvests, as flows of people. Any other is unchanged."""
-    system = bound.system
-    if not system.declaration.signed or (bound.initial < 0).any():
-        return bound
+    system = instance.system
+    if not system.declaration.signed or (instance.initial < 0).any():
+        return instance
     unsigned = attrs.evolve(system, declaration=system.declaration._replace(signed=""))
-    people = attrs.evolve(bound, system=unsigned)
+    people = attrs.evolve(instance, system=unsigned)
     network = Network(people)
     taken = network.member @ harvests(network, 0.0)
     states = [size * network.typical(seed) for seed, size in enumerate(_SIZES)]
@@ -39,5 +39,5 @@ def as_people(bound: Bound) -> Bound:
         allowed = taken[flow.target] if flow.source is None else 0.0
         with np.errstate(all="ignore"):
             if np.any(evaluate(flow.amount) < -allowed * (1 + _ROUNDING)):
-                return bound
-    return people if taken.any() else bound
+                return instance
+    return people if taken.any() else instance

@@ -24,7 +24,7 @@ class _Unsuited(Exception):
 
 def spectral_radii(network: Network, times: Any, counts: Array) -> Array:
     """The spectral radius at each time, with ``counts`` by time, compartment and group."""
-    if network.width > _FEW and len(network.bound.evaluate.parameters.groups.factors) > 1:
+    if network.width > _FEW and len(network.instance.evaluate.parameters.groups.factors) > 1:
         try:
             return np.array(
                 [_radius(_Generation(network, *at)) for at in zip(times, counts, strict=True)]

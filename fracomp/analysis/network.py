@@ -18,7 +18,7 @@ from fracomp.analysis.laplace import LaplaceTransform, OperatorSymbol, exponenti
 from fracomp.declaration.evaluation import Evaluator
 from fracomp.declaration.graph import MAX_COMPARTMENTS
 from fracomp.derivation.ad_hoc import ad_hoc_amount, populations, symbol_at_zero
-from fracomp.derivation.binding import Bound
+from fracomp.derivation.binding import Instance
 from fracomp.derivation.infections import drivers_in_rate
 from fracomp.derivation.system import System, Transition
 from fracomp.expressions.tree import ZERO, Expr, add, apply, multiply
@@ -34,15 +34,15 @@ _LEAK = object()
 _ONE_PERSON = ""  # No compartment has this name, so its count can stand for 1.
 
 
-def _with_leaks(bound: Bound) -> System:
+def _with_leaks(instance: Instance) -> System:
     """The system with a death rate for what a tempered operator takes from a constant state."""
-    system = bound.system
+    system = instance.system
     if system.declaration.ad_hoc is None or any(flow.key is _LEAK for flow in system.flows):
         return system
     leaks = []
     for c, name in enumerate(system.compartments):
         rate = symbol_at_zero(system.declaration.ad_hoc, system.orders[c])
-        for own, value in zip(bound.operators[c], bound.evaluate.by_group(rate), strict=True):
+        for own, value in zip(instance.operators[c], instance.evaluate.by_group(rate), strict=True):
             check_at_zero(own, value)
         if rate != ZERO:
             amount = multiply(rate, Expr("count", value=name))
@@ -56,15 +56,15 @@ def _without_counts(system: System) -> System:
     return attrs.evolve(system, flows=tuple(flows)) if system.counted else system
 
 
-def _require_separate_groups(bound: Bound) -> None:
+def _require_separate_groups(instance: Instance) -> None:
     hint = "Ask for r0 or the instantaneous reproduction number, or solve the model."
-    for move in bound.system.declaration.moves:
+    for move in instance.system.declaration.moves:
         raise ModelError(
             f"{move.place}: this analysis takes each person to stay in one group.", hint
         )
-    if bound.initial.size > MAX_COMPARTMENTS:
+    if instance.initial.size > MAX_COMPARTMENTS:
         raise LimitError(
-            f"This analysis needs a matrix of all {bound.initial.size:,} compartments, groups "
+            f"This analysis needs a matrix of all {instance.initial.size:,} compartments, groups "
             f"counted, and its limit is {MAX_COMPARTMENTS:,}.",
             hint,
         )
@@ -73,24 +73,28 @@ def _require_separate_groups(bound: Bound) -> None:
 class Network:
     """The flows of a model as functions of time and of its sums, and the graph that they form."""
 
-    def __init__(self, bound: Bound, for_threshold: bool = False, counts: bool = False) -> None:
+    def __init__(
+        self, instance: Instance, for_threshold: bool = False, counts: bool = False
+    ) -> None:
         """Only a threshold can be found with moves between groups, or with very many groups.
 
         A model may have counted flows for that too, or where a solution gives the ``counts``.
         """
-        bound.system.require_people("This analysis")
+        instance.system.require_people("This analysis")
         if not for_threshold:
-            _require_separate_groups(bound)
-        for flow in () if for_threshold or counts else bound.system.counted:
+            _require_separate_groups(instance)
+        for flow in () if for_threshold or counts else instance.system.counted:
             raise ModelError(
                 f"{flow.place} has a count, which stops when its source runs out, and this "
                 "analysis needs flows that are smooth in the people.",
                 "Solve the model, or give the edge a rate.",
             )
-        self._populations = populations(bound.system.declaration) if bound.system.orders else []
-        self.bound = bound
-        self.system = system = _without_counts(_with_leaks(bound))
-        self.stays, self.width = len(system.stays), bound.width
+        self._populations = (
+            populations(instance.system.declaration) if instance.system.orders else []
+        )
+        self.instance = instance
+        self.system = system = _without_counts(_with_leaks(instance))
+        self.stays, self.width = len(system.stays), instance.width
         self.owner = np.array([*range(self.stays), *(term.stay for term in system.terms)])
         """The stay of each sum."""
         self.home = np.array([stay.compartment for stay in system.stays])
@@ -110,7 +114,7 @@ class Network:
     def symbol(self) -> OperatorSymbol:
         """By stay and group."""
         if self.system.has_operator:
-            return OperatorSymbol(self.bound.operators)
+            return OperatorSymbol(self.instance.operators)
         return OperatorSymbol(np.full((self.stays, self.width), ORDINARY, object))
 
     @property
@@ -118,12 +122,12 @@ class Network:
         """Whether an equation has some other derivative than d/dt."""
         return not all(map(is_ordinary, self.symbol.kinds))
 
-    def with_values(self, bound: Bound) -> "Network":
+    def with_values(self, instance: Instance) -> "Network":
         """This network with other values of its parameters, which switch no flow on or off."""
         other = copy.copy(self)
         for name in ("symbol", "supplied"):
             vars(other).pop(name, None)
-        other.bound, other.transforms = bound, self._transforms_of(bound, self.transforms)
+        other.instance, other.transforms = instance, self._transforms_of(instance, self.transforms)
         return other
 
     def _gathered(
@@ -139,7 +143,7 @@ class Network:
 
     def smooth(self, expr: Expr) -> Expr:
         """The same value, in a form that a complex step can differentiate."""
-        parameters = self.bound.evaluate.parameters
+        parameters = self.instance.evaluate.parameters
         if expr.op == "parameter" and "state" in parameters.needs(expr):
             return self.smooth(parameters.definitions[expr.value])
         args = tuple(map(self.smooth, expr.args))
@@ -170,7 +174,9 @@ class Network:
         by_name = dict(zip(self.system.compartments, np.moveaxis(counts, -2, 0), strict=True))
         term = np.zeros(len(self.system.terms)) if terms is None else np.moveaxis(terms, -2, 0)
         count = {_ONE_PERSON: np.float64(1), **by_name}
-        return self.bound.evaluate.at(time=np.asarray(time, float), count=count, term=term, **more)
+        return self.instance.evaluate.at(
+            time=np.asarray(time, float), count=count, term=term, **more
+        )
 
     def at_sums(self, time: Any, sums: Array) -> Evaluator:
         return self.at(time, self.counts(sums), sums[..., self.stays :, :])
@@ -214,14 +220,14 @@ class Network:
     @cached_property
     def transforms(self) -> list[list[LaplaceTransform]]:
         """By sum and group. Groups that agree share one."""
-        return self._transforms_of(self.bound, None)
+        return self._transforms_of(self.instance, None)
 
     def _transforms_of(
-        self, bound: Bound, own: list[list[LaplaceTransform]] | None
+        self, instance: Instance, own: list[list[LaplaceTransform]] | None
     ) -> list[list[LaplaceTransform]]:
-        """Those of ``bound``. This network's ``own`` are kept where the weights are the same."""
-        before, rows = (*self.bound.kernels, *self.bound.weights), []
-        now: tuple[list[Any], ...] = (*bound.kernels, *bound.weights)
+        """Those of ``instance``. This network's ``own`` are kept where the weights are the same."""
+        before, rows = (*self.instance.kernels, *self.instance.weights), []
+        now: tuple[list[Any], ...] = (*instance.kernels, *instance.weights)
         made: dict[int, LaplaceTransform] = {}
         for index, keys in enumerate(now):
             if own and keys is before[index]:
@@ -230,7 +236,9 @@ class Network:
             term = self.system.terms[index - self.stays] if index >= self.stays else None
             written = term and term.profile
             form = (
-                exponential_profile(written, bound.evaluate) if isinstance(written, Expr) else None
+                exponential_profile(written, instance.evaluate)
+                if isinstance(written, Expr)
+                else None
             )
             for group, key in enumerate(keys):
                 if id(key) not in made:
@@ -251,7 +259,7 @@ class Network:
     @cached_property
     def live(self) -> list[Transition]:
         """The flows, without those that a constant 0 has switched off."""
-        evaluate = self.bound.evaluate
+        evaluate = self.instance.evaluate
         shares = {stay.flow: stay.probability for stay in self.system.stays}
         levels = [shares.get(i, flow.rate) for i, flow in enumerate(self.system.flows)]
         return [
@@ -263,7 +271,7 @@ class Network:
     @cached_property
     def born_into(self) -> list[int]:
         """The compartments that have births, pulses aside."""
-        evaluate = self.bound.evaluate
+        evaluate = self.instance.evaluate
         return [
             flow.target
             for flow in self.live
@@ -274,19 +282,19 @@ class Network:
     @cached_property
     def density_dependent(self) -> bool:
         """Whether any rate, birth or probability reads a count."""
-        needs = self.bound.evaluate.parameters.needs
+        needs = self.instance.evaluate.parameters.needs
         return any("state" in needs(guard.value) for guard in self.system.guards)
 
     @cached_property
     def piecewise(self) -> bool:
         """Whether a rate switches with the state, so that no one state shows every open flow."""
-        parameters = self.bound.evaluate.parameters
+        parameters = self.instance.evaluate.parameters
         nodes = parameters.reached(guard.value for guard in self.system.guards)
         return any(n.op in _SWITCHES and "state" in parameters.needs(n) for n in nodes)
 
     def reads(self, exprs: Iterable[Expr]) -> set[int]:
         """The compartments whose counts these expressions use."""
-        nodes = self.bound.evaluate.parameters.reached(exprs)
+        nodes = self.instance.evaluate.parameters.reached(exprs)
         return {self.system.compartments.index(n.value) for n in nodes if n.op == "count"}
 
     def stays_in(self, compartments: Iterable[int]) -> Array:
@@ -309,7 +317,7 @@ class Network:
         if flows == list(self.system.flows):
             return self
         system = attrs.evolve(self.system, flows=tuple(flows))
-        other = Network(attrs.evolve(self.bound, system=system), for_threshold=True)
+        other = Network(attrs.evolve(self.instance, system=system), for_threshold=True)
         other.infected = self.infected
         return other
 
@@ -337,7 +345,7 @@ class Network:
         graph = self.moves.copy()
         for flow in self.live:
             if flow.source is None:  # Shedding into a reservoir is a birth that reads a count.
-                drivers = drivers_in_rate(self.bound, flow._replace(source=flow.target))
+                drivers = drivers_in_rate(self.instance, flow._replace(source=flow.target))
                 graph.add_edges_from((driver, flow.target) for driver in drivers)
         # A plain rate out of the susceptibles imports cases, and does not make them infected.
         graph.remove_nodes_from(self._susceptible(begun))
@@ -381,8 +389,8 @@ class Network:
     @cached_property
     def supplied(self) -> Array:
         """The initial people and those of every pulse, by compartment and group."""
-        counts = self.bound.initial.copy()
-        for pulse in self.bound.pulses:
+        counts = self.instance.initial.copy()
+        for pulse in self.instance.pulses:
             flow = self.system.flows[pulse.flow]
             counts[flow.target] += pulse.amounts * (flow.source is None)
         return counts
@@ -401,20 +409,22 @@ class Network:
 class NetworkBatch(Network):
     """One network at many values of its parameters, which lie along the axis before the sums."""
 
-    def __init__(self, network: Network, bounds: list[Bound]) -> None:
-        self.members = [network.with_values(bound) for bound in bounds]
+    def __init__(self, network: Network, instances: list[Instance]) -> None:
+        self.members = [network.with_values(instance) for instance in instances]
         vars(self).update(vars(network))
-        parameters = copy.copy(network.bound.evaluate.parameters)
+        parameters = copy.copy(network.instance.evaluate.parameters)
         constants = [
             Expr("parameter", value=n) for n in parameters.definitions if parameters.is_constant(n)
         ]
-        values = np.array([network.table(bound.evaluate, constants, ()) for bound in bounds])
+        values = np.array(
+            [network.table(instance.evaluate, constants, ()) for instance in instances]
+        )
         parameters.definitions = parameters.definitions | {
             name.value: Expr("number", value=values[:, index])
             for index, name in enumerate(constants)
         }
-        evaluate = Evaluator(parameters, network.bound.evaluate.contacts)
-        self.bound = attrs.evolve(network.bound, evaluate=evaluate)
+        evaluate = Evaluator(parameters, network.instance.evaluate.contacts)
+        self.instance = attrs.evolve(network.instance, evaluate=evaluate)
 
     def transformed(self, s: Array, wanted: Array) -> Array:
         same = [list(map(operator.is_, self.transforms, one.transforms)) for one in self.members]

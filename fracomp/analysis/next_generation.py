@@ -22,7 +22,7 @@ MOST_SUMS = 20_000
 
 
 def require_infections(network: Network) -> None:
-    refuse_infections_in_rates(network.bound)
+    refuse_infections_in_rates(network.instance)
     if not network.infections:
         raise ModelError(
             "The model has no infection, so nobody infects anybody.",

@@ -32,7 +32,7 @@ from fracomp.derivation.history import aged
 from fracomp.integrators import Solution
 from fracomp.integrators.solve import solve_quietly
 from fracomp.kernels import Weight
-from fracomp.model import bound_of
+from fracomp.model import instance_of
 from fracomp.support.arrays import Array
 from fracomp.support.errors import ModelError, suggestion, warn
 from fracomp.support.progress import Progress
@@ -74,7 +74,7 @@ def reproduction_number(solution: Solution, kind: str = "case") -> Array:
         )
     if kind not in KINDS:
         raise ModelError(f"There is no kind={kind!r}.", suggestion(kind, KINDS))
-    network = Network(bound_of(solution.model), kind == "instantaneous", counts=True)
+    network = Network(instance_of(solution.model), kind == "instantaneous", counts=True)
     require_infections(network)
     if network.fractional and kind != "instantaneous":
         raise ModelError(
@@ -113,7 +113,7 @@ def plot_reproduction_numbers(
 
     names = [kinds] if isinstance(kinds, str) else kinds
     numbers = {kind: reproduction_number(solution, kind) for kind in names}
-    along = bound_of(solution.model).calendar.axis(solution.t)
+    along = instance_of(solution.model).calendar.axis(solution.t)
     return plot_numbers(along, {k: (KINDS.index(k), v) for k, v in numbers.items()}, ax)
 
 
@@ -168,7 +168,7 @@ class _OffspringGrid:
         return generation, people * generation.force
 
     def _counts(self, t: Array) -> Array:
-        solution, initial = self.solution, self.network.bound.initial
+        solution, initial = self.solution, self.network.instance.initial
         if not self._solved:
             return np.broadcast_to(initial, (t.size, *initial.shape))
         if solution.dt is None:

@@ -19,7 +19,7 @@ class CompartmentCounts(dict[Any, float]):
     def __init__(self, network: Network, counts: Array) -> None:
         names = network.system.compartments
         super().__init__(zip(names, counts.sum(axis=1).tolist(), strict=True))
-        self._groups = network.bound.evaluate.parameters.groups
+        self._groups = network.instance.evaluate.parameters.groups
         self._counts = dict(zip(names, counts.tolist(), strict=True))
 
     def __missing__(self, key: Any) -> float:
@@ -33,8 +33,8 @@ class CompartmentCounts(dict[Any, float]):
 
 def read_state(network: Network, state: Any) -> Array:
     """Counts by compartment and group. What ``state`` leaves out is as at the start."""
-    bound, groups = network.bound, network.bound.evaluate.parameters.groups
-    counts = network.without_infected(bound.initial)
+    instance, groups = network.instance, network.instance.evaluate.parameters.groups
+    counts = network.without_infected(instance.initial)
     if state is None or (isinstance(state, str) and state == "initial"):
         _refuse_unclear_start(network)
         return counts
@@ -45,7 +45,7 @@ def read_state(network: Network, state: Any) -> Array:
         )
     for key, value in state.items():
         name, group = name_and_group(key)
-        row = counts[compartment_index(bound, name)]
+        row = counts[compartment_index(instance, name)]
         if group is not None:
             value = {group: value}
         elif isinstance(state, CompartmentCounts) and state._groups and groups:
@@ -54,14 +54,14 @@ def read_state(network: Network, state: Any) -> Array:
                 value = dict(zip(state._groups.labels, split, strict=True))
         if hasattr(value, "items"):
             for label, entry in value.items():
-                row[group_index(bound, label)] = _people(name, entry)
+                row[group_index(instance, label)] = _people(name, entry)
         elif has_entries(value) and np.shape(value) in (row.shape, groups.shape):
             row[:] = [_people(name, entry) for entry in np.array(value, object).flat]
-        elif bound.width == 1 or (is_number(value) and value == 0):
+        elif instance.width == 1 or (is_number(value) and value == 0):
             row[:] = _people(name, value)
         else:
             raise ModelError(
-                f"state gives {name!r} as {value!r:.80}, but the model has {bound.width} groups.",
+                f"state gives {name!r} as {value!r:.80}, but there are {instance.width} groups.",
                 "Give a list with an entry for each, or a dict by group.",
             )
     return counts
@@ -71,7 +71,7 @@ def _refuse_unclear_start(network: Network) -> None:
     """Imported cases and relapses look alike in a graph, and only relapses extend a case."""
     cases = {*network.targets.tolist(), *(c for f in network.system.flows for c in f.infectious)}
     for source in sorted(set(network.sources.tolist()) - cases):
-        if network.infected[source] and network.bound.initial[source].any():
+        if network.infected[source] and network.instance.initial[source].any():
             name = network.system.compartments[source]
             raise ModelError(
                 f"The people who start in {name!r} can be infected, but can also become "

@@ -29,9 +29,9 @@ from fracomp.analysis.supports import NotIsolated, species, unreached
 from fracomp.analysis.time_dependence import held_at
 from fracomp.assembly.assembly import Assembly
 from fracomp.declaration.graph import MAX_COMPARTMENTS
-from fracomp.derivation.binding import Bound
+from fracomp.derivation.binding import Instance
 from fracomp.expressions.tree import add
-from fracomp.model import Model, bound_of
+from fracomp.model import Model, instance_of
 from fracomp.operators import IllPosed
 from fracomp.support.arrays import Array
 from fracomp.support.errors import LimitError, ModelError, Trial
@@ -82,7 +82,7 @@ def growth_rate(model: Model, at: float = 0, state: Any = None) -> float:
 
 
 def _held(model: Model, at: float, state: Any) -> tuple[Network, list[float], Array]:
-    network = Network(bound_of(model), for_threshold=True)
+    network = Network(instance_of(model), for_threshold=True)
     require_infections(network)
     time, counts = held_at(network, at), read_state(network, state)
     if state is None:
@@ -203,7 +203,7 @@ def r0_of_many(assembly: Assembly, rows: Array, at: Any = 0) -> Array:
     The rows are worked as one array, on the graph and the disease-free support of the first. Any
     row that differs from it in those is worked alone.
     """
-    numbers, bounds = np.full(len(rows), np.nan), {}
+    numbers, instances = np.full(len(rows), np.nan), {}
 
     def alone(index: int) -> float:
         return r0(assembly.model.with_parameters(**assembly.changes(rows[index])), at)
@@ -211,15 +211,15 @@ def r0_of_many(assembly: Assembly, rows: Array, at: Any = 0) -> Array:
     with Progress("R0", 2 * len(rows)) as progress:
         for index, values in enumerate(rows):
             with Trial():
-                bounds[index] = assembly.at(values)
+                instances[index] = assembly.at(values)
             progress.update(index)
-        valid = list(bounds)
+        valid = list(instances)
         checked = [alone(index) for index in valid[:2]]
-        for first in range(0, len(valid), size := 1 + 20_000 // assembly.bound.width**2):
+        for first in range(0, len(valid), size := 1 + 20_000 // assembly.instance.width**2):
             part = valid[first : first + size]
             # A batch has limits of size that one row alone does not have.
             with Trial(), suppress(LimitError):
-                numbers[part] = _r0_of_batch([bounds[index] for index in part], at)
+                numbers[part] = _r0_of_batch([instances[index] for index in part], at)
         if not np.allclose(numbers[valid[:2]], checked, rtol=1e-9, atol=0):
             numbers[:] = np.nan
         for index in (index for index in valid if np.isnan(numbers[index])):
@@ -229,35 +229,36 @@ def r0_of_many(assembly: Assembly, rows: Array, at: Any = 0) -> Array:
     return numbers
 
 
-def _r0_of_batch(bounds: list[Bound], at: Any) -> Array:
-    network = Network(bounds[0])
-    batch, time = NetworkBatch(network, bounds), held_at(network, at)
-    counts = np.array([network.without_infected(bound.initial) for bound in bounds])
+def _r0_of_batch(instances: list[Instance], at: Any) -> Array:
+    network = Network(instances[0])
+    batch, time = NetworkBatch(network, instances), held_at(network, at)
+    counts = np.array([network.without_infected(instance.initial) for instance in instances])
     values = [guard.value for guard in network.system.guards]
     closed = (
-        batch.table(batch.at(time, network.counts(network.typical())), values, (len(bounds),)) == 0
+        batch.table(batch.at(time, network.counts(network.typical())), values, (len(instances),))
+        == 0
     )
     alike = (closed == closed[0]).all(axis=(1, 2))
     if not network.infected[network.born_into].all():
         free = network.without_imports()
         if network.system.counted:
-            return np.full(len(bounds), np.nan)
+            return np.full(len(instances), np.nan)
         state = None if free.piecewise or len(species(free)) > 1 else _fixed_by_births(free, time)
         if state is None or state.limiting:
-            return np.full(len(bounds), np.nan)
+            return np.full(len(instances), np.nan)
         # Whatever a population conserves is in proportion to its initial people.
         ratios, supplied = np.ones_like(counts), np.array([one.supplied for one in batch.members])
         for members in network.populations:
             people = supplied[:, members].sum(axis=1, keepdims=True)
             ratios[:, members] = np.divide(people, people[0], where=people[0] > 0, out=people + 1)
         if free is not network:
-            bounds = [attrs.evolve(bound, system=free.system) for bound in bounds]
-        others = batch if free is network else NetworkBatch(free, bounds)
+            instances = [attrs.evolve(instance, system=free.system) for instance in instances]
+        others = batch if free is network else NetworkBatch(free, instances)
         sums, found = moved_steady_states(
             free, others, time, state, ratios[:, network.home[network.owner]]
         )
         counts, alike = _renewed(others, time, sums, counts), alike & found
-    numbers = NextGeneration(batch, np.full(len(bounds), time), counts).spectral_radii()
+    numbers = NextGeneration(batch, np.full(len(instances), time), counts).spectral_radii()
     return np.where(alike, numbers, np.nan)
 
 

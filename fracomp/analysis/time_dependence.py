@@ -20,16 +20,16 @@ _PERIODIC = ("sin", "cos", "tan", "floor", "mod")
 
 def time_dependent(network: Network) -> list[Guard]:
     """The rates, births and other values that change with time."""
-    needs = network.bound.evaluate.parameters.needs
+    needs = network.instance.evaluate.parameters.needs
     return [guard for guard in network.system.guards if needs(guard.value) & {"time", "steps"}]
 
 
 def held_at(network: Network, at: Any) -> float:
     """Check a time that the user gave, and the model's values at it."""
-    at = network.bound.calendar.times(at)
+    at = network.instance.calendar.times(at)
     if not is_number(at) or not 0 <= at < np.inf:
         raise ModelError(f"at={at!r} is not a time.", "Give a finite number, 0 or more.")
-    evaluate = network.at(at, network.bound.initial)
+    evaluate = network.at(at, network.instance.initial)
     for guard in time_dependent(network):
         check_guard(guard, evaluate, float(at))
     return float(at)
@@ -69,7 +69,7 @@ def _lasting(network: Network, expr: Expr) -> set[str]:
 
     With neither it is monotone from some time on, and only then do late values show its limit.
     """
-    evaluate = network.bound.evaluate
+    evaluate = network.instance.evaluate
     if "time" not in evaluate.parameters.needs(expr):
         return set()
     if expr.op == "function":
@@ -111,8 +111,8 @@ def event_times(network: Network) -> Array:
     An expression has a late, brief feature only where a difference within it passes 0, as t − 300
     does in exp(−(t − 300)²). Inner differences are solved first, and refine the grid of the outer.
     """
-    parameters, counts = network.bound.evaluate.parameters, network.counts(network.typical())
-    grid, found, seen = np.exp(np.arange(-14, 28, 0.1)), [network.bound.events], set()
+    parameters, counts = network.instance.evaluate.parameters, network.counts(network.typical())
+    grid, found, seen = np.exp(np.arange(-14, 28, 0.1)), [network.instance.events], set()
 
     def signs(terms: Sequence[Expr], times: Array) -> Array:
         values = network.table(network.at(times[:, None], counts), terms, times.shape)

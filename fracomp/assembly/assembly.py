@@ -11,12 +11,12 @@ from fracomp.assembly.routine import Routine
 from fracomp.assembly.varying import replacements
 from fracomp.declaration.evaluation import Evaluator
 from fracomp.derivation import binding
-from fracomp.derivation.binding import Bound
+from fracomp.derivation.binding import Instance
 from fracomp.derivation.guards import holds
 from fracomp.derivation.history import check_history
-from fracomp.expressions.tree import Expr, walk
-from fracomp.kernels import expressions
-from fracomp.model import Model, bound_of
+from fracomp.derivation.integral_form import integral_form
+from fracomp.expressions.tree import ZERO, Expr, walk
+from fracomp.model import Model, instance_of
 from fracomp.support.arrays import Array
 from fracomp.support.errors import ModelError
 
@@ -24,7 +24,7 @@ from fracomp.support.errors import ModelError
 class Assembly:
     """A model in which ``names`` vary. All that does not depend on their values is done once.
 
-    ``at(values)`` then gives what ``bound_of(model.with_parameters(...))`` would, by compiled
+    ``at(values)`` then gives what ``instance_of(model.with_parameters(...))`` would, by compiled
     instructions. A kernel is built again in Python only when its own fields change.
 
     Args:
@@ -43,9 +43,9 @@ class Assembly:
     ) -> None:
         self.names = tuple(names)
         self.model = model = _with_plain_numbers(model, self.names, partial_derivatives)
-        self.bound = bound = bound_of(model)
-        self.slots, self.numbers = slots_of(bound), numbers_of(bound)
-        self._parameters = bound.evaluate.parameters
+        self.instance = instance = instance_of(model)
+        self.slots, self.numbers = slots_of(instance), numbers_of(instance)
+        self._parameters = instance.evaluate.parameters
         cells = np.arange(self.numbers.size).reshape(self.numbers.shape)
         own = [np.ravel(cells[self.slots.places[name]]) for name in self.names]
         self._cells = indices([cell for cells in own for cell in cells])
@@ -53,21 +53,29 @@ class Assembly:
         self.values = self.numbers.flat[indices([cells[0] for cells in own])]
         self._rows = indices([self.slots.places[name][0] for name in self.names])
 
-        system, nodes = bound.system, bound.system.declaration.nodes
-        self._checks = checks = binding.checklist(system, bound.evaluate)
+        system, nodes = instance.system, instance.system.declaration.nodes
+        self._checks = checks = binding.checklist(system, instance.evaluate)
         guards = [guard for guard in checks.constant if self.moving([guard.value]).size]
         checked = [node.initial for node in nodes] + [guard.value for guard in guards]
         self._any_checked = bool(self.moving(checked).size)
         self._checked = Routine(self.slots, checked)
         self._sums = np.array([False] * len(nodes) + [guard.sum for guard in guards])[:, None]
-        self.fields = [self.fields_of(i, *stay.pressures) for i, stay in enumerate(system.stays)]
+        in_stays = (system.numbers_in(i, stay.pressures) for i, stay in enumerate(system.stays))
+        self.fields = list(map(self.moving, in_stays))
         """By stay, the places among the names of those that its weights depend on."""
+        self._last_operators = instance.operators
         self._last: dict[int, tuple[bytes, Any]] = {}
         pulses = [part for flow in system.flows for pulse in flow.pulses for part in pulse]
         starts = [time for schedule in checks.schedules for time in schedule.args[::2]]
-        self.timing = self.moving([*starts, *pulses[::2]])
+        self.step_times = [time for time in dict.fromkeys(starts) if self.moving([time]).size]
+        """The times of the schedules' steps that move with a name."""
+        self.timing = self.moving([*self.step_times, *pulses[::2]])
         """The places of the names that move a step of a schedule, or a pulse."""
         self._has_pulses = bool(self.moving(pulses).size)
+        # Under units="power", binding the operators also checks the initial people.
+        form, ad_hoc = integral_form(system), system.declaration.ad_hoc
+        scale = Expr("parameter", value=ad_hoc.time_scale) if ad_hoc else ZERO
+        self._operators_vary = bool(form and self.moving([*form.numbers, *checked, scale]).size)
         self._has_history = any(node.history is not None for node in nodes)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -84,14 +92,6 @@ class Assembly:
                     seen.add(node.value)
                     pending.append(self.slots.definitions[node.value])
         return np.flatnonzero([row in rows for row in self._rows.tolist()])
-
-    def fields_of(self, stay: int, *terms: int) -> Array:
-        """The places of the names in a stay's kernel, and in the profiles of some of its terms."""
-        system = self.bound.system
-        holders = [system.stays[stay].kernel, *(system.terms[term].profile for term in terms)]
-        found = [holder for holder in holders if isinstance(holder, Expr)]
-        texts = [text for holder in holders for text in expressions(holder)]
-        return self.moving(found + [system.declaration.fields[text] for text in texts])
 
     def numbers_at(self, values: Array) -> Array:
         """All the named numbers, by slot and group."""
@@ -113,7 +113,7 @@ class Assembly:
         """The values by name, as ``with_parameters`` takes them."""
         return dict(zip(self.names, values.tolist(), strict=True))
 
-    def at(self, values: Any, solving: bool = False) -> Bound:
+    def at(self, values: Any, solving: bool = False) -> Instance:
         """The system at these values.
 
         Args:
@@ -125,8 +125,8 @@ class Assembly:
         """
         values = np.array(values, dtype=float)
         if not np.abs(values).max(initial=0) < 1e308:
-            return bound_of(self.model.with_parameters(**self.changes(values)))
-        base, system, numbers = self.bound, self.bound.system, self.numbers_at(values)
+            return instance_of(self.model.with_parameters(**self.changes(values)))
+        base, system, numbers = self.instance, self.instance.system, self.numbers_at(values)
         changes = partial(self.changes, values)
         evaluate = Evaluator(self._parameters, base.evaluate.contacts, changes)
         initial = base.initial
@@ -141,13 +141,13 @@ class Assembly:
                 kernels[stay], terms = self._kept(stay, values[fields].tobytes(), evaluate)
                 for term, own in zip(system.stays[stay].terms, terms, strict=True):
                     weights[term] = own
-        bound = Bound(
+        instance = Instance(
             system,
             evaluate,
             initial,
             tuple(kernels),
             tuple(weights),
-            binding.bind_operators(system, evaluate, initial) if system.orders else base.operators,
+            self._operators(evaluate, initial) if self._operators_vary else base.operators,
             binding.bind_pulses(system, evaluate) if self._has_pulses else base.pulses,
             binding.bind_breaks(self._checks.schedules, evaluate)
             if self.timing.size
@@ -155,16 +155,25 @@ class Assembly:
             numbers,
         )
         if not solving:
-            binding.check_varying_guards(bound, self._checks)
+            binding.check_varying_guards(instance, self._checks)
         if self._has_history:
-            check_history(bound)
-        return bound
+            check_history(instance)
+        return instance
+
+    def _operators(self, evaluate: Evaluator, initial: Array) -> Array:
+        """The last array of operators, if these equal it, so that their weights are kept."""
+        found, last = (
+            binding.bind_operators(self.instance.system, evaluate, initial),
+            self._last_operators,
+        )
+        self._last_operators = found = last if np.array_equal(found, last) else found
+        return found
 
     def _kept(self, index: int, key: bytes, evaluate: Evaluator) -> Any:
         """A stay's kernels and weights: the last ones, if their fields are as they were."""
         last = self._last.get(index)
         if last is None or last[0] != key:
-            system = self.bound.system
+            system = self.instance.system
             stay = system.stays[index]
             kernels = binding.bind_kernels(system, evaluate, stay.kernel, stay.place)
             weights = [
@@ -175,18 +184,18 @@ class Assembly:
 
 
 def _with_plain_numbers(model: Model, names: Sequence[str], partial_derivatives: bool) -> Model:
-    bound = bound_of(model)
+    instance = instance_of(model)
     for name in names:
         if not isinstance(name, str) or names.count(name) > 1:
             raise ModelError(f"{name!r} cannot vary.", "Give the name of each parameter, once.")
         whole = name.partition("[")[0]
         if whole != name and whole in names:
             raise ModelError(f"Both {whole!r} and {name!r} vary.", "Keep one of them.")
-    changes = replacements(bound, names, partial_derivatives)
+    changes = replacements(instance, names, partial_derivatives)
     if not changes:
         return model
     model = model.with_parameters(**changes)
-    plain = slots_of(bound_of(model)).places
+    plain = slots_of(instance_of(model)).places
     for name in (name for name in names if "[" in name and name not in plain):
         whole = name.partition("[")[0]
         entries = [other for other in plain if other.startswith(f"{whole}[")]

@@ -8,16 +8,16 @@ import numpy as np
 from fracomp.assembly.lowering import numbers_of
 from fracomp.assembly.program import Program
 from fracomp.declaration.evaluation import Evaluator
-from fracomp.derivation.binding import Bound
+from fracomp.derivation.binding import Instance
 from fracomp.derivation.guards import USE_A_COUNT, check_guard, divisors, holds, in_group
 from fracomp.support.arrays import Array
 from fracomp.support.errors import ModelError, SolverError
 
 
-def new_registers(bound: Bound, program: Program, stages: int = 1) -> Array:
+def new_registers(instance: Instance, program: Program, stages: int = 1) -> Array:
     """Registers with the constants in them, for rates at ``stages`` times at once."""
-    registers = np.zeros((program.size, stages, bound.width))
-    registers[program.constants] = program.constant_values.constants(numbers_of(bound))[:, None]
+    registers = np.zeros((program.size, stages, instance.width))
+    registers[program.constants] = program.constant_values.constants(numbers_of(instance))[:, None]
     return registers.reshape(program.size, -1)
 
 
@@ -32,90 +32,92 @@ def in_mid_run() -> Iterator[None]:
         raise SolverError(error.message, error.hint) from error.__cause__
 
 
-def sample_signals(bound: Bound, program: Program, times: Array) -> Array:
+def sample_signals(instance: Instance, program: Program, times: Array) -> Array:
     """The signals by time, signal and group."""
     if not program.signals:
-        return np.empty((times.size, 0, bound.width))
-    leaves = signal_leaves(bound, program, times)
-    return np.ascontiguousarray(signals_at(bound, program, times, leaves).swapaxes(0, 1))
+        return np.empty((times.size, 0, instance.width))
+    leaves = signal_leaves(instance, program, times)
+    return np.ascontiguousarray(signals_at(instance, program, times, leaves).swapaxes(0, 1))
 
 
-def signal_leaves(bound: Bound, program: Program, times: Array) -> Array:
+def signal_leaves(instance: Instance, program: Program, times: Array) -> Array:
     """What the signals need of time, which holds for as long as no schedule moves."""
     with in_mid_run():
         try:
-            return program.signal_values.leaves(numbers_of(bound), times)
+            return program.signal_values.leaves(numbers_of(instance), times)
         except ModelError:  # A Python function failed. Find the rate that calls it.
-            _check_timed(bound, program, times)
+            _check_timed(instance, program, times)
             raise
 
 
-def signals_at(bound: Bound, program: Program, times: Array, leaves: Array) -> Array:
+def signals_at(instance: Instance, program: Program, times: Array, leaves: Array) -> Array:
     """The signals, checked, by signal, time and group."""
-    found = program.signal_values(numbers_of(bound), leaves)
+    found = program.signal_values(numbers_of(instance), leaves)
     values, guarded = found[: len(program.signals)], found[len(program.signals) :]
     sums = np.array([guard.sum for guard in program.timed], dtype=bool)[:, None, None]
     if not holds(guarded, sums).all():
         with in_mid_run():
-            _check_timed(bound, program, times)
+            _check_timed(instance, program, times)
     if np.isfinite(values).all():
         return values
-    if bound.evaluate.parameters.groups:
+    if instance.evaluate.parameters.groups:
         # A rate may divide by the size of a group with nobody in it.
-        values[~np.isfinite(values) & ~bound.initial.any(axis=0)] = 0
+        values[~np.isfinite(values) & ~instance.initial.any(axis=0)] = 0
     for row, index, group in np.argwhere(~np.isfinite(values).swapaxes(0, 1)):
         raise SolverError(
             f"{program.signals[index].place}: a value is {values[index, row, group]} "
-            f"at t = {times[row]:.6g}{in_group(bound.evaluate, group)}.",
+            f"at t = {times[row]:.6g}{in_group(instance.evaluate, group)}.",
             "It must be finite for the whole run.",
         )
     return values
 
 
-def _check_timed(bound: Bound, program: Program, times: Array) -> None:
-    evaluate = bound.evaluate.at(time=times[:, None])
+def _check_timed(instance: Instance, program: Program, times: Array) -> None:
+    evaluate = instance.evaluate.at(time=times[:, None])
     for guard in program.timed:
         check_guard(guard, evaluate, times)
 
 
-def evaluator_at(bound: Bound, program: Program, time: float, heads: Array) -> Evaluator:
+def evaluator_at(instance: Instance, program: Program, time: float, heads: Array) -> Evaluator:
     """Evaluates rates at ``time``, for ``heads`` by channel and group."""
-    starts = program.wiring.first_stay
+    starts = program.layout.first_stay
     counts = np.add.reduceat(heads[: starts[-1]], starts[:-1])
-    named = dict(zip(bound.system.compartments, np.maximum(counts, 0), strict=True))
-    return bound.evaluate.at(time=np.float64(time), count=named)
+    named = dict(zip(instance.system.compartments, np.maximum(counts, 0), strict=True))
+    return instance.evaluate.at(time=np.float64(time), count=named)
 
 
 def arrivals(
-    bound: Bound, program: Program, flow: int, amounts: Array, time: float, heads: Array
+    instance: Instance, program: Program, flow: int, amounts: Array, time: float, heads: Array
 ) -> list[tuple[int, Array]]:
     """Share people who arrive all at once among the stays of the flow's target."""
-    target = bound.system.flows[flow].target
-    stays = () if target is None else bound.system.stays_of[target]
+    target = instance.system.flows[flow].target
+    stays = () if target is None else instance.system.stays_of[target]
     if len(stays) == 1:
         return [(stays[0], amounts)]
-    evaluate = evaluator_at(bound, program, time, heads)
-    shares = np.array([evaluate.by_group(bound.system.stays[s].probability) for s in stays])
+    evaluate = evaluator_at(instance, program, time, heads)
+    shares = np.array([evaluate.by_group(instance.system.stays[s].probability) for s in stays])
     shares /= np.maximum(shares.sum(axis=0), 1e-300)
     return list(zip(stays, shares * amounts, strict=True))
 
 
-def examine(bound: Bound, program: Program, time: float, registers: Array, slack: Array) -> None:
+def examine(
+    instance: Instance, program: Program, time: float, registers: Array, slack: Array
+) -> None:
     """Raise for a watched rate that is truly negative; allow for one that only rounding made so."""
-    wiring = program.wiring
-    staged = registers.reshape(program.size, -1, bound.width)
+    layout = program.layout
+    staged = registers.reshape(program.size, -1, instance.width)
     for index, guard in enumerate(program.watched):
-        lowest = staged[wiring.watched[index]].min(axis=1)
+        lowest = staged[layout.watched[index]].min(axis=1)
         if lowest.min() < -slack[index]:
-            heads = staged[wiring.first[:-1], lowest.argmin()]
+            heads = staged[layout.first[:-1], lowest.argmin()]
             with in_mid_run():
-                check_guard(guard, evaluator_at(bound, program, time, heads), time)
+                check_guard(guard, evaluator_at(instance, program, time, heads), time)
             slack[index] = -10 * lowest.min()
 
 
-def count_hint(bound: Bound) -> str:
+def count_hint(instance: Instance) -> str:
     """What to add to the hint of a run that failed, if an edge's rate divides by its source."""
-    system, parameters = bound.system, bound.evaluate.parameters
+    system, parameters = instance.system, instance.evaluate.parameters
     for flow in system.flows:
         if flow.source is not None and flow.target is not None and flow.hazard is not None:
             source = system.compartments[flow.source]
@@ -124,11 +126,13 @@ def count_hint(bound: Bound) -> str:
     return ""
 
 
-def culprit(bound: Bound, program: Program, registers: Array) -> str:
+def culprit(instance: Instance, program: Program, registers: Array) -> str:
     """Name the flow that is not finite, or else the largest."""
-    amounts = registers[program.wiring.net[len(bound.system.stays) :]]
+    amounts = registers[program.layout.net[len(instance.system.stays) :]]
     if not amounts.size:
         return "The model"
     flow, lane = np.unravel_index(np.argmax(np.abs(amounts)), amounts.shape)
-    place = bound.system.flows[flow].place + in_group(bound.evaluate, int(lane) % bound.width)
+    place = instance.system.flows[flow].place + in_group(
+        instance.evaluate, int(lane) % instance.width
+    )
     return f"{place} has a flow of {amounts[flow, lane]:.3g}"

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fracomp.declaration.parameters import Parameters
-from fracomp.derivation.binding import Bound
+from fracomp.derivation.binding import Instance
 from fracomp.derivation.system import once_per_system
 from fracomp.expressions.machine import CODES, CONTACT, DIV, SUB
 from fracomp.expressions.mixing import Mixing, mixing_of
@@ -68,14 +68,18 @@ def literal_values(exprs: list[Expr], width: int) -> Array:
 
 
 @once_per_system
-def slots_of(bound: Bound) -> Slots:
-    return Slots(bound.evaluate.parameters, mixing_of(bound.evaluate.contacts, bound.width))
+def slots_of(instance: Instance) -> Slots:
+    return Slots(
+        instance.evaluate.parameters, mixing_of(instance.evaluate.contacts, instance.width)
+    )
 
 
-def numbers_of(bound: Bound) -> Array:
+def numbers_of(instance: Instance) -> Array:
     """The named numbers, by slot and group."""
     return (
-        slots_of(bound).read(bound.evaluate.parameters) if bound.numbers is None else bound.numbers
+        slots_of(instance).read(instance.evaluate.parameters)
+        if instance.numbers is None
+        else instance.numbers
     )
 
 

@@ -10,7 +10,7 @@ import attrs
 
 from fracomp.assembly.lowering import Input, Lowering, indices, slots_of
 from fracomp.assembly.routine import Routine
-from fracomp.derivation.binding import Bound
+from fracomp.derivation.binding import Instance
 from fracomp.derivation.system import Guard, Stay, net_moves, once_per_system
 from fracomp.expressions.machine import ADD, CODES, DIV, MUL, SUB
 from fracomp.expressions.mixing import Mixing
@@ -22,7 +22,7 @@ PLAIN, AGED, CAPUTO = range(3)
 """The kinds of channel, which is a quantity that is integrated over time."""
 
 
-class Wiring(NamedTuple):
+class Layout(NamedTuple):
     """The program as compiled code sees it. Channels are the stays and then the flows' counters.
 
     Channel ``c`` owns the registers from ``first[c]``: its head count and, if it is ``AGED``,
@@ -67,7 +67,7 @@ class Stock(NamedTuple):
 
 @attrs.frozen(eq=False)
 class Program:
-    wiring: Wiring
+    layout: Layout
     size: int
     contacts: Mixing
     constants: Array
@@ -83,16 +83,16 @@ class Program:
 
 
 @once_per_system
-def program_of(bound: Bound) -> Program:
-    return RateLowering(bound).program()
+def program_of(instance: Instance) -> Program:
+    return RateLowering(instance).program()
 
 
 class RateLowering(Lowering):
     """The first registers hold the state: each stay's head count and terms, then the counters."""
 
-    def __init__(self, bound: Bound) -> None:
-        super().__init__(slots_of(bound))
-        self.system = system = bound.system
+    def __init__(self, instance: Instance) -> None:
+        super().__init__(slots_of(instance))
+        self.system = system = instance.system
         self.index = {name: index for index, name in enumerate(system.compartments)}
         self.kinks: list[tuple[int, int]] = []
         self.moves: list[tuple[int, int, int]] = []
@@ -134,7 +134,7 @@ class RateLowering(Lowering):
         margins = [self.lower(_margin(guard)) for guard in watched]
         signals = tuple(item for item in self.inputs if needs(item.value))
         kind, net, inflow, hazard = map(indices, zip(*channels, strict=True))
-        wiring = Wiring(
+        layout = Layout(
             indices(self.code).reshape(-1, 4),
             indices(self.first),
             kind,
@@ -158,7 +158,7 @@ class RateLowering(Lowering):
         constants = [item for item in self.inputs if not needs(item.value)]
         timed = [g for g in system.guards if needs(g.value) and "state" not in needs(g.value)]
         return Program(
-            wiring,
+            layout,
             self.size,
             self.slots.contacts,
             indices([item.register for item in constants]),
@@ -224,23 +224,30 @@ class RateLowering(Lowering):
             # To take people of every age alike is to give them all one hazard.
             count = self.lower(Expr("count", value=system.compartments[compartment]))
             hazard = self.emit(ADD, hazard, self.ratio(self.take(compartment)[1], count))
-        left, channels = total, []
-        for index in stays:
-            stay = system.stays[index]
-            # The last branch takes what is left, so that rounded shares lose nobody.
-            inflow = left
-            if index != stays[-1]:
-                inflow = self.emit(MUL, self.lower(stay.probability), total)
-                left = self.emit(SUB, left, inflow)
+        channels = []
+        for index, inflow in zip(stays, self.branches(stays, total), strict=True):
             net = self.emit(SUB, inflow, self.emit(MUL, hazard, self.first[index]))
-            if stay.kernel is not None:
+            if system.stays[index].kernel is not None:
                 net = self.emit(SUB, net, self.first[index] + 1)
             moves = system.moves[compartment]
             self.moves += [(index, self.lower(move.rate), move.matrix) for move in moves]
-            for moved in net_moves(moves, Expr("head", value=index)):
-                net = self.emit(ADD, net, self.lower(moved))
+            for moved in self.moved_in(index):
+                net = self.emit(ADD, net, moved)
             channels.append((AGED, net, inflow, hazard))
         return channels
+
+    def branches(self, stays: tuple[int, ...], total: int) -> list[int]:
+        """Share an inflow among stays. The last takes what is left, so that nobody is lost."""
+        found, left = [], total
+        for index in stays[:-1]:
+            found.append(self.emit(MUL, self.lower(self.system.stays[index].probability), total))
+            left = self.emit(SUB, left, found[-1])
+        return [*found, left]
+
+    def moved_in(self, stay: int) -> list[int]:
+        """For each way of changing group, the net flow into a stay from the other groups."""
+        moves = self.system.moves[self.system.stays[stay].compartment]
+        return list(map(self.lower, net_moves(moves, Expr("head", value=stay))))
 
     def computes(self, expr: Expr) -> bool:
         return "state" in self.slots.needs(expr)

@@ -45,6 +45,7 @@ class Routine:
             [item.register for item in constants], [item.register for item in leaves], results
         )
         self._row = {item.register: row for row, item in enumerate(constants)}
+        self._register_of: dict[Expr | None, int] = {i.value: i.register for i in constants}
         self._rows = indices([self._row.get(register, -1) for register in results])
         self._last: tuple[Array | None, Array] = None, self._literals
         self.wanted = [item.value for item in leaves]
@@ -59,16 +60,32 @@ class Routine:
         return self._fixed_forward(numbers, of_numbers)[:, self._rows]
 
     def constants_reverse(self, numbers: Array, weights: Array) -> Array:
-        """As ``reverse``, for ``constants`` that all differ."""
+        """As ``reverse``, for ``constants``."""
+        if len(self._row) < self._rows.size:  # Equal expressions share a row.
+            given, weights = weights, np.zeros((len(self._row), weights.shape[1]))
+            np.add.at(weights, self._rows, given)
         return self._fixed_reverse(numbers, weights)
 
-    def leaves(self, numbers: Array, times: Array, given: Mapping[Expr, Array] = {}) -> Array:
-        """The leaves at ``times``. They hold for other numbers too, unless a schedule moves."""
+    def leaves(
+        self,
+        numbers: Array,
+        times: Array,
+        given: Mapping[Expr, Array] = {},
+        postponed: Expr | None = None,
+    ) -> Array:
+        """The leaves at ``times``. They hold for other numbers too, unless a schedule moves.
+
+        The steps that schedules take at the time ``postponed`` count as an instant later.
+        """
+        late = self._register_of.get(postponed, -1)
         found = np.empty((len(self.wanted), times.size, numbers.shape[1]))
         for row, leaf in zip(found, self.wanted, strict=True):
             if leaf.op == "schedule":
-                starts, levels = leaf.value
-                starts = self._fixed(numbers)[[self._row[register] for register in starts]]
+                registers, levels = leaf.value
+                starts = self._fixed(numbers)[[self._row[register] for register in registers]]
+                if late in registers:
+                    is_late = np.equal(registers, late)
+                    starts[is_late] = np.nextafter(starts[is_late], np.inf)
                 row[:] = np.array(levels)[_current(starts, times)]
             elif leaf.op == "function":
                 row[:] = sample_function(leaf.value.function, times[:, None])

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from fracomp.assembly.lowering import slots_of
-from fracomp.derivation.binding import Bound
+from fracomp.derivation.binding import Instance
 from fracomp.expressions.tree import Expr
 from fracomp.support.errors import ModelError, located, suggestion
 
@@ -21,15 +21,15 @@ def base_name(name: str) -> str:
     return name.replace("@", "[").partition("[")[0]
 
 
-def used_names(bound: Bound, also: Iterable[Expr] = ()) -> list[str]:
+def used_names(instance: Instance, also: Iterable[Expr] = ()) -> list[str]:
     """The parameters that the model depends on, or that any of the expressions ``also`` does."""
-    nodes = bound.evaluate.parameters.reached([*bound.system.expressions(), *also])
+    nodes = instance.evaluate.parameters.reached([*instance.system.expressions(), *also])
     return list(dict.fromkeys(base_name(node.value) for node in nodes if node.op == "parameter"))
 
 
-def check_used(bound: Bound, names: Iterable[str], also: Iterable[Expr] = ()) -> None:
+def check_used(instance: Instance, names: Iterable[str], also: Iterable[Expr] = ()) -> None:
     """Refuse a name that neither the model nor any of the expressions ``also`` depends on."""
-    used = used_names(bound, also)
+    used = used_names(instance, also)
     for name in names:
         if base_name(name) not in used:
             raise ModelError(
@@ -38,18 +38,18 @@ def check_used(bound: Bound, names: Iterable[str], also: Iterable[Expr] = ()) ->
             )
 
 
-def check_replaceable(bound: Bound, names: Iterable[str]) -> None:
+def check_replaceable(instance: Instance, names: Iterable[str]) -> None:
     """Refuse a name if a number in its place would erase a part of the model."""
-    replacements(bound, list(names))
+    replacements(instance, list(names))
 
 
 def replacements(
-    bound: Bound, names: Collection[str], partial_derivatives: bool = False
+    instance: Instance, names: Collection[str], partial_derivatives: bool = False
 ) -> dict[str, float]:
     """For each name that is not a plain number yet, the number that it stands for.
 
     Args:
-        bound: The model's system.
+        instance: The model's system.
         names: Parameters, entries or levels of a schedule.
         partial_derivatives: Take a constant formula too, unless it uses another of the names.
             A derivative stays at the model's own values, so it erases nothing.
@@ -57,19 +57,19 @@ def replacements(
     Raises:
         ModelError: If a number cannot stand for one of them.
     """
-    plain, found = slots_of(bound).places, {}
+    plain, found = slots_of(instance).places, {}
     for name in names:
         if name not in plain:
             with located(f"Parameter {name!r}"):
                 kept = set(map(base_name, names)) if partial_derivatives else None
-                found[name] = _number(bound, name, kept)
+                found[name] = _number(instance, name, kept)
     return found
 
 
-def _number(bound: Bound, name: str, kept: set[str] | None) -> float:
+def _number(instance: Instance, name: str, kept: set[str] | None) -> float:
     """The value of a name whose formula uses none of ``kept``. None stands for all parameters."""
-    parameters, whole = bound.evaluate.parameters, base_name(name)
-    exprs, columns = _definitions(bound, name)
+    parameters, whole = instance.evaluate.parameters, base_name(name)
+    exprs, columns = _definitions(instance, name)
     given = f"{parameters.given[whole]!r:.200}"
     explicitly = "To replace it all the same, give it a number in with_parameters() first."
     if any(map(parameters.needs, exprs)):
@@ -85,7 +85,7 @@ def _number(bound: Bound, name: str, kept: set[str] | None) -> float:
                 f"It is {given}, and a number in its place would erase the effect of {inner!r}.",
                 f"Vary a name inside it, such as the w of 'w * (1 - cut)'. {explicitly}",
             )
-    values = np.array([bound.evaluate.by_group(expr)[columns] for expr in exprs])
+    values = np.array([instance.evaluate.by_group(expr)[columns] for expr in exprs])
     if np.ptp(values):
         raise ModelError(
             "Its entries differ, and one number would make them equal.",
@@ -94,11 +94,11 @@ def _number(bound: Bound, name: str, kept: set[str] | None) -> float:
     return float(values[0, 0])
 
 
-def _definitions(bound: Bound, name: str) -> tuple[list[Expr], Any]:
+def _definitions(instance: Instance, name: str) -> tuple[list[Expr], Any]:
     """The expressions that a parameter, an entry or a level stands for, and in which groups."""
-    parameters, whole = bound.evaluate.parameters, base_name(name)
+    parameters, whole = instance.evaluate.parameters, base_name(name)
     if whole not in parameters.given:
-        if whole in bound.system.compartments:
+        if whole in instance.system.compartments:
             raise ModelError("It is a compartment.", "Give its initial count a name, such as i0.")
         raise ModelError("There is no such parameter.", suggestion(whole, parameters.given))
     parameters.changed({name: 0})  # It refuses an entry or a level that does not exist.
@@ -106,7 +106,7 @@ def _definitions(bound: Bound, name: str) -> tuple[list[Expr], Any]:
     if name in definitions:
         return [definitions[name]], everyone
     if name == whole:
-        return [definitions[f"{whole}[{c}]"] for c in bound.system.compartments], everyone
+        return [definitions[f"{whole}[{c}]"] for c in instance.system.compartments], everyone
     if name[len(whole)] == "@":
         return [definitions[whole].args[parameters.levels(whole)[name]]], everyone
     if not name.endswith("]"):

@@ -12,7 +12,7 @@ from fracomp.analysis.network import Network
 from fracomp.analysis.time_dependence import held_at, time_dependent
 from fracomp.cli import options
 from fracomp.cli.loading import load_model
-from fracomp.model import Model, bound_of
+from fracomp.model import Model, instance_of
 from fracomp.studies.sensitivity import elasticities
 from fracomp.support.errors import CodeError, FracompError, LimitError, Trial, held_warnings
 from fracomp.support.text import amount, table, visible
@@ -37,10 +37,10 @@ def analyse(
 ) -> None:
     """Print R0 with its formula and elasticities, the growth rate, equilibria and final size."""
     loaded = load_model(model, settings, start)
-    network = Network(bound_of(loaded), for_threshold=True)
+    network = Network(instance_of(loaded), for_threshold=True)
     time = held_at(network, at or 0.0)
     varies = bool(time_dependent(network))
-    held = f" {network.bound.calendar.at(time)}" if varies else ""
+    held = f" {network.instance.calendar.at(time)}" if varies else ""
     limits = " in the long run" if varies and at is None else held
     questions: dict[str, Callable[[], str]] = {
         f"R0{held}": lambda: _r0(loaded, time),
@@ -63,7 +63,7 @@ def analyse(
 def _r0(model: Model, time: float) -> str:
     """In a closed population, waning or vaccination may lead away from the initial people."""
     number = r0(model, time)
-    if Network(bound_of(model), for_threshold=True).born_into:
+    if Network(instance_of(model), for_threshold=True).born_into:
         return f" {number:.6g}"
     # Where the equilibria have no answer, their own line says why.
     with suppress(LimitError), Trial(), held_warnings():

@@ -15,7 +15,7 @@ import networkx as nx
 
 from fracomp.cli.overwriting import check_not_written, reading_no_output
 from fracomp.cli.settings import read_settings
-from fracomp.model import Model, ad_hoc, bound_of, load
+from fracomp.model import Model, ad_hoc, instance_of, load
 from fracomp.model.caputo import default_operator
 from fracomp.operators import OPERATORS
 from fracomp.support.entry_points import load_one
@@ -105,9 +105,9 @@ def _content(model: Model) -> tuple[Any, ...]:
 
     values = re.sub(r" at 0x\w+", "", repr(sorted(model.parameters.items())))
     values = re.sub(r"\.0\b", "", values)
-    bound = bound_of(model, provisional=True)
-    contacts = [matrix.values.tolist() for matrix in bound.evaluate.contacts]
-    return sorted(equations(bound, "text").splitlines()), values, contacts
+    instance = instance_of(model, provisional=True)
+    contacts = [matrix.values.tolist() for matrix in instance.evaluate.contacts]
+    return sorted(equations(instance, "text").splitlines()), values, contacts
 
 
 def load_models(names: Iterable[str], settings: Iterable[str] | None = None) -> dict[str, Model]:

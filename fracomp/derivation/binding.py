@@ -37,7 +37,7 @@ class Pulse(NamedTuple):
 
 
 @attrs.frozen(eq=False)
-class Bound:
+class Instance:
     """Each list has an entry for each group; groups that agree share one object."""
 
     system: System
@@ -120,7 +120,7 @@ def checklist(system: System, evaluate: Evaluator) -> Checklist:
     return Checklist(tuple(kinds[0]), tuple(kinds[1]), tuple(kinds[2]), schedules)
 
 
-def bind(system: System, evaluate: Evaluator, checks: Checklist) -> Bound:
+def bind(system: System, evaluate: Evaluator, checks: Checklist) -> Instance:
     declaration = system.declaration
     initial = np.empty((len(system.compartments), evaluate.width))
     for index, node in enumerate(declaration.nodes):
@@ -134,7 +134,7 @@ def bind(system: System, evaluate: Evaluator, checks: Checklist) -> Bound:
     kernels = tuple(
         bind_kernels(system, evaluate, stay.kernel, stay.place) for stay in system.stays
     )
-    bound = Bound(
+    instance = Instance(
         system,
         evaluate,
         np.maximum(initial, system.lowest),
@@ -146,32 +146,34 @@ def bind(system: System, evaluate: Evaluator, checks: Checklist) -> Bound:
     )
     for guard in checks.constant:
         check_guard(guard, evaluate)
-    check_varying_guards(bound, checks)
-    return bound
+    check_varying_guards(instance, checks)
+    return instance
 
 
-def check_varying_guards(bound: Bound, checks: Checklist) -> None:
+def check_varying_guards(instance: Instance, checks: Checklist) -> None:
     """Check the values that change with time or state, as far as they are known at the start."""
-    evaluate = bound.evaluate
+    evaluate = instance.evaluate
     for guard in checks.timed:
         # A schedule's levels are all known now. Anything else is checked as the run reaches it.
         steps_only = "time" not in evaluate.parameters.needs(guard.value)
-        times = np.append(0.0, bound.breaks if steps_only else [])[:, None]
-        if steps_only or not _has_pole_at_start(bound, guard):
+        times = np.append(0.0, instance.breaks if steps_only else [])[:, None]
+        if steps_only or not _has_pole_at_start(instance, guard):
             check_guard(guard, evaluate.at(time=times), times)
     for guard in checks.stateful:
-        if not _has_pole_at_start(bound, guard):
-            check_guard(guard, bound.at_start(), 0.0)
+        if not _has_pole_at_start(instance, guard):
+            check_guard(guard, instance.at_start(), 0.0)
 
 
-def _has_pole_at_start(bound: Bound, guard: Guard) -> bool:
+def _has_pole_at_start(instance: Instance, guard: Guard) -> bool:
     """Whether a value is infinite at time 0 alone, and has an integral, as ``t^-0.9`` does."""
-    if guard.sum or "time" not in bound.evaluate.parameters.needs(guard.value):
+    if guard.sum or "time" not in instance.evaluate.parameters.needs(guard.value):
         return False
     with located(f"{guard.place}, {guard.what}"):
-        if not np.any(bound.at_start()(guard.value) == np.inf):
+        if not np.any(instance.at_start()(guard.value) == np.inf):
             return False
-        near, nearer = (t * bound.at_start(time=np.float64(t))(guard.value) for t in (1e-40, 1e-80))
+        near, nearer = (
+            t * instance.at_start(time=np.float64(t))(guard.value) for t in (1e-40, 1e-80)
+        )
     return bool(np.all((nearer >= 0) & (nearer <= near / 2) & (near < np.inf)))
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fracomp.derivation.binding import Bound
+from fracomp.derivation.binding import Instance
 from fracomp.derivation.guards import in_group
 from fracomp.kernels import Headcount, Weight
 from fracomp.support.arrays import Array
@@ -25,33 +25,33 @@ class Start(NamedTuple):
     """``r + λ(0)``, where ``entering`` is positive."""
 
 
-def check_history(bound: Bound) -> None:
-    if any(node.history is not None for node in bound.system.declaration.nodes):
-        start_of(bound)
+def check_history(instance: Instance) -> None:
+    if any(node.history is not None for node in instance.system.declaration.nodes):
+        start_of(instance)
 
 
-def start_of(bound: Bound) -> Start:
-    system, nodes = bound.system, bound.system.declaration.nodes
+def start_of(instance: Instance) -> Start:
+    system, nodes = instance.system, instance.system.declaration.nodes
     compartments = [stay.compartment for stay in system.stays]
-    shares = np.ones((len(system.stays), bound.width))
+    shares = np.ones((len(system.stays), instance.width))
     if len(system.stays) > len(nodes):
-        evaluate = bound.at_start()
+        evaluate = instance.at_start()
         shares[:] = [evaluate.by_group(stay.probability) for stay in system.stays]
         for stays in map(list, system.stays_of):
             shares[stays] /= np.maximum(shares[stays].sum(axis=0), 1e-300)
-    start = Start(shares * bound.initial[compartments], shares * 0, shares * 0)
+    start = Start(shares * instance.initial[compartments], shares * 0, shares * 0)
     older = {index: node.history for index, node in enumerate(nodes) if node.history is not None}
     if not older:
         return start
     # A hazard may be an infection, whose pressure rests on the ages that are being found.
-    terms = np.zeros((len(system.terms), bound.width))
+    terms = np.zeros((len(system.terms), instance.width))
     for _ in range(200):
-        evaluate = bound.at_start(term=terms)
+        evaluate = instance.at_start(term=terms)
         refusals = []
         for index, growth in older.items():
             discount = evaluate.by_group(system.hazard[index]) + evaluate(growth)
-            refusals += _age(bound, start, index, shares, discount)
-        before, terms = terms, _pressures(bound, start)
+            refusals += _age(instance, start, index, shares, discount)
+        before, terms = terms, _pressures(instance, start)
         if np.allclose(before, terms, rtol=1e-13, atol=0):
             break
     else:
@@ -65,15 +65,15 @@ def start_of(bound: Bound) -> Start:
 
 
 def _age(
-    bound: Bound, start: Start, compartment: int, shares: Array, discount: Array
+    instance: Instance, start: Start, compartment: int, shares: Array, discount: Array
 ) -> list[ModelError]:
     """Fill in ``start`` for one compartment, and return an error for each group that fails."""
-    stays = list(bound.system.stays_of[compartment])
+    stays = list(instance.system.stays_of[compartment])
     refusals = []
-    for group in np.flatnonzero(bound.initial[compartment]).tolist():
+    for group in np.flatnonzero(instance.initial[compartment]).tolist():
         rate, people, share = (
             discount[group],
-            bound.initial[compartment, group],
+            instance.initial[compartment, group],
             shares[stays, group],
         )
         start.entering[stays, group] = 0
@@ -82,15 +82,15 @@ def _age(
             continue  # An infinite hazard has spared nobody older than 0.
         means = np.array(
             [
-                _transform(Headcount(bound.kernels[stay][group]), rate) if p > 0 else 0
+                _transform(Headcount(instance.kernels[stay][group]), rate) if p > 0 else 0
                 for stay, p in zip(stays, share, strict=True)
             ]
         )
         if not 0 < share @ means < np.inf:
             refusals.append(
                 ModelError(
-                    f"Node {bound.system.compartments[compartment]!r}, history: the weights of "
-                    f"the ages have no finite sum{in_group(bound.evaluate, group)}, as the past "
+                    f"Node {instance.system.compartments[compartment]!r}, history: the weights of "
+                    f"the ages have no finite sum{in_group(instance.evaluate, group)}, as the past "
                     f"growth rate plus the hazards at time 0 is {rate:g} and the stay is too long.",
                     "Give a larger growth rate, add a death rate, or use history='new'.",
                 )
@@ -102,13 +102,13 @@ def _age(
     return refusals
 
 
-def _pressures(bound: Bound, start: Start) -> Array:
-    values = np.zeros((len(bound.weights), bound.width))
-    for index, term in enumerate(bound.system.terms):
+def _pressures(instance: Instance, start: Start) -> Array:
+    values = np.zeros((len(instance.weights), instance.width))
+    for index, term in enumerate(instance.system.terms):
         if term.profile is None:
             continue
         for group in np.flatnonzero(start.heads[term.stay]):
-            weight, entering = bound.weights[index][group], start.entering[term.stay, group]
+            weight, entering = instance.weights[index][group], start.entering[term.stay, group]
             if entering > 0:
                 value = entering * _transform(weight, start.discount[term.stay, group])
             else:

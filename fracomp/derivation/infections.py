@@ -3,21 +3,21 @@
 import networkx as nx
 import numpy as np
 
-from fracomp.derivation.binding import Bound
+from fracomp.derivation.binding import Instance
 from fracomp.derivation.system import Transition
 from fracomp.support.errors import ModelError
 
 
-def drivers_in_rate(bound: Bound, flow: Transition) -> list[int]:
+def drivers_in_rate(instance: Instance, flow: Transition) -> list[int]:
     """The compartments that the rate of a move or a birth uses, other than to divide by."""
     if flow.rate is None or flow.target is None:
         return []
-    definitions = bound.evaluate.parameters.definitions
+    definitions = instance.evaluate.parameters.definitions
     found, pending, seen = [], [flow.rate], set()
     while pending:
         node = pending.pop()
         if node.op == "count":
-            found.append(bound.system.compartments.index(node.value))
+            found.append(instance.system.compartments.index(node.value))
         elif node.op == "parameter" and node.value not in seen:
             seen.add(node.value)
             pending.append(definitions[node.value])
@@ -26,20 +26,20 @@ def drivers_in_rate(bound: Bound, flow: Transition) -> list[int]:
     return found
 
 
-def refuse_infections_in_rates(bound: Bound) -> None:
+def refuse_infections_in_rates(instance: Instance) -> None:
     """Refuse a move that needs others to be infectious, and that leads to being infectious.
 
     A rate that only responds to an outbreak passes: a recovery slowed by a full hospital does not
     vanish without cases, and people who shield as cases rise do not become cases by it.
     """
-    system, suspects = bound.system, []
+    system, suspects = instance.system, []
     for flow in system.flows:
-        drivers = set() if flow.infectious else set(drivers_in_rate(bound, flow)) - {flow.source}
+        drivers = set() if flow.infectious else set(drivers_in_rate(instance, flow)) - {flow.source}
         if drivers and flow.rate and flow.source is not None:
             counts = {
                 name: np.float64(c not in drivers) for c, name in enumerate(system.compartments)
             }
-            if not np.any(bound.at_start(count=counts)(flow.rate)):
+            if not np.any(instance.at_start(count=counts)(flow.rate)):
                 suspects.append((flow, drivers))
     if not suspects:
         return

@@ -12,7 +12,7 @@ import attrs
 
 from fracomp.declaration.schema import Declaration, Move
 from fracomp.expressions.tree import Expr, multiply
-from fracomp.kernels import Infectivity, Kernel
+from fracomp.kernels import Infectivity, Kernel, expressions
 from fracomp.support.errors import ModelError
 
 T = TypeVar("T")
@@ -122,6 +122,17 @@ class System:
         """The flows that take a set number of people from a compartment."""
         return [flow for flow in self.flows if flow.counted]
 
+    def has_past(self, compartment: int) -> bool:
+        """Whether its initial people entered before time 0, and so have weights of their own."""
+        return self.declaration.nodes[compartment].history is not None
+
+    def numbers_in(self, stay: int, terms: Iterable[int] = ()) -> list[Expr]:
+        """The expressions in a stay's kernel, and in the profiles of some of its terms."""
+        holders = [self.stays[stay].kernel, *(self.terms[term].profile for term in terms)]
+        texts = [text for holder in holders for text in expressions(holder)]
+        profiles = [holder for holder in holders if isinstance(holder, Expr)]
+        return profiles + [self.declaration.fields[text] for text in texts]
+
     @property
     def lowest(self) -> float:
         """The lowest initial value that a state may have."""
@@ -168,13 +179,13 @@ def net_moves(moves: Iterable[Move], people: Expr) -> list[Expr]:
 
 
 def once_per_system(make: Callable[..., T]) -> Callable[..., T]:
-    """Keep the result of a function of a bound system, if it does not depend on the numbers."""
+    """Keep the result of a function of an instance, if it does not depend on the numbers."""
 
     @functools.wraps(make)
-    def kept(bound: Any, *more: Any) -> T:
-        found = bound.system.kept
+    def kept(instance: Any, *more: Any) -> T:
+        found = instance.system.kept
         if make not in found:
-            found.setdefault(make, make(bound, *more))
+            found.setdefault(make, make(instance, *more))
         return found[make]
 
     return kept

@@ -9,7 +9,7 @@ from fracomp.explorer import lines, markup, parts, style
 from fracomp.explorer.charts import Chart
 from fracomp.explorer.outcome import Survival
 from fracomp.explorer.state import State
-from fracomp.model import bound_of
+from fracomp.model import instance_of
 from fracomp.plotting.style import colour
 from fracomp.studies.audit import Audit
 from fracomp.support.text import visible
@@ -51,9 +51,9 @@ class Card:
         )
 
     def set_axes(self, heights: Any, log: bool) -> None:
-        bound = bound_of(self._outcome.model)
-        dated = bound.calendar.dated
-        labels = "" if dated else "time", bound.system.contents
+        instance = instance_of(self._outcome.model)
+        dated = instance.calendar.dated
+        labels = "" if dated else "time", instance.system.contents
         self._chart = Chart(self.name, labels, 270, heights, dated, log)
         self._plot.objects = [self._chart.view]
 
@@ -98,7 +98,7 @@ class Card:
             note = markup.alarm(stays)
         elif drawn:
             note = markup.keys((line.label, line.colour) for line in drawn)
-        elif bound_of(self._outcome.model).system.has_operator:
+        elif instance_of(self._outcome.model).system.has_operator:
             note = markup.faint("An ad hoc model has no waiting times behind it.")
         else:
             note = markup.faint("No compartment is left by a kernel, or at a constant rate.")

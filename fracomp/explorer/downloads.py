@@ -10,7 +10,7 @@ from typing import Any
 from fracomp.explorer import lines
 from fracomp.explorer.outcome import Outcome
 from fracomp.explorer.state import State
-from fracomp.model import bound_of, calendar_of
+from fracomp.model import calendar_of, instance_of
 from fracomp.plotting.style import label_time, plain
 from fracomp.support.files import write_csv
 from fracomp.support.text import visible
@@ -62,7 +62,7 @@ def figure_file(state: State, view: lines.View) -> bytes:
             for line in drawn:
                 ax.plot(line.x, line.y, color=line.colour, label=plain(line.label), **style)
         label_time(ax)
-        ax.set(title=plain(visible(name)), ylabel=bound_of(outcome.model).system.contents)
+        ax.set(title=plain(visible(name)), ylabel=instance_of(outcome.model).system.contents)
         if 0 < len(ax.lines) <= _MOST_KEYS:
             ax.legend(fontsize="small").set_in_layout(False)
     if view.log:

@@ -11,7 +11,7 @@ from fracomp.explorer.outcome import Outcome
 from fracomp.explorer.state import State
 from fracomp.integrators.curves import trace
 from fracomp.integrators.solution import trajectory_of
-from fracomp.model import bound_of
+from fracomp.model import instance_of
 from fracomp.plotting.style import colour
 from fracomp.support.arrays import Array
 from fracomp.support.text import visible
@@ -67,7 +67,7 @@ def first_shown(state: State) -> list[str]:
 
 def group_choices(state: State) -> dict[str, tuple[Any, ...]]:
     """The sum of all groups, each stratification's groups side by side, and each group alone."""
-    groups = (bound_of(own.model).evaluate.parameters.groups for own in state.outcomes.values())
+    groups = (instance_of(own.model).evaluate.parameters.groups for own in state.outcomes.values())
     factors = list(dict.fromkeys(factor for own in groups for factor in own.factors))
     choices: dict[str, tuple[Any, ...]] = {"All groups, summed": ()}
     choices |= {f"Each of {factor[0]} … {factor[-1]}": factor for factor in factors}
@@ -77,7 +77,7 @@ def group_choices(state: State) -> dict[str, tuple[Any, ...]]:
 
 def groups_in(outcome: Outcome, view: View) -> list[Any]:
     """Those of the view's groups that the model has, or else None for its total."""
-    factors = bound_of(outcome.model).evaluate.parameters.groups.factors
+    factors = instance_of(outcome.model).evaluate.parameters.groups.factors
     known = {label for factor in factors for label in factor}
     return [label for label in view.groups if label in known] or [None]
 
@@ -87,7 +87,7 @@ def curves(state: State, outcome: Outcome, view: View) -> list[Line]:
 
 
 def _curves(state: State, outcome: Outcome, view: View) -> Iterator[Line]:
-    bound, solution = bound_of(outcome.model), outcome.solution
+    instance, solution = instance_of(outcome.model), outcome.solution
     trajectory, names, groups = (
         trajectory_of(solution),
         curve_names(state),
@@ -95,18 +95,18 @@ def _curves(state: State, outcome: Outcome, view: View) -> Iterator[Line]:
     )
     for series in outcome.series:
         if series.compartment is None and (name := _curve_name(state, series.name)) in view.shown:
-            x = bound.calendar.axis(series.curve_times)
+            x = instance.calendar.axis(series.curve_times)
             yield Line(visible(name), colour(names.index(name)), x, series.curve)
     for name in (name for name in view.shown if name in solution):
         for index, group in enumerate(groups):
-            line = trace(bound, solution.t, trajectory.counts, name, group, trajectory.jumps)
+            line = trace(instance, solution.t, trajectory.counts, name, group, trajectory.jumps)
             ink = shade(colour(names.index(name)), index, len(groups))
             yield Line(visible(label_of(name, group)), ink, *line)
 
 
 def points(state: State, outcome: Outcome, view: View) -> list[Line]:
     """The data. A count of everyone is left out while the curves go by group."""
-    calendar, names, found = bound_of(outcome.model).calendar, curve_names(state), []
+    calendar, names, found = instance_of(outcome.model).calendar, curve_names(state), []
     for series in outcome.series:
         name = series.compartment or _curve_name(state, series.name)
         if name in view.shown and not (series.compartment and any(groups_in(outcome, view))):

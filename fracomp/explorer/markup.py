@@ -7,7 +7,7 @@ from functools import partial
 from fracomp.explorer import lines
 from fracomp.explorer.outcome import Outcome
 from fracomp.explorer.state import Estimate, State
-from fracomp.model import Model, bound_of, calendar_of
+from fracomp.model import Model, calendar_of, instance_of
 from fracomp.plotting.embedding import svg_address
 from fracomp.plotting.style import colour
 from fracomp.printing.diagram import draw
@@ -122,11 +122,11 @@ def diagram(model: Model, everyone: Sequence[str]) -> str:
     for name in model.compartments:
         graph.nodes[name].setdefault("color", colour(everyone.index(name)))
     try:
-        address = svg_address(partial(draw, bound_of(model), graph))
+        address = svg_address(partial(draw, instance_of(model), graph))
     except FracompError as error:
         return alarm(str(error))
     return f'<img alt="The flows between the compartments" src="{address}">'
 
 
 def equations(model: Model) -> str:
-    return f'<div class="wide">{typeset(bound_of(model))}</div>'
+    return f'<div class="wide">{typeset(instance_of(model))}</div>'

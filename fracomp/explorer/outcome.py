@@ -17,7 +17,7 @@ from fracomp.integrators.times import output_times
 from fracomp.kernels import Exponential, Kernel
 from fracomp.kernels.base import sorted_breaks
 from fracomp.kernels.from_survival import ages_to_plot
-from fracomp.model.model import Model, bound_of, extended
+from fracomp.model.model import Model, extended, instance_of
 from fracomp.support.arrays import Array
 from fracomp.support.errors import FracompError, ModelError, held_warnings
 
@@ -95,8 +95,8 @@ def outcome_of(
 
 def times_to_draw(model: Model, t: Any) -> Array:
     """An array as it is. For an end, 200 to 400 even steps, and the time of each pulse."""
-    bound = bound_of(model)
-    t = bound.calendar.times(t)
+    instance = instance_of(model)
+    t = instance.calendar.times(t)
     if np.ndim(t):
         if not 2 <= len(t) <= MOST_TIMES:
             raise ModelError(
@@ -109,7 +109,7 @@ def times_to_draw(model: Model, t: Any) -> Array:
         raise ModelError(f"The end time is {end:g}.", "It must be positive.")
     # A power of two meets every whole day of a short run, and suits the grid integrator.
     step = 2.0 ** math.floor(math.log2(end / _FEWEST_STEPS))
-    pulses = [pulse.time for pulse in bound.pulses if pulse.time < end]
+    pulses = [pulse.time for pulse in instance.pulses if pulse.time < end]
     return np.union1d(np.arange(0, end - step / 100, step), [*pulses, end])
 
 
@@ -119,11 +119,11 @@ def _with_reporting(model: Model, reporting: Mapping[str, float]) -> Model:
 
 def _stays(model: Model) -> Iterator[tuple[str, str, Kernel]]:
     """Each distinct clock. A compartment that is left at constant rates has an exponential one."""
-    bound = bound_of(model)
-    system, evaluate = bound.system, bound.evaluate
+    instance = instance_of(model)
+    system, evaluate = instance.system, instance.evaluate
     names, groups = system.compartments, evaluate.parameters.groups
     for stay, kernels in zip(
-        () if system.has_operator else system.stays, bound.kernels, strict=False
+        () if system.has_operator else system.stays, instance.kernels, strict=False
     ):
         name = names[stay.compartment]
         if stay.flow is not None:

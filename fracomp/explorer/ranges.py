@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fracomp.expressions.tree import walk
-from fracomp.model import Model, bound_of
+from fracomp.model import Model, instance_of
 from fracomp.support.errors import ModelError, Trial, held_warnings
 
 _HEADROOM = 2.5
@@ -30,7 +30,7 @@ class Range(NamedTuple):
 
 def numbers_of(model: Model) -> dict[str, float]:
     """Each parameter that is a number, and then each such entry or level of a schedule."""
-    evaluate = bound_of(model).evaluate
+    evaluate = instance_of(model).evaluate
     definitions, found = evaluate.parameters.definitions, {}
     for name in evaluate.parameters.given:
         expr = definitions.get(name)

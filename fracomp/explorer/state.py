@@ -14,7 +14,7 @@ from fracomp.explorer.ranges import Range, default_range, read_number
 from fracomp.inference.frames import align_start, as_table
 from fracomp.inference.space import read_bounds
 from fracomp.inference.timeline import timeline_of
-from fracomp.model import Model, bound_of, calendar_of
+from fracomp.model import Model, calendar_of, instance_of
 from fracomp.model.caputo import ad_hoc, default_operator
 from fracomp.support.calendar import is_date
 from fracomp.support.errors import FracompError, ModelError, Trial, held_warnings, suggestion
@@ -134,11 +134,11 @@ class State:
 
     def classic_models(self) -> list[str]:
         """The models with only rates, which are those that have ad hoc versions."""
-        bounds = {name: bound_of(own.model) for name, own in self.outcomes.items()}
+        bounds = {name: instance_of(own.model) for name, own in self.outcomes.items()}
         return [
             name
-            for name, bound in bounds.items()
-            if not (bound.system.terms or bound.pulses or bound.system.declaration.ad_hoc)
+            for name, instance in bounds.items()
+            if not (instance.system.terms or instance.pulses or instance.system.declaration.ad_hoc)
         ]
 
     def with_ad_hoc(self, classic: str, operator: str) -> "State":

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from fracomp.derivation.binding import Bound
+from fracomp.derivation.binding import Instance
 from fracomp.inference.frames import as_table, column_of, matching
 from fracomp.inference.observations import Part, flows_of, read_observation
 from fracomp.inference.timeline import Timeline, timeline_of
@@ -96,12 +96,12 @@ class Column(NamedTuple):
 
 
 def read_columns(
-    bound: Bound, data: Any, observe: Any, loss: Any, weights: Any, start: Any
+    instance: Instance, data: Any, observe: Any, loss: Any, weights: Any, start: Any
 ) -> tuple[Timeline, list[Column]]:
     table = as_table(data)
     if data.ndim == 1 and data.name is None and isinstance(observe, Mapping) and len(observe) == 1:
         table.columns = list(observe)
-    observe = _by_column(bound, table, observe)
+    observe = _by_column(instance, table, observe)
     timeline = timeline_of(table.index.sort_values(), start)
     times = timeline.times(table.index)
     order = np.argsort(times)
@@ -132,7 +132,7 @@ def read_columns(
         _check_covered(name, rows, timeline)
         rhythm = whole if rows.size == times.size else timeline.rhythm(reports, table)
         with located(f"Column {name!r}"):
-            parts = read_observation(bound, observed, rhythm)
+            parts = read_observation(instance, observed, rhythm)
         column = Column(
             name=name,
             observed=repr(observed),
@@ -174,15 +174,15 @@ def _check_start(timeline: Timeline, times: Array) -> None:
         )
 
 
-def _by_column(bound: Bound, table: "DataFrame", observe: Any) -> Mapping[Any, Any]:
+def _by_column(instance: Instance, table: "DataFrame", observe: Any) -> Mapping[Any, Any]:
     if observe is None:
-        observe = {name: name for name in table if name in bound.system.compartments}
+        observe = {name: name for name in table if name in instance.system.compartments}
     elif not isinstance(observe, Mapping) and table.shape[1] == 1:
         observe = {table.columns[0]: observe}
     if not isinstance(observe, Mapping) or not observe:
         raise ModelError(
             "observe= must say what each fitted column measures.",
-            f"Write observe={{{table.columns[0]!r}: {bound.system.compartments[-1]!r}}}, "
+            f"Write observe={{{table.columns[0]!r}: {instance.system.compartments[-1]!r}}}, "
             "with an expression or a Flow.",
         )
     columns = [matching(name, table.columns) for name in observe]

@@ -157,7 +157,7 @@ def doubts_of_noise(objective: Objective, found: Prediction, noise: Array) -> It
 def _chance_in_transmission(found: Prediction) -> Iterator[str]:
     """Among few people, who infects whom and when is a noise that every later row shares."""
     predictor, counts, moved = found.predictor, found.curves.counts, found.curves.moved
-    system = predictor.assembly.bound.system
+    system = predictor.assembly.instance.system
     flows = [index for index, flow in enumerate(system.flows) if flow.infectious]
     ends = (end for i in flows for end in (system.flows[i].target, *system.flows[i].infectious))
     infected = sorted({end for end in ends if end is not None})

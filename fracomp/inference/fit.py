@@ -27,7 +27,7 @@ from fracomp.inference.space import read_bounds, space_of
 from fracomp.inference.summary import summarise
 from fracomp.inference.timeline import forecast_times
 from fracomp.integrators.solve import solve_quietly
-from fracomp.model import Model, bound_of
+from fracomp.model import Model, instance_of
 from fracomp.parallel.executors import as_executor
 from fracomp.support.arrays import Array
 from fracomp.support.errors import DataError, ModelError, suggestion, warn
@@ -366,8 +366,10 @@ class Fit:
             return np.arange(column.reports[0], end + ROUNDING)
         # With a step that is a power of two, these times suit the grid integrator.
         times = np.append(np.arange(0, end, 2 ** np.floor(np.log2(end / 150))), end)
-        bound = bound_of(self.model)
-        events = bound.events if column.parts[0].flows is None else [p.time for p in bound.pulses]
+        instance = instance_of(self.model)
+        events = (
+            instance.events if column.parts[0].flows is None else [p.time for p in instance.pulses]
+        )
         # A dose leaves a flow's count one period after it came.
         jumps = np.add.outer(events, [0.0, *column.periods]).ravel()
         jumps -= column.ends(column.times[:1]) - column.times[0]

@@ -17,7 +17,7 @@ from fracomp.inference.noise import Noise
 from fracomp.inference.prediction import WEEK, Predictor, RowTimes
 from fracomp.integrators.solution_map import SolutionMap
 from fracomp.integrators.solve import choose_method
-from fracomp.model.model import Model, bound_of, extended
+from fracomp.model.model import Model, extended, instance_of
 from fracomp.support.arrays import Array
 from fracomp.support.errors import ModelError, Trial, located, suggestion, warn
 
@@ -69,12 +69,12 @@ class Likelihood:
     ) -> None:
         model, start = align_start(model, data, start)
         assembly, names, owners = _freed(model, free)
-        timeline, columns = read_columns(assembly.bound, data, observe, loss, weights, start)
+        timeline, columns = read_columns(assembly.instance, data, observe, loss, weights, start)
         parts = [part for column in columns for part in column.parts]
-        check_used(assembly.bound, names, [e for p in parts for e in (p.value, *p.fields)])
+        check_used(assembly.instance, names, [e for p in parts for e in (p.value, *p.fields)])
         end = max(float(column.times[-1]) for column in columns)
         # A default step is settled once, so that a forecast keeps the scheme of its fit.
-        self._scheme = method, dt = choose_method(assembly.bound, end, method, rtol, dt)
+        self._scheme = method, dt = choose_method(assembly.instance, end, method, rtol, dt)
         if method in ("l1", "grid") and dt is not None and assembly.timing.size:
             raise ModelError(
                 f"{names[owners[assembly.timing[0]]]!r} sets the time of a step or a pulse. A "
@@ -210,7 +210,7 @@ def _freed(model: Model, free: Any) -> tuple[Assembly, list[str], Array]:
 def _with_new_names(model: Model, free: Mapping[str, Any]) -> Model:
     """The model, with the parameters that only an observation uses."""
     known = {*model.parameters, *model.compartments}
-    groups = bound_of(model).evaluate.parameters.groups
+    groups = instance_of(model).evaluate.parameters.groups
     new: dict[str, Any] = {}
     for name in (name for name in free if base_name(name) not in known):
         whole = base_name(name)

@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 
 from fracomp.declaration.values import as_expression, is_number
-from fracomp.derivation.binding import Bound
+from fracomp.derivation.binding import Instance
 from fracomp.expressions.tree import ZERO, Expr, apply
 from fracomp.integrators import curves
 from fracomp.kernels import Kernel, as_kernel, check_kernel, expressions
@@ -146,25 +146,25 @@ class Part(NamedTuple):
         return [field for wait in waits for field in wait.fields.values()]
 
 
-def read_observation(bound: Bound, observed: Any, rhythm: Rhythm) -> tuple[Part, ...]:
+def read_observation(instance: Instance, observed: Any, rhythm: Rhythm) -> tuple[Part, ...]:
     """The parts whose sum a column measures."""
     if flows := flows_of(observed):
         if len({flow.weekday for flow in flows}) > 1:
             raise ModelError("Only some of its flows have weekday=True.", "Give it to all or none.")
-        return tuple(_flow_part(bound, flow, rhythm) for flow in flows)
+        return tuple(_flow_part(instance, flow, rhythm) for flow in flows)
     text, group = curves.name_and_group(observed)
     if not isinstance(text, str):
         raise ModelError(
             f"{observed!r} is not something to observe.", "Give an expression or a Flow."
         )
-    named = text in bound.system.compartments
-    value = Expr("count", value=text) if named else _expression(bound, text)
+    named = text in instance.system.compartments
+    value = Expr("count", value=text) if named else _expression(instance, text)
     if group is not None:
-        if not bound.evaluate.parameters.groups and group in bound.system.compartments:
+        if not instance.evaluate.parameters.groups and group in instance.system.compartments:
             raise ModelError(f"{observed!r} is not a flow.", f"Write Flow{observed!r}.")
-        return (Part(value, groups=tuple(curves.members(bound, group))),)
+        return (Part(value, groups=tuple(curves.members(instance, group))),)
     value = curves.over_all_groups(value)
-    if np.shape(bound.at_start(time=np.zeros((1, 1)))(value))[-1:] > (1,):
+    if np.shape(instance.at_start(time=np.zeros((1, 1)))(value))[-1:] > (1,):
         raise ModelError(
             f"{text!r} uses a parameter that differs by group, so it is no single number.",
             "Sum the groups, as in total(share * I) or I / total(N), or pick one: N[label].",
@@ -172,7 +172,7 @@ def read_observation(bound: Bound, observed: Any, rhythm: Rhythm) -> tuple[Part,
     return (Part(value, groups=(0,)),)
 
 
-def _flow_part(bound: Bound, flow: Flow, rhythm: Rhythm) -> Part:
+def _flow_part(instance: Instance, flow: Flow, rhythm: Rhythm) -> Part:
     hint = (
         f"Give {flow!r} its period=, in days or {PREVIOUS!r}, or fit totals with cumulative=True."
     )
@@ -183,12 +183,12 @@ def _flow_part(bound: Bound, flow: Flow, rhythm: Rhythm) -> Part:
             "Leave out weekday=, or fit daily counts.",
         )
     return Part(
-        _expression(bound, flow.scale),
-        curves.flow_indices(bound, flow.source, flow.target, flow.key),
-        None if flow.group is None else tuple(curves.members(bound, flow.group)),
+        _expression(instance, flow.scale),
+        curves.flow_indices(instance, flow.source, flow.target, flow.key),
+        None if flow.group is None else tuple(curves.members(instance, flow.group)),
         periods,
-        _wait(bound, flow, "delay"),
-        _wait(bound, flow, "truncation"),
+        _wait(instance, flow, "delay"),
+        _wait(instance, flow, "truncation"),
     )
 
 
@@ -197,29 +197,29 @@ def _kernel(flow: Flow, name: str) -> Kernel | None:
         return None if getattr(flow, name) is None else as_kernel(getattr(flow, name))
 
 
-def _wait(bound: Bound, flow: Flow, name: str) -> Wait | None:
+def _wait(instance: Instance, flow: Flow, name: str) -> Wait | None:
     if (kernel := _kernel(flow, name)) is None:
         return None
     with located(f"Its {name}"):
-        fields = {text: _expression(bound, text) for text in expressions(kernel)}
+        fields = {text: _expression(instance, text) for text in expressions(kernel)}
         if not fields:
             check_kernel(kernel)
         for text, field in fields.items():
-            if bound.evaluate.parameters.needs(field):
+            if instance.evaluate.parameters.needs(field):
                 raise ModelError(f"{text!r} varies.", "Use numbers and constant parameters here.")
-            values = bound.evaluate.by_group(field)
+            values = instance.evaluate.by_group(field)
             if flow.group is None:
-                differs = np.size(bound.evaluate(field)) > 1
+                differs = np.size(instance.evaluate(field)) > 1
             else:
-                differs = np.ptp(values[curves.members(bound, flow.group)]) > 0
+                differs = np.ptp(values[curves.members(instance, flow.group)]) > 0
             if differs:
                 raise ModelError(f"{text!r} differs by group.", "Add up a Flow for each group=.")
     return Wait(kernel, fields)
 
 
-def _expression(bound: Bound, value: Any) -> Expr:
+def _expression(instance: Instance, value: Any) -> Expr:
     """``I[0-4]`` becomes a total over the groups, to which only those of that label add."""
-    scope = bound.evaluate.parameters.scope
+    scope = instance.evaluate.parameters.scope
     entries: dict[str, Expr] = {}
 
     def quoted(match: re.Match[str]) -> str:
@@ -227,14 +227,14 @@ def _expression(bound: Bound, value: Any) -> Expr:
             return match[0]
         name = match[1] or match[2]
         if name not in scope.parameters:
-            curves.compartment_index(bound, name)
-        by_group = [ZERO] * bound.width
-        kind = "count" if name in bound.system.compartments else "parameter"
-        members = curves.members(bound, match[3])
-        if kind == "parameter" and members.size > 1 and not _goes_by_group(bound, name, members):
+            curves.compartment_index(instance, name)
+        by_group = [ZERO] * instance.width
+        kind = "count" if name in instance.system.compartments else "parameter"
+        members = curves.members(instance, match[3])
+        if kind == "parameter" and members.size > 1 and not _goes_by_group(instance, name, members):
             raise ModelError(
                 f"{match[0]} could mean one value or the sum over its {members.size} groups.",
-                f"Name one group, as in {name}[{bound.evaluate.parameters.groups[members[0]]}], "
+                f"Name one group, as in {name}[{instance.evaluate.parameters.groups[members[0]]}], "
                 "or write a number.",
             )
         for member in members:
@@ -251,9 +251,9 @@ def _expression(bound: Bound, value: Any) -> Expr:
     return picked(as_expression(text, scope._replace(compartments=[*scope.compartments, *entries])))
 
 
-def _goes_by_group(bound: Bound, name: str, members: Any) -> bool:
+def _goes_by_group(instance: Instance, name: str, members: Any) -> bool:
     """Whether a parameter has an entry of its own for each of these groups, so that they add."""
-    parameters = bound.evaluate.parameters
+    parameters = instance.evaluate.parameters
     reached = parameters.reached([Expr("parameter", value=name)])
     tables = [parameters.given.get(node.value) for node in reached if node.op == "parameter"]
     owners = [parameters.groups.owners(table) for table in tables if isinstance(table, dict)]

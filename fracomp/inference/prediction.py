@@ -15,7 +15,8 @@ from fracomp.inference.columns import Column
 from fracomp.inference.observations import Part, Wait
 from fracomp.inference.reporting import Mesh, distinct, positions, sparse
 from fracomp.inference.timeline import Timeline
-from fracomp.integrators.solution_map import Curves, SolutionMap, difference
+from fracomp.integrators.differences import difference
+from fracomp.integrators.solution_map import Curves, SolutionMap
 from fracomp.kernels import Kernel, check_kernel, resolve
 from fracomp.support.arrays import Array
 from fracomp.support.errors import ModelError, SolverError, Trial, held_warnings
@@ -92,14 +93,14 @@ class Predictor:
         times = distinct(
             np.concatenate([[], *(own.ends(part) for part, own, *_ in parts), *starts])
         )
-        nodes = assembly.bound.evaluate.parameters.reached(part.value for part, *_ in parts)
+        nodes = assembly.instance.evaluate.parameters.reached(part.value for part, *_ in parts)
         steps = [time for node in nodes if node.op == "schedule" for time in node.args[::2]]
         self.timing, self._mesh = assembly.moving(steps), None
         if any(_is_integral(assembly, part) for part, *_ in parts):
             self.timing = np.union1d(self.timing, assembly.timing)
-            bound = assembly.at(named)
-            breaks = np.concatenate([bound.breaks, *map(bound.evaluate.by_group, steps)])
-            pulses = np.array([pulse.time for pulse in bound.pulses])
+            instance = assembly.at(named)
+            breaks = np.concatenate([instance.breaks, *map(instance.evaluate.by_group, steps)])
+            pulses = np.array([pulse.time for pulse in instance.pulses])
             self._mesh = Mesh(times, breaks[breaks > 0], pulses, halvings)
             times = self._mesh.times
         self.solver = attrs.evolve(solver, times=times)
@@ -259,7 +260,7 @@ class Prediction:
             found.append((week, slopes))
         for index in set(predictor.owners[predictor.timing].tolist()):
             step = 1e-5 * predictor.solver.times[-1] if not values[index] else 1e-5 * values[index]
-            slopes = difference(lambda at: predictor(at).means, values, index, abs(step), 2)
+            slopes = difference(lambda at: predictor(at).means, values, index, abs(step))
             found.append((index, slopes))
         return found
 
@@ -293,7 +294,7 @@ class _Readout:
     ) -> None:
         from scipy.sparse import kron
 
-        system, width = assembly.bound.system, assembly.bound.width
+        system, width = assembly.instance.system, assembly.instance.width
         self._assembly, self._reports = assembly, None
         self._groups = np.isin(np.arange(width), part.groups or range(width)).astype(float)
         if mesh is not None and _is_integral(assembly, part):
@@ -430,7 +431,7 @@ class _Reports:
         found = np.empty((self.fields.size, self._rows.shape[0]))
         for row, index in zip(found, self.fields.tolist(), strict=True):
             step = 1e-5 * abs(named[index]) or 1e-8
-            row[:] = difference(partial(self._afresh, amounts), named, index, step, 2)
+            row[:] = difference(partial(self._afresh, amounts), named, index, step)
         return found
 
     def _afresh(self, amounts: Array, named: Array) -> Array:

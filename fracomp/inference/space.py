@@ -172,7 +172,7 @@ def space_of(predictor: Predictor, bounds: Mapping[str, tuple[float, float]]) ->
     """The bounds, narrowed so that the orders are valid. The factors of weekdays follow them."""
     assembly, names = predictor.assembly, list(bounds)
     low, high = np.array([*bounds.values(), *[(0, WEEK)] * (predictor.size - len(names))]).T.copy()
-    bound, directions = assembly.bound, assembly.directions()
+    instance, directions = assembly.instance, assembly.directions()
 
     def role(expr: Expr, group: int) -> tuple[int | None, float | None]:
         """The free value that an order is, or else its fixed value, if it has one."""
@@ -180,11 +180,11 @@ def space_of(predictor: Predictor, bounds: Mapping[str, tuple[float, float]]) ->
         if end.op == "slot" and (own := predictor.owners[directions[:, end.value, group] > 0]).size:
             return int(own[0]), None
         moves = end.op != "slot" and assembly.moving([end]).size
-        return None, None if moves else bound.evaluate.by_group(expr)[group]
+        return None, None if moves else instance.evaluate.by_group(expr)[group]
 
     orders, ordered = np.zeros(low.size, bool), set()
-    for pair in _order_pairs(bound.system):
-        for group in range(bound.width):
+    for pair in _order_pairs(instance.system):
+        for group in range(instance.width):
             (a, least), (b, most) = (role(expr, group) for expr in pair)
             orders[[index for index in (a, b) if index is not None]] = True
             if a is not None and b is not None:

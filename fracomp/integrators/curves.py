@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fracomp.declaration.groups import UnknownName, spelled
-from fracomp.derivation.binding import Bound
+from fracomp.derivation.binding import Instance
 from fracomp.expressions.tree import Expr, apply
 from fracomp.integrators.trajectory import Jump
 from fracomp.support.arrays import Array
@@ -16,21 +16,21 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 
-def compartment_index(bound: Bound, name: Any) -> int:
-    names = bound.system.compartments
+def compartment_index(instance: Instance, name: Any) -> int:
+    names = instance.system.compartments
     if name not in names:
         raise UnknownName(f"There is no compartment {name!r}.", suggestion(name, names))
     return names.index(name)
 
 
-def members(bound: Bound, group: Any) -> Array:
+def members(instance: Instance, group: Any) -> Array:
     """The groups that a label picks. With several factors, one label sums over the others."""
-    return bound.evaluate.parameters.groups.members(group)
+    return instance.evaluate.parameters.groups.members(group)
 
 
-def group_index(bound: Bound, group: Any) -> int:
+def group_index(instance: Instance, group: Any) -> int:
     """The index of a label that must pick one group."""
-    found, groups = members(bound, group), bound.evaluate.parameters.groups
+    found, groups = members(instance, group), instance.evaluate.parameters.groups
     if found.size > 1:
         raise UnknownName(
             f"{group!r} stands for {found.size} groups, and one is needed here.",
@@ -39,9 +39,9 @@ def group_index(bound: Bound, group: Any) -> int:
     return int(found[0])
 
 
-def of_group(bound: Bound, values: Array, group: Any) -> Array:
+def of_group(instance: Instance, values: Array, group: Any) -> Array:
     """The sum along the last axis over the groups of a label, or for None over all."""
-    return (values if group is None else values[..., members(bound, group)]).sum(axis=-1)
+    return (values if group is None else values[..., members(instance, group)]).sum(axis=-1)
 
 
 def name_and_group(key: Any) -> tuple[Any, Any]:
@@ -60,24 +60,24 @@ def over_all_groups(expr: Expr) -> Expr:
     return expr._replace(args=tuple(map(over_all_groups, expr.args)))
 
 
-def select(bound: Bound, counts: Array, key: Any) -> Array:
+def select(instance: Instance, counts: Array, key: Any) -> Array:
     """One compartment, by such a key, from an array that ends with compartments and groups."""
     name, group = name_and_group(key)
-    return of_group(bound, counts[..., compartment_index(bound, name), :], group)
+    return of_group(instance, counts[..., compartment_index(instance, name), :], group)
 
 
-def table(bound: Bound, counts: Array, index: Any, by_group: Any) -> "DataFrame":
+def table(instance: Instance, counts: Array, index: Any, by_group: Any) -> "DataFrame":
     """The ``to_frame`` of a result, whose counts end with compartments and groups."""
     import pandas as pd
 
-    names, groups = list(bound.system.compartments), bound.evaluate.parameters.groups
+    names, groups = list(instance.system.compartments), instance.evaluate.parameters.groups
     if hasattr(by_group, "__len__"):
         wanted = [by_group] if isinstance(by_group, str) else by_group
         labels = {spelled(label): label for label in map(groups.label, wanted)}
         levels: Sequence[Sequence[str]] = [list(labels)]
         values = np.empty((*counts.shape[:-1], len(labels)), counts.dtype)
         for column, label in enumerate(labels.values()):
-            values[..., column] = of_group(bound, counts, label)
+            values[..., column] = of_group(instance, counts, label)
     elif by_group and groups:
         values, levels = counts, groups.factors
     else:
@@ -89,7 +89,12 @@ def table(bound: Bound, counts: Array, index: Any, by_group: Any) -> "DataFrame"
 
 
 def trace(
-    bound: Bound, t: Array, counts: Array, name: str, group: Any = None, jumps: Sequence[Jump] = ()
+    instance: Instance,
+    t: Array,
+    counts: Array,
+    name: str,
+    group: Any = None,
+    jumps: Sequence[Jump] = (),
 ) -> tuple[Array, Array]:
     """The times or dates and values to draw, with the one just before each pulse at an output time.
 
@@ -101,20 +106,22 @@ def trace(
         sides, smooth = [side for jump in jumps for side in jump[1:]], ~np.isin(t, times)
         at = t[smooth].searchsorted(times)
         t, counts = np.insert(t[smooth], at, times), np.insert(counts[smooth], at, sides, axis=0)
-    values, doses = select(bound, counts, (name, group)), np.zeros(t.size)
-    for pulse in bound.pulses:
-        flow = bound.system.flows[pulse.flow]
-        if flow.source is None and flow.target == compartment_index(bound, name):
-            doses[np.flatnonzero(t == pulse.time)[:1]] += of_group(bound, pulse.amounts, group)
+    values, doses = select(instance, counts, (name, group)), np.zeros(t.size)
+    for pulse in instance.pulses:
+        flow = instance.system.flows[pulse.flow]
+        if flow.source is None and flow.target == compartment_index(instance, name):
+            doses[np.flatnonzero(t == pulse.time)[:1]] += of_group(instance, pulse.amounts, group)
     at = 1 + np.flatnonzero(doses[1:])
-    along = bound.calendar.axis(np.insert(t, at, t[at]))
+    along = instance.calendar.axis(np.insert(t, at, t[at]))
     return along, np.insert(values, at, (values - doses)[at].clip(0))
 
 
-def flow_indices(bound: Bound, source: Any, target: Any, key: Any = None) -> list[int]:
+def flow_indices(instance: Instance, source: Any, target: Any, key: Any = None) -> list[int]:
     """The flows from ``source`` to ``target``: all of them, or the one with this ``key``."""
-    system = bound.system
-    ends = [None if name is None else compartment_index(bound, name) for name in (source, target)]
+    system = instance.system
+    ends = [
+        None if name is None else compartment_index(instance, name) for name in (source, target)
+    ]
     found = [i for i, flow in enumerate(system.flows) if [flow.source, flow.target] == ends]
     if not found:
         names: dict[int | None, str] = dict(enumerate(system.compartments))
@@ -128,7 +135,7 @@ def flow_indices(bound: Bound, source: Any, target: Any, key: Any = None) -> lis
     if (
         system.has_operator
         and None not in ends
-        and np.any(np.not_equal(*bound.operators[np.array(ends)]))
+        and np.any(np.not_equal(*instance.operators[np.array(ends)]))
     ):
         raise ModelError(
             f"{source!r} and {target!r} have different Caputo orders, or unequal operators, so "
@@ -146,10 +153,10 @@ def flow_indices(bound: Bound, source: Any, target: Any, key: Any = None) -> lis
 
 
 def people_moved(
-    bound: Bound, moved: Array, flows: list[int], cumulative: bool, group: Any
+    instance: Instance, moved: Array, flows: list[int], cumulative: bool, group: Any
 ) -> Array:
     """From totals since time 0, in an array that ends with times, flows and groups."""
-    totals = of_group(bound, moved[..., flows, :].sum(axis=-2), group)
+    totals = of_group(instance, moved[..., flows, :].sum(axis=-2), group)
     people = totals if cumulative else np.diff(totals, prepend=totals[..., :1])
     # Only an ad hoc flow can run backwards. Any other does so by a ripple within the error.
-    return people if bound.system.has_operator else np.maximum(people, 0)
+    return people if instance.system.has_operator else np.maximum(people, 0)

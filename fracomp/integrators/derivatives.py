@@ -7,12 +7,13 @@ import attrs
 import numpy as np
 
 from fracomp.assembly.assembly import Assembly
-from fracomp.derivation.binding import Bound
+from fracomp.derivation.binding import Instance
 from fracomp.integrators import curves
-from fracomp.integrators.solution_map import SolutionMap, difference
+from fracomp.integrators.differences import difference
+from fracomp.integrators.solution_map import SolutionMap
 from fracomp.integrators.solve import integrate
 from fracomp.integrators.times import output_times
-from fracomp.model import Model, bound_of
+from fracomp.model import Model, instance_of
 from fracomp.support.arrays import Array
 from fracomp.support.errors import ModelError, warn
 from fracomp.support.progress import Progress
@@ -38,12 +39,12 @@ class Derivative:
     """
 
     t: Array
-    _bound: Bound
+    _instance: Instance
     _counts: Array
     _moved: Array
 
     def __getitem__(self, key: str | tuple[str, Any]) -> Array:
-        return curves.select(self._bound, self._counts, key)
+        return curves.select(self._instance, self._counts, key)
 
     def flow(
         self,
@@ -55,19 +56,21 @@ class Derivative:
         group: Any = None,
     ) -> Array:
         """The derivative of ``Solution.flow``, with the same arguments."""
-        flows = curves.flow_indices(self._bound, source, target, key)
-        totals = curves.of_group(self._bound, self._moved[:, flows].sum(axis=1), group)
+        flows = curves.flow_indices(self._instance, source, target, key)
+        totals = curves.of_group(self._instance, self._moved[:, flows].sum(axis=1), group)
         return totals if cumulative else np.diff(totals, prepend=totals[:1])
 
     def to_frame(self) -> "DataFrame":
         """A table by time or date, with a column for each compartment."""
         import pandas as pd
 
-        names = list(self._bound.system.compartments)
-        return pd.DataFrame(self._counts.sum(axis=2), self._bound.calendar.index(self.t), names)
+        names = list(self._instance.system.compartments)
+        return pd.DataFrame(self._counts.sum(axis=2), self._instance.calendar.index(self.t), names)
 
     def __repr__(self) -> str:
-        return f"<Derivative of {', '.join(self._bound.system.compartments)} to t = {self.t[-1]:g}>"
+        return (
+            f"<Derivative of {', '.join(self._instance.system.compartments)} to t = {self.t[-1]:g}>"
+        )
 
 
 def derivatives(
@@ -81,7 +84,7 @@ def derivatives(
     """Differentiate a model's solution by some of its parameters.
 
     A forward sweep on the grid gives derivatives that are exact for its steps, and those are
-    halved until two runs agree. Where the grid cannot get there, as when a name moves a break,
+    halved until two runs agree. Where the grid cannot get there, as when a name moves a pulse,
     they are second-order differences of tight adaptive solves. At the end of a parameter's range,
     such as an order of 1, a derivative is one-sided. Where a curve jumps as the parameter moves,
     it is nan.
@@ -97,16 +100,17 @@ def derivatives(
     Returns:
         A ``Derivative`` for each name: ``d["alpha"]["I"]`` is dI/dalpha at the output times.
     """
-    bound, names = bound_of(model), [names] if isinstance(names, str) else list(names)
+    instance, names = instance_of(model), [names] if isinstance(names, str) else list(names)
     if not names:
         raise ModelError("There is nothing to differentiate by.", "Give a list of parameters.")
-    channels = len(bound.system.stays) + len(bound.system.flows)
-    times = output_times(bound.calendar.times(t), channels * bound.width * len(names))
+    channels = len(instance.system.stays) + len(instance.system.flows)
+    times = output_times(instance.calendar.times(t), channels * instance.width * len(names))
     assembly = Assembly(model, names, partial_derivatives=True)
     solver = SolutionMap(assembly, times, method, rtol, dt)
-    found = _on_the_grid(solver) if solver.method == "grid" else None
+    is_smooth = not solver.dependence.may_move_a_break_across(times)
+    found = _on_the_grid(solver) if solver.method == "grid" and is_smooth else None
     counts, moved = found or _by_differences(solver)
-    return {name: Derivative(times, bound, counts[i], moved[i]) for i, name in enumerate(names)}
+    return {name: Derivative(times, instance, counts[i], moved[i]) for i, name in enumerate(names)}
 
 
 def _gaps(rough: Array, fine: Array, counts: Array, values: Array) -> Array:
@@ -144,12 +148,12 @@ def _by_differences(solver: SolutionMap) -> tuple[Array, Array]:
         course, *_ = integrate(assembly.at(at), solver.times, method, 1e-4 * solver.rtol, solver.dt)
         return np.concatenate([course.counts, course.moved], axis=1)
 
-    split, centre, found = len(assembly.bound.initial), solved(values), []
+    split, centre, found = len(assembly.instance.initial), solved(values), []
     with Progress("Differentiating", values.size) as progress:
         for index, name in enumerate(assembly.names):
             slopes = _checked_difference(solved, centre, values, index, 100 * solver.rtol)
             if (lacking := np.isnan(slopes).any(axis=(1, 2))).any():
-                first = assembly.bound.calendar.at(solver.times[lacking.argmax()])
+                first = assembly.instance.calendar.at(solver.times[lacking.argmax()])
                 warn(
                     f"Some curves have no derivative by {name!r}, first {first}, so it is nan "
                     "there. That happens where a parameter moves a jump across an output time."
@@ -166,7 +170,7 @@ def _checked_difference(
     found, errors = np.zeros(centre.shape), np.full(centre.shape, np.inf)
     for share in _STEPS:
         step = share * (abs(values[index]) or 1e-2)
-        rough, fine = (difference(solved, values, index, h, 2) for h in (2 * step, step))
+        rough, fine = (difference(solved, values, index, h) for h in (2 * step, step))
         gaps = _gaps(rough[None], fine[None], centre, values[[index]])[0]
         better = (gaps < errors) & (errors > aim)
         found[better], errors[better] = (fine + (fine - rough) / 3)[better], gaps[better]

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fracomp.assembly.program import Program
-from fracomp.derivation.binding import Bound
+from fracomp.derivation.binding import Instance
 from fracomp.derivation.system import once_per_system
 from fracomp.expressions.operations import OPERATIONS
 from fracomp.expressions.tree import Expr
@@ -41,16 +41,16 @@ class _Part(NamedTuple):
 
 
 def scanned_features(
-    bound: Bound, program: Program, end: float, switches: Array
+    instance: Instance, program: Program, end: float, switches: Array
 ) -> tuple[Array, Array]:
     """The times at which to cut the signals into pieces, and all at which they may jump."""
     cuts, jumps = np.empty(0), switches
-    for part in _parts_of(bound, program):
-        numbers = np.array([bound.evaluate.by_group(number) for number in part.numbers])
+    for part in _parts_of(instance, program):
+        numbers = np.array([instance.evaluate.by_group(number) for number in part.numbers])
         key = end, numbers.tobytes()
         if (found := part.kept.get(key)) is None:
             with located(part.place):
-                found = _scan(bound, part.expr, end, switches)
+                found = _scan(instance, part.expr, end, switches)
             if len(part.kept) > 8:
                 part.kept.clear()
             part.kept[key] = found
@@ -58,9 +58,9 @@ def scanned_features(
     return cuts, jumps
 
 
-def _scan(bound: Bound, expr: Expr, end: float, switches: Array) -> tuple[Array, Array]:
+def _scan(instance: Instance, expr: Expr, end: float, switches: Array) -> tuple[Array, Array]:
     def sample(times: Array) -> Array:
-        values = bound.evaluate.at(time=times[:, None])(expr)
+        values = instance.evaluate.at(time=times[:, None])(expr)
         return np.where(np.abs(values) < 1e300, values, 0.0)  # The signal's own check reports it.
 
     points = np.clip(_POINTS_PER_UNIT * end, _FEWEST_POINTS, _MOST_POINTS)
@@ -73,8 +73,8 @@ def _scan(bound: Bound, expr: Expr, end: float, switches: Array) -> tuple[Array,
 
 
 @once_per_system
-def _parts_of(bound: Bound, program: Program) -> list[_Part]:
-    parameters = bound.evaluate.parameters
+def _parts_of(instance: Instance, program: Program) -> list[_Part]:
+    parameters = instance.evaluate.parameters
 
     def operands(expr: Expr) -> list[Expr]:
         args = [parameters.definitions[expr.value]] if expr.op == "parameter" else expr.args

@@ -9,7 +9,7 @@ import numpy as np
 from fracomp.assembly.inputs import in_mid_run, sample_signals
 from fracomp.assembly.lowering import numbers_of
 from fracomp.assembly.program import Program
-from fracomp.derivation.binding import Bound
+from fracomp.derivation.binding import Instance
 from fracomp.derivation.system import once_per_system
 from fracomp.expressions.switches import Switch, find_switches, locate_switches
 from fracomp.integrators.scanning import scanned_features
@@ -35,45 +35,49 @@ class Signals(NamedTuple):
 
 
 @once_per_system
-def _switches_of(bound: Bound, program: Program) -> list[Switch]:
-    parameters = bound.evaluate.parameters
+def _switches_of(instance: Instance, program: Program) -> list[Switch]:
+    parameters = instance.evaluate.parameters
     values = (signal.value for signal in program.signals)
     return find_switches(values, parameters.definitions, lambda e: "time" in parameters.needs(e))
 
 
-def switch_times(bound: Bound, program: Program, end: float) -> Array:
+def switch_times(instance: Instance, program: Program, end: float) -> Array:
     """The times between 0 and ``end`` at which a schedule steps or an expression switches."""
-    switches = _switches_of(bound, program)
-    return locate_switches(switches, lambda e, t: bound.evaluate.at(time=t)(e), end, bound.breaks)
+    switches = _switches_of(instance, program)
+    return locate_switches(
+        switches, lambda e, t: instance.evaluate.at(time=t)(e), end, instance.breaks
+    )
 
 
-def tabulate_signals(bound: Bound, program: Program, end: float, rtol: float) -> Signals:
+def tabulate_signals(instance: Instance, program: Program, end: float, rtol: float) -> Signals:
     """Approximate the signals up to ``end``, well enough for a solve to ``rtol``."""
 
     def sample(times: Array) -> Array:
-        return sample_signals(bound, program, times).reshape(times.size, -1)
+        return sample_signals(instance, program, times).reshape(times.size, -1)
 
     if program.is_stepwise:
-        edges = np.array([0.0, *(time for time in bound.breaks.tolist() if time < end), end])
+        edges = np.array([0.0, *(time for time in instance.breaks.tolist() if time < end), end])
         jumps = edges[1:-1]
         levels = sample(edges[:-1]) if program.signals else np.empty((jumps.size + 1, 0))
         return Signals(edges, levels[:, None].copy(), np.full(levels.shape[1], -np.inf), jumps)
-    bound = attrs.evolve(bound, numbers=numbers_of(bound))  # Read once, for all the samples.
+    instance = attrs.evolve(
+        instance, numbers=numbers_of(instance)
+    )  # Read once, for all the samples.
     accuracy = Accuracy(max(1e-3 * rtol, 1e-13), floor=1e-4, narrow=1e-3 * end)
     with in_mid_run():
-        switches = switch_times(bound, program, end)
-        cuts, jumps = scanned_features(bound, program, end, switches)
+        switches = switch_times(instance, program, end)
+        cuts, jumps = scanned_features(instance, program, end, switches)
 
         def tabulate(depth: float) -> Pieces:
             deep = accuracy._replace(narrowest=depth)
             return approximate(sample, end, jumps, deep, _CHECKED_POINTS, cuts)
 
-        pieces = _past_poles(tabulate, bound, program, 100 * accuracy.tolerance)
+        pieces = _past_poles(tabulate, instance, program, 100 * accuracy.tolerance)
     return Signals(pieces.edges, pieces.powers, np.where(pieces.unsigned, 0, -np.inf), pieces.jumps)
 
 
 def _past_poles(
-    tabulate: Callable[[float], Pieces], bound: Bound, program: Program, tolerance: float
+    tabulate: Callable[[float], Pieces], instance: Instance, program: Program, tolerance: float
 ) -> Pieces:
     """Pieces that leave out no more than the share ``tolerance`` of any signal's integral.
 
@@ -101,7 +105,7 @@ def _past_poles(
         if piece > 0:
             break
     raise SolverError(
-        f"{program.signals[column // bound.width].place}: a value grows without bound at "
+        f"{program.signals[column // instance.width].place}: a value grows without bound at "
         f"t = {edges[piece]:.6g}, too steeply for its integral to be found.",
         "Cap it with min(), or shift it, as in (t + 0.01)^-1.",
     )

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from fracomp.integrators import curves
 from fracomp.integrators.trajectory import Trajectory
-from fracomp.model import Model, bound_of, calendar_of
+from fracomp.model import Model, calendar_of, instance_of
 from fracomp.support.arrays import Array
 from fracomp.support.files import write_csv
 
@@ -42,7 +42,7 @@ class Solution:
         self._trajectory, self._error = trajectory, error
 
     def __getitem__(self, key: str | tuple[Any, ...]) -> Array:
-        return curves.select(bound_of(self.model), self._trajectory.counts, key)
+        return curves.select(instance_of(self.model), self._trajectory.counts, key)
 
     def __contains__(self, name: object) -> bool:
         return name in self.model.compartments
@@ -67,9 +67,9 @@ class Solution:
 
         It may lie between two output times.
         """
-        bound = bound_of(self.model)
-        column = bound.evaluate.parameters.groups.place_in_sums(group)
-        index = curves.compartment_index(bound, compartment), column
+        instance = instance_of(self.model)
+        column = instance.evaluate.parameters.groups.place_in_sums(group)
+        index = curves.compartment_index(instance, compartment), column
         return float(self._trajectory.peak_time[index]), float(self._trajectory.peak[index])
 
     def flow(
@@ -90,9 +90,9 @@ class Solution:
             key: One of several parallel edges. By default they are summed.
             group: One group. By default they are summed.
         """
-        bound = bound_of(self.model)
-        flows = curves.flow_indices(bound, source, target, key)
-        return curves.people_moved(bound, self._trajectory.moved, flows, cumulative, group)
+        instance = instance_of(self.model)
+        flows = curves.flow_indices(instance, source, target, key)
+        return curves.people_moved(instance, self._trajectory.moved, flows, cumulative, group)
 
     def to_frame(self, by_group: Any = False) -> "DataFrame":
         """A table by time or date, with a column for each compartment.
@@ -102,7 +102,7 @@ class Solution:
                 list of labels gives a column for each, summed over any other stratification.
         """
         index = calendar_of(self.model).index(self.t)
-        return curves.table(bound_of(self.model), self._trajectory.counts, index, by_group)
+        return curves.table(instance_of(self.model), self._trajectory.counts, index, by_group)
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
         """Write the times and compartments. A failure leaves an older file whole."""
@@ -124,22 +124,22 @@ class Solution:
         from fracomp.plotting.curves import Curve, plot_curves
 
         names = [compartments] if isinstance(compartments, str) else compartments
-        bound, counts = bound_of(self.model), self._trajectory.counts
+        instance, counts = instance_of(self.model), self._trajectory.counts
         lines = [
             Curve(
                 name,
-                *curves.trace(bound, self.t, counts, name, group, self._trajectory.jumps),
-                curves.compartment_index(bound, name),
+                *curves.trace(instance, self.t, counts, name, group, self._trajectory.jumps),
+                curves.compartment_index(instance, name),
             )
             for name in (self.model.compartments if names is None else names)
         ]
-        return plot_curves(lines, ax, ylabel=bound.system.contents, log=log)
+        return plot_curves(lines, ax, ylabel=instance.system.contents, log=log)
 
     def plot_phase(self, x: str, y: str, ax: "Axes | None" = None, *, group: Any = None) -> "Axes":
         """Draw compartment ``y`` against compartment ``x``, and return the axes."""
         from fracomp.plotting.curves import plot_phase
 
-        colour = curves.compartment_index(bound_of(self.model), y)
+        colour = curves.compartment_index(instance_of(self.model), y)
         return plot_phase(x, self[x, group], y, self[y, group], colour, ax)
 
     def __repr__(self) -> str:

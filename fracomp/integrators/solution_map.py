@@ -2,29 +2,34 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import attrs
 import numpy as np
 
 from fracomp.assembly.assembly import Assembly
-from fracomp.derivation.binding import Bound
-from fracomp.expressions.operations import OPERATIONS
+from fracomp.integrators.differences import FIRST_ORDER, difference
 from fracomp.integrators.grid import refinement
-from fracomp.integrators.grid.driver import Grid, GridSolve, Stencil, Unresolved
+from fracomp.integrators.grid.dependence import Dependence
+from fracomp.integrators.grid.driver import ChangedWeights, Grid, GridSolve, Unresolved
+from fracomp.integrators.grid.spacing import Roughness, aligned_step, coarse_step, roughness_of
 from fracomp.integrators.grid.step import step_of
 from fracomp.integrators.solve import choose_method, integrate
-from fracomp.integrators.trajectory import distance
+from fracomp.integrators.trajectory import Trajectory, distance
 from fracomp.support.arrays import Array
 from fracomp.support.errors import Trial
 
 _EFFORT = 2e4
-"""For each group, the most that a solve on the grid may take in place of an adaptive one."""
-_STENCILS = {
-    1: ({1: 1.0, 0: -1.0}, {-1: -1.0, 0: 1.0}),
-    2: ({1: 0.5, -1: -0.5}, {1: 2.0, 2: -0.5, 0: -1.5}, {-1: -2.0, -2: 0.5, 0: 1.5}),
-}
+"""For each group, the most that a solve on the grid may take in place of a few adaptive ones."""
+_NAMES_PER_EFFORT = 5
+"""Differences cost a solve for each name, so the grid may take that effort for each so many."""
+_MOST_FIRST_STEPS = 4000
+_SLOPE_STEP, _SLOPE_ERROR = 1e-3, 1e-2
+"""A change of the values by the first share must have its true effect to within the second."""
+
+Negligible = Callable[["Curves", Trajectory], bool]
+"""Says whether some curves are as good as the exact ones, for the caller's purpose."""
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -33,7 +38,7 @@ class SolutionMap:
 
     A search needs a function that is smooth and cheap, so it keeps one grid, and no solve checks
     its own error. Call ``refined`` at the points that matter. Derivatives are exact for the grid.
-    Where a name moves a break, or another method is asked for, they are differences.
+    With any other method they are differences of solves.
 
     Threads may share a map, and it can be pickled.
 
@@ -42,6 +47,7 @@ class SolutionMap:
         scales: By name, a size below which a value counts as 0, for the step of a difference.
         step: The longest step that the grid may take.
         asked: The method that the map was first made with.
+        why_not_grid: Why the grid is not used, although the method that was asked for allows it.
     """
 
     assembly: Assembly
@@ -52,18 +58,17 @@ class SolutionMap:
     scales: Array | float = 0.0
     step: float = np.inf
     asked: str = ""
+    why_not_grid: str = ""
 
     def __attrs_post_init__(self) -> None:
-        bound, end = self.assembly.bound, float(self.times[-1])
+        instance, end = self.assembly.instance, float(self.times[-1])
         # A default step is settled once, so that all values get the same scheme.
-        method, dt = choose_method(bound, end, self.method, self.rtol, self.dt)
-        if not self.asked and dt is None and method in ("auto", "grid"):
-            switches = step_of(bound).program.wiring.kinks.size if method == "auto" else 0
-            method = "auto" if switches or self._leaves_the_grid() else "grid"
-        elif not self.asked and dt is not None and method == "auto":
-            suits = refinement.suits(bound, end, dt) and not self._leaves_the_grid()
-            method = "grid" if suits else "auto"
-        vars(self).update(method=method, dt=dt, asked=self.asked or self.method)
+        method, dt = choose_method(instance, end, self.method, self.rtol, self.dt)
+        reason, asked = self.why_not_grid, self.asked or self.method
+        if method == "grid" or (method == "auto" and not self.asked):
+            reason = self._obstacle()
+            method = "auto" if reason else "grid"
+        vars(self).update(method=method, dt=dt, asked=asked, why_not_grid=reason)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return SolutionMap, attrs.astuple(self, recurse=False)
@@ -72,144 +77,179 @@ class SolutionMap:
         """Raises a ``FracompError`` where the model is not valid, or cannot be solved."""
         return Curves(self, np.array(values, dtype=float))
 
-    def refined(self, values: Any) -> "tuple[SolutionMap, float]":
-        """A map that meets ``rtol`` at these values, and its error there, by a finer solve.
+    @cached_property
+    def dependence(self) -> Dependence:
+        return Dependence(self.assembly)
 
-        It is this one if that is good enough, or if its step was given. Otherwise it is slower,
-        and an optimum should be polished with it.
-        """
-        bound, times, rtol = self.assembly.at(values), self.times, self.rtol
-        reference = refinement.converged(bound, times, rtol / 10)
-        if self.method != "grid" or self.dt is not None:
-            trajectory = integrate(bound, times, self.method, rtol, self.dt, check=False)[0]
-            return self, distance(bound, trajectory, reference()[0]) + reference()[1]
-        insists = self.asked == "grid"
-        effort = refinement.MOST_EFFORT if insists else _EFFORT * bound.width
-        found = refinement.refine(bound, times, rtol, effort, reference, self.grid.h)
-        if found is None or (found.error > rtol and not insists):
-            return attrs.evolve(self, method="auto").refined(values)
-        finer = self if found.step == self.grid.h else attrs.evolve(self, step=found.step)
-        return finer, found.error
+    @cached_property
+    def has_kinks(self) -> bool:
+        """Whether the grid's order is low, since the run may bend or jump within a step."""
+        return step_of(self.assembly.instance).has_kinks or self.dependence.moves_a_break
+
+    @cached_property
+    def _roughness(self) -> Roughness:
+        return roughness_of(self.assembly.instance, float(self.times[-1]), self.rtol)
 
     @cached_property
     def grid(self) -> Grid:
-        bound = self.assembly.bound
-        h = self.dt or refinement.first_step(bound, self.times, self.rtol, 4000, self.step)[0]
-        return Grid(bound, self.times, h, self.rtol)
+        given = self._roughness, self.times, _MOST_FIRST_STEPS, self.step
+        h = self.dt or (coarse_step(*given) if self.has_kinks else aligned_step(*given)[0])
+        cuts, free = self._roughness.cuts, self.dependence.free_times
+        return Grid(self.assembly.instance, self.times, h, self.rtol, cuts, free)
 
-    @cached_property
-    def moved_memories(self) -> dict[int, list[int]]:
-        """By the place of a name, the grid's memories whose weights depend on it."""
-        assembly, system = self.assembly, self.assembly.bound.system
-        found: dict[int, list[int]] = {}
-        for m, memory in enumerate(step_of(assembly.bound).memories):
-            if system.has_operator:
-                places = assembly.moving(system.orders)
-            else:
-                terms = system.stays[memory.channel].pressures[: memory.row][-1:]
-                places = assembly.fields_of(memory.channel, *terms)
-            if memory.elders:  # Their ages rest on the hazards at the start.
-                compartment = system.stays[memory.channel].compartment
-                nodes, own = system.declaration.nodes, system.stays_of[compartment]
-                exprs = [nodes[compartment].history, system.hazard[compartment]]
-                exprs += [node.initial for node in nodes] + [
-                    system.stays[s].probability for s in own
-                ]
-                places = np.union1d(
-                    assembly.moving(filter(None, exprs)), np.hstack(assembly.fields)
-                )
-            for place in places.tolist():
-                found.setdefault(place, []).append(m)
-        return found
+    def _obstacle(self) -> str:
+        """Why the grid cannot give these derivatives, or nothing."""
+        if reason := refinement.obstacle(self.assembly.instance):
+            return reason
+        if (
+            self.dt
+            and self.times[-1] * self.assembly.instance.width > refinement.MAX_STEPS * self.dt
+        ):
+            return "dt takes more steps than the grid's limit"
+        if self.dependence.moves_a_jump:
+            return "a floor or a mod has a compartment or a free name inside it"
+        if self.dependence.shapes_a_function_of_time:
+            with Trial():  # The model's own values need not be valid for the whole run.
+                if self._roughness.time_scale * _MOST_FIRST_STEPS < self.times[-1]:
+                    return "a free name is inside a function of time that is too sudden for a step"
+        return ""
 
-    def _leaves_the_grid(self) -> bool:
-        """Whether the grid cannot serve here or nearby, or a name moves a break.
+    def refined(
+        self, values: Any, negligible: Negligible | None = None
+    ) -> "tuple[SolutionMap, float]":
+        """A map that is accurate enough at these values, and its error there, by a finer solve.
 
-        That is the time of a step, a pulse or a switch, or the age at which a weight jumps.
+        It is this one if that is good enough, or if its step was given. Otherwise it is slower,
+        and an optimum should be polished with it.
+
+        Args:
+            values: One for each name.
+            negligible: Lets a grid pass that does not meet ``rtol``, if a kink or the cost keeps
+                it from that. Without it, such a grid gives way to the adaptive steps.
         """
-        assembly, bound = self.assembly, self.assembly.bound
-        parameters = bound.evaluate.parameters
-        nodes = parameters.reached(bound.system.expressions())
-        switches = [node for node in nodes if node.op in OPERATIONS and OPERATIONS[node.op].switch]
-        if assembly.timing.size or assembly.moving(filter(parameters.needs, switches)).size:
+        instance, times, rtol = self.assembly.at(values), self.times, self.rtol
+        reference = refinement.converged(instance, times, rtol / 10)
+        if self.method != "grid" or self.dt is not None:
+            trajectory = integrate(instance, times, self.method, rtol, self.dt, check=False)[0]
+            return self, distance(instance, trajectory, reference()[0]) + reference()[1]
+        insists = self.asked == "grid"
+        effort = _EFFORT * instance.width * max(1, len(self.assembly.names) / _NAMES_PER_EFFORT)
+        effort = refinement.MOST_EFFORT if insists else effort
+        if not self.has_kinks:
+            found = refinement.refine(instance, times, rtol, effort, reference, self.grid.h)
+            if found is not None and (found.error <= rtol or insists):
+                finer = self if found.step == self.grid.h else attrs.evolve(self, step=found.step)
+                return finer, found.error
+        if self.has_kinks or negligible:
+            values = np.array(values, dtype=float)
+            if checked := self._halved_until_good(values, reference, negligible, effort):
+                return checked
+        reason = "no grid that costs less is accurate enough"
+        return attrs.evolve(self, method="auto", why_not_grid=reason).refined(values)
+
+    def _halved_until_good(
+        self,
+        values: Array,
+        reference: refinement.Reference,
+        negligible: Negligible | None,
+        effort: float,
+    ) -> "tuple[SolutionMap, float] | None":
+        """Compare ever finer grids with the adaptive steps, up to a solve of this ``effort``."""
+        (exact, exact_error), solver = reference(), self
+        while True:
+            curves, grid = solver(values), solver.grid
+            is_last = 2 * grid.steps * grid.weights(curves.instance).step_effort > effort
+            if curves.is_on_grid:
+                found = exact._replace(counts=curves.counts)
+                error = distance(curves.instance, found, exact) + exact_error
+                is_good = error <= self.rtol or (negligible and negligible(curves, exact))
+                if (is_good and solver._has_true_slopes(values, exact.size)) or (
+                    is_last and self.asked == "grid"
+                ):
+                    return solver, error
+            if is_last:
+                return None
+            solver = attrs.evolve(solver, step=grid.h / 2)
+
+    def _has_true_slopes(self, values: Array, sizes: Array) -> bool:
+        """Beside a kink, slopes are less accurate than values. A steep ramp may lose its own."""
+        if not self.has_kinks:
             return True
-
-        def form(bound: Bound) -> tuple[str | None, list[float]]:
-            ages = [age for row in bound.weights for weight in row for age in weight.breaks()]
-            return refinement.obstacle(bound), ages
-
-        obstacle, ages = here = form(bound)
-        places = set(np.hstack([[], *assembly.fields]).astype(int)) if ages else set()
-        places = set(range(len(assembly.names))) if bound.system.has_operator else places
-        return bool(obstacle) or any(
-            form(self.stencil(bound, assembly.values, place)[0][1]) != here for place in places
-        )
-
-    def stencil(self, bound: Bound, values: Array, place: int) -> Stencil:
-        """The systems around ``bound`` whose weights give their derivative by one name."""
-
-        def system(at: Array) -> Bound:
-            return bound if at is values else self.assembly.at(at, solving=True)
-
-        step = 1e-5 * (abs(values[place]) or np.broadcast_to(self.scales, values.shape)[place] or 1)
-        return stencil(system, values, place, step, 1 if self.rtol >= 1e-4 else 2)
+        shift = _SLOPE_STEP * values * (-1) ** np.arange(values.size)
+        with Trial():  # The values may be at the end of their range.
+            on_grid, exact = 0, 0
+            for sign in (1, -1):
+                curves = self(values + sign * shift)
+                adaptive = integrate(curves.instance, self.times, "auto", 1e-8, None, check=False)[
+                    0
+                ]
+                on_grid, exact = on_grid + sign * curves.counts, exact + sign * adaptive.counts
+            scale = 1 / np.maximum(sizes, 1e-9 * sizes.max() + 1e-300)
+            gap, whole = np.linalg.norm((on_grid - exact) * scale), np.linalg.norm(exact * scale)
+            return bool(gap <= _SLOPE_ERROR * whole + 1e-6)
+        return True
 
 
 class Curves:
     """One solve.
 
     Attributes:
-        bound: The system at these values.
+        instance: The system at these values.
         counts: By time, compartment and group.
         moved: The people moved since time 0, by time, flow and group.
     """
 
     def __init__(self, solver: SolutionMap, values: Array) -> None:
         self.solver, self.values = solver, values
-        self.bound = bound = solver.assembly.at(values, solving=True)
+        self.instance = instance = solver.assembly.at(values, solving=True)
         self._solve: GridSolve | None = None
-        method, self._stays = solver.method, len(bound.system.stays)
+        method, self._stays = solver.method, len(instance.system.stays)
         if method == "grid":
             # Values far from those that chose the step may need the adaptive steps after all.
             insists = solver.dt and solver.asked == "grid"
             with suppress(*() if insists else [Unresolved]):
-                solve = solver.grid(bound, taped=True)
+                solve = solver.grid(instance, taped=True)
                 if insists or not solve.overshoots():
                     self._solve = solve
                     self.counts, self.moved = self._split(solve.outputs)
                     return
             method = "auto"
-        trajectory, *_ = integrate(bound, solver.times, method, solver.rtol, solver.dt, check=False)
+        trajectory, *_ = integrate(
+            instance, solver.times, method, solver.rtol, solver.dt, check=False
+        )
         self.counts, self.moved = trajectory.counts, trajectory.moved
+
+    @property
+    def is_on_grid(self) -> bool:
+        return self._solve is not None
 
     def _split(self, channels: Array) -> tuple[Array, Array]:
         counts, moved = channels[..., : self._stays, :], channels[..., self._stays :, :]
-        if self._stays > len(self.bound.initial):
-            counts = np.add.reduceat(counts, step_of(self.bound).plan.first_stay[:-1], axis=-2)
+        if self._stays > len(self.instance.initial):
+            counts = np.add.reduceat(counts, step_of(self.instance).code.first_stay[:-1], axis=-2)
         return counts, moved
 
-    def _stencils(self) -> dict[int, tuple[list[int], Stencil]]:
-        moved = self.solver.moved_memories.items()
-        around = partial(self.solver.stencil, self.bound, self.values)
-        return {place: (own, around(place)) for place, own in moved}
+    def _changed_weights(self) -> ChangedWeights:
+        solver = self.solver
+        rough = solver.rtol >= 1e-4
+        return solver.dependence.changed_weights(self.instance, self.values, solver.scales, rough)
 
     def jacobian(self) -> tuple[Array, Array]:
         """The derivatives of ``counts`` and of ``moved``, with the names as a first axis."""
         if self._solve is None:
             return self._differences
-        return self._split(self._solve.forward(self.solver.assembly.directions(), self._stencils()))
+        directions = self.solver.assembly.directions()
+        return self._split(self._solve.forward(directions, self._changed_weights()))
 
     def gradient(self, by_counts: Array, by_moved: Array) -> Array:
         """The gradient by the names of a number with these derivatives by the curves."""
         if self._solve is None:
             counts, moved = self._differences
             return np.tensordot(counts, by_counts, 3) + np.tensordot(moved, by_moved, 3)
-        if self._stays > len(self.bound.initial):
+        if self._stays > len(self.instance.initial):
             by_counts = by_counts[:, self._solve.grid.compartments]
-        weights = np.concatenate([by_counts, by_moved], axis=1, dtype=float)
-        by_numbers, by_weights = self._solve.reverse(
-            np.ascontiguousarray(weights), self._stencils()
-        )
+        weights = np.ascontiguousarray(np.concatenate([by_counts, by_moved], axis=1, dtype=float))
+        by_numbers, by_weights = self._solve.reverse(weights, self._changed_weights())
         gradient = self.solver.assembly.gradient(by_numbers)
         for place, part in by_weights.items():
             gradient[place] += part
@@ -226,28 +266,9 @@ class Curves:
             return np.concatenate([curves.counts, curves.moved], axis=1)
 
         steps = 1e-5 * np.maximum(np.abs(self.values), self.solver.scales)
-        found = [difference(both, self.values, i, step or 1e-8, 1) for i, step in enumerate(steps)]
+        found = [
+            difference(both, self.values, i, step or 1e-8, FIRST_ORDER)
+            for i, step in enumerate(steps)
+        ]
         counts, moved = np.split(np.array(found), [self.counts.shape[1]], axis=2)
         return counts, moved
-
-
-def stencil(
-    function: Callable[[Array], Any], values: Array, index: int, step: float, order: int
-) -> list[tuple[float, Any]]:
-    """The weights and results of a finite difference: one-sided where the model ends."""
-    shift = step * (np.arange(values.size) == index)
-    for weights in _STENCILS[order]:
-        with Trial() as trial:
-            return [
-                (w / step, function(values + n * shift if n else values))
-                for n, w in weights.items()
-            ]
-    assert trial.failure is not None
-    raise trial.failure
-
-
-def difference(
-    function: Callable[[Array], Array], values: Array, index: int, step: float, order: int
-) -> Any:
-    """A derivative by finite differences of the first or second ``order``."""
-    return sum(weight * result for weight, result in stencil(function, values, index, step, order))

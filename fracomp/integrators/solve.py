@@ -5,7 +5,7 @@ from contextlib import suppress
 from typing import Any
 
 from fracomp.declaration.values import is_number
-from fracomp.derivation.binding import Bound
+from fracomp.derivation.binding import Instance
 from fracomp.integrators.grid import refinement as grid
 from fracomp.integrators.grid.driver import Unresolved
 from fracomp.integrators.l1 import default_step, solve_l1
@@ -13,7 +13,7 @@ from fracomp.integrators.radau import solve_to_tolerance, solve_with_step
 from fracomp.integrators.solution import Solution
 from fracomp.integrators.times import MAX_VALUES, output_times
 from fracomp.integrators.trajectory import Trajectory, distance
-from fracomp.model import Model, bound_of
+from fracomp.model import Model, instance_of
 from fracomp.support.arrays import Array
 from fracomp.support.errors import LimitError, ModelError, SolverError, suggestion, warn
 
@@ -68,12 +68,12 @@ def solve_quietly(
     check: bool = True,
 ) -> Solution:
     """As ``solve``, with no warning. Without ``check`` the error is found only when asked for."""
-    bound = bound_of(model)
-    system = bound.system
+    instance = instance_of(model)
+    system = instance.system
     times = output_times(
-        bound.calendar.times(t), (len(system.stays) + len(system.flows)) * bound.width
+        instance.calendar.times(t), (len(system.stays) + len(system.flows)) * instance.width
     )
-    return as_solution(model, times, *integrate(bound, times, method, rtol, dt, check))
+    return as_solution(model, times, *integrate(instance, times, method, rtol, dt, check))
 
 
 def as_solution(
@@ -89,41 +89,41 @@ def as_solution(
 
 
 def integrate(
-    bound: Bound, times: Array, method: str, rtol: float, dt: float | None, check: bool = True
+    instance: Instance, times: Array, method: str, rtol: float, dt: float | None, check: bool = True
 ) -> tuple[Trajectory, str, float | None, float | None]:
-    """The curves of a bound system, with their method, their fixed step and their error, if any."""
-    method, dt = choose_method(bound, float(times[-1]), method, rtol, dt)
+    """The curves of an instance, with their method, their fixed step and their error, if any."""
+    method, dt = choose_method(instance, float(times[-1]), method, rtol, dt)
     if dt is not None:
-        return *_stepped(bound, times, method, dt), dt, None
+        return *_stepped(instance, times, method, dt), dt, None
     # Only comparing two runs tells the grid its step, so an unchecked run is adaptive.
     if check and method in ("auto", "grid"):
         on_grid = grid.solve_to_tolerance if method == "grid" else grid.solve_if_faster
-        if found := on_grid(bound, times, rtol):
+        if found := on_grid(instance, times, rtol):
             return found.trajectory, "grid", None, found.error
     method = "auto" if method == "grid" else method
-    trajectory, method, error = solve_to_tolerance(bound, times, method, rtol, check)
+    trajectory, method, error = solve_to_tolerance(instance, times, method, rtol, check)
     return trajectory, method, None, error if check else None
 
 
 def choose_method(
-    bound: Bound, end: float, method: str, rtol: float, dt: float | None
+    instance: Instance, end: float, method: str, rtol: float, dt: float | None
 ) -> tuple[str, float | None]:
     """Check a request, and settle its step, if it has a fixed one."""
     if method not in METHODS:
         raise ModelError(f"There is no method={method!r}.", suggestion(method, METHODS))
     if not is_number(rtol) or not 0 < rtol < 1:
         raise ModelError(f"rtol={rtol!r} is not between 0 and 1.", "The default is 1e-6.")
-    if method == "cohort" and bound.system.has_operator:
+    if method == "cohort" and instance.system.has_operator:
         raise ModelError("An ad hoc model has no cohorts.", "Use method='modes'.")
-    if method == "grid" and (reason := grid.obstacle(bound)):
+    if method == "grid" and (reason := grid.obstacle(instance)):
         raise ModelError(f"method='grid' cannot solve this model: {reason}.", "Leave out method.")
     stepped = method == "l1"
-    if stepped and bound.system.moving_stays:
+    if stepped and instance.system.moving_stays:
         raise ModelError(
             "The L1 scheme has no rule for people who change group and keep their time in a stay.",
             "Leave out method.",
         )
-    for flow in bound.system.counted if stepped else ():
+    for flow in instance.system.counted if stepped else ():
         raise ModelError(
             f"{flow.place} has a count, and the L1 scheme cannot find when its source runs out.",
             "Leave out method.",
@@ -131,10 +131,10 @@ def choose_method(
     if dt is not None:
         _check_step(end, method, dt)
         if method == "grid":
-            grid.check_step(bound, end, dt)
+            grid.check_step(instance, end, dt)
         return method, float(dt)
     if method == "l1":
-        return method, default_step(bound, end or 1.0)
+        return method, default_step(instance, end or 1.0)
     return method, None
 
 
@@ -151,30 +151,30 @@ def _check_step(end: float, method: str, dt: float) -> None:
         )
 
 
-def _stepped(bound: Bound, times: Array, method: str, dt: float) -> tuple[Trajectory, str]:
+def _stepped(instance: Instance, times: Array, method: str, dt: float) -> tuple[Trajectory, str]:
     """The curves by a fixed step, and the method that took it."""
     if method == "l1":
-        return solve_l1(bound, times, dt), method
-    if method == "grid" or (method == "auto" and grid.suits(bound, float(times[-1]), dt)):
+        return solve_l1(instance, times, dt), method
+    if method == "grid" or (method == "auto" and grid.suits(instance, float(times[-1]), dt)):
         # A rate that is too fast for the step is left to the collocation, which damps it.
         with suppress(*[Unresolved] if method == "auto" else []):
-            return grid.solve_with_step(bound, times, dt, strict=method == "auto"), "grid"
-    return solve_with_step(bound, times, method, dt)
+            return grid.solve_with_step(instance, times, dt, strict=method == "auto"), "grid"
+    return solve_with_step(instance, times, method, dt)
 
 
 def _compared(solution: Solution) -> float:
     """The distance to a converged solution, tightened until its own error no longer matters."""
-    bound, trajectory = bound_of(solution.model), solution._trajectory
+    instance, trajectory = instance_of(solution.model), solution._trajectory
     try:
         for rtol in (1e-5, 1e-8, 1e-11):
             better = solve_quietly(solution.model, solution.t, rtol=rtol)
-            gap = distance(bound, trajectory, better._trajectory)
+            gap = distance(instance, trajectory, better._trajectory)
             if better.error < 0.02 * gap or better.error > rtol:
                 break
     except SolverError:
         if solution.dt is None:
             raise
         # Halving the step of a first-order scheme removes half of its error.
-        halved, _ = _stepped(bound, solution.t.copy(), solution.method, solution.dt / 2)
-        return 2 * distance(bound, trajectory, halved)
+        halved, _ = _stepped(instance, solution.t.copy(), solution.method, solution.dt / 2)
+        return 2 * distance(instance, trajectory, halved)
     return gap + better.error

@@ -6,7 +6,7 @@ import numpy as np
 
 from fracomp.assembly.lowering import indices
 from fracomp.assembly.program import Program
-from fracomp.derivation.binding import Bound
+from fracomp.derivation.binding import Instance
 from fracomp.derivation.system import once_per_system
 from fracomp.support.arrays import Array
 from fracomp.support.jit import compiled_in_place, inlined
@@ -53,10 +53,10 @@ class Trajectory(NamedTuple):
     jumps: tuple[Jump, ...] = ()
 
 
-def new_record(bound: Bound, program: Program, times: Array) -> Record:
-    sums = sums_of(bound)
-    shape = (len(bound.system.compartments), sums[1].size - 1)
-    values = np.empty((times.size, program.wiring.kind.size, bound.width))
+def new_record(instance: Instance, program: Program, times: Array) -> Record:
+    sums = sums_of(instance)
+    shape = (len(instance.system.compartments), sums[1].size - 1)
+    values = np.empty((times.size, program.layout.kind.size, instance.width))
     peaks = np.zeros(shape), np.zeros(shape) - np.inf
     # The times are copied, as a read-only array would be a new type to compile for.
     return Record(
@@ -65,8 +65,8 @@ def new_record(bound: Bound, program: Program, times: Array) -> Record:
 
 
 @once_per_system
-def sums_of(bound: Bound) -> tuple[Array, Array]:
-    return bound.evaluate.parameters.groups.sums
+def sums_of(instance: Instance) -> tuple[Array, Array]:
+    return instance.evaluate.parameters.groups.sums
 
 
 def finish(record: Record, program: Program, last: Array, ripple: float = 1e-14) -> Trajectory:
@@ -74,7 +74,7 @@ def finish(record: Record, program: Program, last: Array, ripple: float = 1e-14)
 
     A peak that tops the first or last output by less than the share ``ripple`` is that output.
     """
-    starts = program.wiring.first_stay
+    starts = program.layout.first_stay
     counts = np.empty((record.times.size, starts.size - 1, last.shape[1]))
     size = np.empty(counts.shape[1:])
     _complete(record, starts, last, counts, size, ripple)
@@ -139,14 +139,14 @@ def note_peaks(record: Record, starts: Array, channels: Array, time: float) -> N
                 record.peak[compartment, g], record.peak_time[compartment, g] = value, time
 
 
-def distance(bound: Bound, trajectory: Trajectory, better: Trajectory) -> float:
+def distance(instance: Instance, trajectory: Trajectory, better: Trajectory) -> float:
     """The largest difference in any compartment, as a share of its size."""
-    return _distance(trajectory.counts, better.counts, better.size, _timed(bound))
+    return _distance(trajectory.counts, better.counts, better.size, _timed(instance))
 
 
 @once_per_system
-def _timed(bound: Bound) -> Array:
-    return indices([stay.compartment for stay in bound.system.stays if stay.kernel is not None])
+def _timed(instance: Instance) -> Array:
+    return indices([stay.compartment for stay in instance.system.stays if stay.kernel is not None])
 
 
 @compiled_in_place
@@ -165,23 +165,23 @@ def _distance(counts: Array, better: Array, size: Array, timed: Array) -> float:
     return worst
 
 
-def without_negatives(bound: Bound, trajectory: Trajectory) -> tuple[Trajectory, float]:
+def without_negatives(instance: Instance, trajectory: Trajectory) -> tuple[Trajectory, float]:
     """Take out the ripples by which a polynomial dips below 0, and say how large they were.
 
     The people added come from the group's largest compartment, so the total is as it was. If
     almost everyone has died, a ripple would be large beside the rest, and comes from the deaths.
     """
-    if bound.system.has_operator or trajectory.counts.min() >= 0:
+    if instance.system.has_operator or trajectory.counts.min() >= 0:
         return trajectory, 0.0
     counts = np.maximum(trajectory.counts, 0)
     added = (counts - trajectory.counts).sum(axis=1, keepdims=True)
     largest = counts.argmax(axis=1, keepdims=True)
     people = counts.sum(axis=1, keepdims=True)
     emptied = people <= 0.01 * people.max(axis=0)
-    if deaths := [index for index, flow in enumerate(bound.system.flows) if flow.target is None]:
+    if deaths := [index for index, flow in enumerate(instance.system.flows) if flow.target is None]:
         most = deaths[trajectory.moved[-1, deaths].sum(axis=1).argmax()]
         trajectory.moved[:, most] -= (added * emptied)[:, 0]
     left = np.take_along_axis(counts, largest, axis=1) - added * ~emptied
     np.put_along_axis(counts, largest, np.maximum(left, 0), axis=1)
     mended = trajectory._replace(counts=counts, peak=np.maximum(trajectory.peak, 0))
-    return mended, distance(bound, trajectory, mended)
+    return mended, distance(instance, trajectory, mended)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import networkx as nx
 import numpy as np
 
-from fracomp.derivation.binding import Bound
+from fracomp.derivation.binding import Instance
 from fracomp.derivation.infections import drivers_in_rate
 from fracomp.derivation.system import Transition
 from fracomp.expressions.tree import ZERO
@@ -29,18 +29,18 @@ class Lineages(NamedTuple):
     """By lineage, whether a decline can turn into growth with no schedule or pulse to cause it."""
 
 
-def find_lineages(bound: Bound) -> Lineages:
+def find_lineages(instance: Instance) -> Lineages:
     """Find the cycles through each flow that grows with a compartment which it does not empty.
 
     Where two cycles share a compartment, it goes to the smaller. The answer rests on the form of
     the model, not on its values.
     """
-    system = bound.system
+    system = instance.system
     feeds = nx.DiGraph()
     feeds.add_nodes_from(range(len(system.compartments)))
     multiplying = []
     for flow in system.flows:
-        if drivers := flow.infectious or drivers_in_rate(bound, flow):
+        if drivers := flow.infectious or drivers_in_rate(instance, flow):
             feeds.add_edges_from((driver, flow.target) for driver in drivers)
             multiplying.append((flow, drivers))
         if flow.source is not None and flow.target is not None:
@@ -53,7 +53,7 @@ def find_lineages(bound: Bound) -> Lineages:
             labels[new] = len(recurs)
             recurs.append(False)
         for member in members:
-            recurs[labels[member]] |= _can_strengthen(bound, flow, member)
+            recurs[labels[member]] |= _can_strengthen(instance, flow, member)
     return Lineages(labels[[stay.compartment for stay in system.stays]], np.array(recurs, bool))
 
 
@@ -69,13 +69,13 @@ def _cycle(feeds: nx.DiGraph, flow: Transition, drivers: Iterable[int]) -> set[i
     return members
 
 
-def _can_strengthen(bound: Bound, flow: Transition, member: int) -> bool:
+def _can_strengthen(instance: Instance, flow: Transition, member: int) -> bool:
     """False for an infection that only ever uses up its susceptibles, at steady rates."""
-    system = bound.system
+    system = instance.system
     if flow.source is None or not flow.infectious or system.inflow[flow.source] != ZERO:
         return True
     if system.declaration.moves:
         return True
     values = [flow.rate or ZERO, system.hazard[member], *system.declaration.scales]
     values += [system.stays[stay].probability for stay in system.stays_of[member]]
-    return any(bound.evaluate.parameters.needs(value) - {"steps"} for value in values)
+    return any(instance.evaluate.parameters.needs(value) - {"steps"} for value in values)

@@ -5,7 +5,7 @@ from typing import Any
 import attrs
 
 from fracomp.declaration.schema import UNITS, AdHoc
-from fracomp.model.model import Model, assemble, bound_of
+from fracomp.model.model import Model, assemble, instance_of
 from fracomp.operators import OPERATORS, Caputo, Operator, numeric_fields
 from fracomp.support.errors import ModelError, suggestion
 
@@ -79,7 +79,7 @@ def _with_operator(
     time_scale: Any,
     more: dict[str, Any],
 ) -> Model:
-    if bound_of(model, provisional=True).system.declaration.ad_hoc:
+    if instance_of(model, provisional=True).system.declaration.ad_hoc:
         raise ModelError(
             "This is an ad hoc model already.",
             "Use with_parameters(alpha=...), or start again from the classic model.",

@@ -13,7 +13,7 @@ from fracomp.declaration.graph import compartments_of, declare, has_filling_grou
 from fracomp.declaration.groups import Groups
 from fracomp.declaration.parameters import Parameters
 from fracomp.declaration.schema import AdHoc, Strata
-from fracomp.derivation.binding import Bound, Checklist, bind, checklist
+from fracomp.derivation.binding import Checklist, Instance, bind, checklist
 from fracomp.derivation.derive import derive
 from fracomp.derivation.history import check_history
 from fracomp.derivation.system import System
@@ -47,7 +47,7 @@ class Model:
     _ad_hoc: AdHoc | None
     _strata: Strata | None
     _checks: Checklist
-    _bound: Bound
+    _instance: Instance
     _system: System
     _evaluate: Evaluator
 
@@ -90,9 +90,9 @@ class Model:
 
     def _bind(self, system: System, evaluate: Evaluator) -> "Model":
         vars(self).update(_system=system, _evaluate=evaluate)
-        vars(self).pop("_bound", None)
+        vars(self).pop("_instance", None)
         if not evaluate.parameters.calendar.provisional:
-            bound_of(self)  # Binding checks the numbers.
+            instance_of(self)  # Binding checks the numbers.
         return self
 
     @property
@@ -181,13 +181,13 @@ class Model:
         """The derived equations, as ``"text"`` or ``"latex"``."""
         from fracomp.printing.equations import equations
 
-        return Lines(equations(bound_of(self), format))
+        return Lines(equations(instance_of(self), format))
 
     def draw(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the flow diagram, and return its axes."""
         from fracomp.printing.diagram import draw
 
-        return draw(bound_of(self), self._graph, ax)
+        return draw(instance_of(self), self._graph, ax)
 
     def _repr_latex_(self) -> str | None:
         from fracomp.printing.equations import stated
@@ -195,7 +195,7 @@ class Model:
 
         if self._evaluate.parameters.calendar.provisional:
             return None
-        return f"$${stated(bound_of(self), Latex())}$$"  # A browser has fonts for every script.
+        return f"$${stated(instance_of(self), Latex())}$$"  # A browser has fonts for every script.
 
     def __repr__(self) -> str:
         values = ", ".join(f"{name}={value!r}" for name, value in self.parameters.items())
@@ -256,18 +256,18 @@ def calendar_of(model: Model) -> Calendar:
     return model._evaluate.parameters.calendar
 
 
-def bound_of(model: Model, provisional: bool = False) -> Bound:
+def instance_of(model: Model, provisional: bool = False) -> Instance:
     """The derived system of a model, with its numbers: what the later stages work on.
 
     A model that has dates but no start is refused, unless ``provisional`` times will do.
     """
     if (complaint := calendar_of(model).provisional) and not provisional:
         raise ModelError(complaint, NO_START)
-    if "_bound" not in vars(model):
-        bound = bind(model._system, model._evaluate, model._checks)
-        check_history(bound)
-        vars(model)["_bound"] = bound
-    return model._bound
+    if "_instance" not in vars(model):
+        instance = bind(model._system, model._evaluate, model._checks)
+        check_history(instance)
+        vars(model)["_instance"] = instance
+    return model._instance
 
 
 def _check_used(new: Iterable[str], system: System, parameters: Parameters) -> None:

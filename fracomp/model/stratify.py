@@ -11,9 +11,9 @@ from fracomp.declaration.groups import Groups, has_entries
 from fracomp.declaration.moves import read_routes
 from fracomp.declaration.schema import Strata
 from fracomp.declaration.values import is_number
-from fracomp.derivation.binding import Bound
+from fracomp.derivation.binding import Instance
 from fracomp.derivation.infections import refuse_infections_in_rates
-from fracomp.model.model import Model, assemble, bound_of
+from fracomp.model.model import Model, assemble, instance_of
 from fracomp.support.errors import ModelError, warn
 
 
@@ -51,12 +51,12 @@ def stratify(
     Returns:
         A model with the same graph, in which every compartment has an entry for each group.
     """
-    bound = bound_of(model, provisional=True)
+    instance = instance_of(model, provisional=True)
     if parameters is not None and not hasattr(parameters, "keys"):
         raise ModelError(f"parameters={parameters!r} is no dict.", "Write {'N': [...]}.")
-    refuse_infections_in_rates(bound)
+    refuse_infections_in_rates(instance)
     labels = read_groups(groups)
-    earlier, factors = model._strata, [*bound.evaluate.parameters.groups.factors, labels]
+    earlier, factors = model._strata, [*instance.evaluate.parameters.groups.factors, labels]
     compartments_of(model._graph, list(map(len, factors)))
     Groups(factors).refuse_shared_labels()
     size = earlier.size if earlier and size is None else size
@@ -71,7 +71,7 @@ def stratify(
     if len(whole) < len(changes):
         result = result.with_parameters(**changes)
     _warn_of_repeated_people(
-        bound, bound_of(result, provisional=True), {name.split("[")[0] for name in changes}
+        instance, instance_of(result, provisional=True), {name.split("[")[0] for name in changes}
     )
     return result
 
@@ -83,7 +83,7 @@ def _by_new_label(value: Any, labels: tuple[str, ...]) -> Any:
     return dict(zip(labels, value, strict=True)) if flat else value
 
 
-def _warn_of_repeated_people(plain: Bound, split: Bound, changed: set[str]) -> None:
+def _warn_of_repeated_people(plain: Instance, split: Instance, changed: set[str]) -> None:
     """Each group gets the whole of an initial count that nobody split, which is seldom meant."""
     parameters, repeated, lost = split.evaluate.parameters, [], set()
     count, before = split.width // plain.width, plain.evaluate.parameters.given
@@ -119,7 +119,7 @@ def _warn_of_repeated_people(plain: Bound, split: Bound, changed: set[str]) -> N
         )
 
 
-def _repeated_flows(split: Bound, changed: set[str]) -> list[str]:
+def _repeated_flows(split: Instance, changed: set[str]) -> list[str]:
     """The births, counts and pulses that are a set number of people, the same in every group."""
     parameters, found = split.evaluate.parameters, []
     declaration = split.system.declaration

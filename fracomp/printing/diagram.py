@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import is_color_like
 
-from fracomp.derivation.binding import Bound
+from fracomp.derivation.binding import Instance
 from fracomp.expressions.tree import ONE, ZERO
 from fracomp.kernels import Kernel, fields
 from fracomp.plotting.diagram import Arrow, Box, draw_diagram
@@ -27,9 +27,9 @@ _MOST_INFLUENCES = 4
 _WRAPPER = textwrap.TextWrapper(32, max_lines=4, placeholder=" …")
 
 
-def draw(bound: Bound, graph: nx.DiGraph, ax: Axes | None = None) -> Axes:
-    """Draw the derived flows of ``bound``, styled by the drawing attributes of ``graph``."""
-    system, names = bound.system, bound.system.compartments
+def draw(instance: Instance, graph: nx.DiGraph, ax: Axes | None = None) -> Axes:
+    """Draw the derived flows of ``instance``, styled by the drawing attributes of ``graph``."""
+    system, names = instance.system, instance.system.compartments
     boxes = []
     placed: dict[tuple[float, float] | None, str] = {}
     for index, node in enumerate(system.declaration.nodes):
@@ -42,7 +42,7 @@ def draw(bound: Bound, graph: nx.DiGraph, ax: Axes | None = None) -> Axes:
             boxes.append(Box(label, _colour(data, colour(index)), position))
     dashed = sum(len(flow.infectious) for flow in system.flows) <= _MOST_INFLUENCES
     arrows = []
-    for flow, caption in zip(system.flows, captions(bound), strict=True):
+    for flow, caption in zip(system.flows, captions(instance), strict=True):
         data = {}
         if flow.source is not None and flow.target is not None:
             data = graph[names[flow.source]][names[flow.target]]
@@ -101,10 +101,10 @@ class _Caption(Text):
         return whole._replace(text=whole.text.replace("sum", "Σ", 1))
 
 
-def captions(bound: Bound) -> list[str]:
+def captions(instance: Instance) -> list[str]:
     """For each flow: its hazard, its people per unit time, or its kernel and probability."""
-    system = bound.system
-    formulas = Formulas(bound, _Caption())
+    system = instance.system
+    formulas = Formulas(instance, _Caption())
     clocks = {stay.flow: stay for stay in system.stays}
     labels = []
     for index, flow in enumerate(system.flows):

@@ -9,7 +9,7 @@ import numpy as np
 
 from fracomp.declaration.groups import spelled
 from fracomp.declaration.schema import AdHoc
-from fracomp.derivation.binding import Bound
+from fracomp.derivation.binding import Instance
 from fracomp.derivation.system import Transition, net_moves, served
 from fracomp.expressions.tree import ONE, ZERO, Expr, apply, divide, multiply
 from fracomp.operators import can_jump
@@ -25,16 +25,16 @@ _FORMATS: dict[str, Notation] = {"text": Text(), "latex": Latex()}
 _MOST_GROUPS = 8
 
 
-def equations(bound: Bound, format: str = "text") -> str:
-    """The equations of ``bound``, as ``"text"`` or as one ``aligned`` block of ``"latex"``."""
+def equations(instance: Instance, format: str = "text") -> str:
+    """The equations of ``instance``, as ``"text"`` or as one ``aligned`` block of ``"latex"``."""
     if not isinstance(format, str) or format not in _FORMATS:
         raise ModelError(f"There is no format={format!r}.", suggestion(format, _FORMATS))
-    page = stated(bound, _FORMATS[format])
+    page = stated(instance, _FORMATS[format])
     return for_pdflatex(page) if format == "latex" else page
 
 
-def stated(bound: Bound, notation: Notation) -> str:
-    return notation.page(_Statement(Formulas(bound, notation)).blocks())
+def stated(instance: Instance, notation: Notation) -> str:
+    return notation.page(_Statement(Formulas(instance, notation)).blocks())
 
 
 class _Statement:
@@ -168,7 +168,7 @@ class _Statement:
             yield from self.operator_notes(ad_hoc)
         if "derivative" in self.uses:
             yield [formulas.derivative, " is the Riemann-Liouville derivative, from time 0."]
-            forms = (weight.power_memory() for own in formulas.bound.weights for weight in own)
+            forms = (weight.power_memory() for own in formulas.instance.weights for weight in own)
             if any(form and float(form.order) > 1 for form in forms):
                 yield ["With a negative order, it is the fractional integral."]
         if "transform" in self.uses:
@@ -181,7 +181,7 @@ class _Statement:
             yield ["A pulse reads its source just before it acts, and takes all ages alike."]
         if any(flow.counted and flow.source in self.memories for flow in self.pulsed):
             yield ["What it spares multiplies the source's hidden stays, and its discount too."]
-        if any(pulse.time == 0 for pulse in formulas.bound.pulses):
+        if any(pulse.time == 0 for pulse in formulas.instance.pulses):
             yield ["The values at 0 are those just before the pulse at that time."]
         if formulas.parameters.groups:
             yield from self.group_notes()
@@ -280,7 +280,7 @@ def _by_group(formulas: Formulas, name: str, stack: Expr) -> Row:
 
 def _steps(formulas: Formulas, schedule: Expr) -> list[tuple[Formula, Note]]:
     notation, t = formulas.notation, formulas.t.text
-    values = np.array([formulas.bound.evaluate.by_group(time) for time in schedule.args[::2]])
+    values = np.array([formulas.instance.evaluate.by_group(time) for time in schedule.args[::2]])
     order = np.argsort(values[:, 0])
     times = [formulas.write(schedule.args[2 * step]) for step in order]
     levels = [formulas.write(schedule.args[2 * step + 1]) for step in order]

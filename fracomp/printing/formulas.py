@@ -3,7 +3,7 @@
 import numbers
 from typing import Any, NamedTuple
 
-from fracomp.derivation.binding import Bound
+from fracomp.derivation.binding import Instance
 from fracomp.expressions.tree import ZERO, Expr, add
 from fracomp.kernels import Distribution, Infectivity, Kernel, fields
 from fracomp.kernels.deferred import describe
@@ -34,9 +34,9 @@ def _shown(node: Expr) -> tuple[Expr, ...]:
 class Formulas:
     """Gives out the symbols, and notes those that will need a definition."""
 
-    def __init__(self, bound: Bound, notation: Notation) -> None:
-        self.bound, self.system, self.notation = bound, bound.system, notation
-        self.parameters = parameters = bound.evaluate.parameters
+    def __init__(self, instance: Instance, notation: Notation) -> None:
+        self.instance, self.system, self.notation = instance, instance.system, notation
+        self.parameters = parameters = instance.evaluate.parameters
         ad_hoc = self.system.declaration.ad_hoc
         self.symbols = Symbols(self.system.compartments, parameters.given)
         self.t = notation.symbol(Symbol("t"))

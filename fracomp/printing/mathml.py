@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 
 from latex2mathml.converter import convert
 
-from fracomp.derivation.binding import Bound
+from fracomp.derivation.binding import Instance
 from fracomp.printing.equations import stated
 from fracomp.printing.latex import Latex
 from fracomp.printing.notation import Formula, Row
@@ -26,6 +26,6 @@ class MathML(Latex):
         return "\n".join(re.sub(r' xmlns="[^"]*"', "", page, count=1) for page in pages)
 
 
-def typeset(bound: Bound) -> str:
-    """The equations of ``bound``, as one ``math`` element for each block."""
-    return stated(bound, MathML())
+def typeset(instance: Instance) -> str:
+    """The equations of ``instance``, as one ``math`` element for each block."""
+    return stated(instance, MathML())

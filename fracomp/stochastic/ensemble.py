@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fracomp.integrators import Solution, curves, solve
-from fracomp.model import Model, bound_of, calendar_of
+from fracomp.model import Model, calendar_of, instance_of
 from fracomp.support.arrays import Array
 from fracomp.support.errors import FracompError, ModelError, warn
 from fracomp.support.files import write_csv
@@ -36,7 +36,7 @@ class Ensemble:
         self._counts, self._moved = counts, moved
 
     def __getitem__(self, key: str | tuple[Any, ...]) -> Array:
-        return curves.select(bound_of(self.model), self._counts, key)
+        return curves.select(instance_of(self.model), self._counts, key)
 
     def __contains__(self, name: object) -> bool:
         return name in self.model.compartments
@@ -62,13 +62,13 @@ class Ensemble:
 
         The arguments are those of ``Solution.flow``.
         """
-        bound = bound_of(self.model)
-        flows = curves.flow_indices(bound, source, target, key)
-        return curves.people_moved(bound, self._moved, flows, cumulative, group)
+        instance = instance_of(self.model)
+        flows = curves.flow_indices(instance, source, target, key)
+        return curves.people_moved(instance, self._moved, flows, cumulative, group)
 
     def final_size(self, *, group: Any = None) -> dict[str, Array]:
         """Each compartment at the last output time, by run. An outbreak may not be over by then."""
-        last = curves.of_group(bound_of(self.model), self._counts[:, -1], group)
+        last = curves.of_group(instance_of(self.model), self._counts[:, -1], group)
         return dict(zip(self.model.compartments, last.T, strict=True))
 
     def quantiles(self, q: Any = (0.05, 0.5, 0.95), *, group: Any = None) -> "DataFrame":
@@ -76,7 +76,7 @@ class Ensemble:
         import pandas as pd
 
         levels = _read_levels(q)
-        counts = curves.of_group(bound_of(self.model), self._counts, group)
+        counts = curves.of_group(instance_of(self.model), self._counts, group)
         values = np.moveaxis(np.quantile(counts, levels, axis=0), 0, -1)
         columns = pd.MultiIndex.from_product([self.model.compartments, levels])
         index = calendar_of(self.model).index(self.t)
@@ -88,7 +88,7 @@ class Ensemble:
 
         times = calendar_of(self.model).index(self.t)
         index = pd.MultiIndex.from_product([range(len(self)), times], names=["run", times.name])
-        return curves.table(bound_of(self.model), self._counts, index, by_group)
+        return curves.table(instance_of(self.model), self._counts, index, by_group)
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
         """Write a row for each run and time. A failure leaves an older file whole."""
@@ -113,16 +113,16 @@ class Ensemble:
         from fracomp.plotting.ensembles import Spread, plot_spreads
 
         names = [compartments] if isinstance(compartments, str) else compartments
-        bound, spreads = bound_of(self.model), []
+        instance, spreads = instance_of(self.model), []
         for name in self.model.compartments if names is None else names:
             # A pulse adds as many to every run, so the jumps of the first are those of all.
-            t, first = curves.trace(bound, self.t, self._counts[0], name, group)
-            outputs = np.searchsorted(bound.calendar.axis(self.t), t)
+            t, first = curves.trace(instance, self.t, self._counts[0], name, group)
+            outputs = np.searchsorted(instance.calendar.axis(self.t), t)
             runs = self[name, group][:, outputs]
             doses, curve = runs[0] - first, None
             if self._solution is not None:
                 curve = np.maximum(self._solution[name, group][outputs] - doses, 0)
-            colour = curves.compartment_index(bound, name)
+            colour = curves.compartment_index(instance, name)
             spreads.append(Spread(name, t, runs - doses, curve, colour))
         return plot_spreads(spreads, ax, log=log)
 

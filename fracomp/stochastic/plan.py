@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fracomp.assembly.lowering import indices
-from fracomp.derivation.binding import Bound
+from fracomp.derivation.binding import Instance
 from fracomp.derivation.guards import in_group
 from fracomp.derivation.history import start_of
 from fracomp.integrators.times import SNAP
@@ -68,8 +68,8 @@ class Plan(NamedTuple):
     """A stay and a group that have each kernel."""
 
 
-def plan_of(bound: Bound, times: Array) -> Plan:
-    system, end = bound.system, float(times[-1])
+def plan_of(instance: Instance, times: Array) -> Plan:
+    system, end = instance.system, float(times[-1])
     system.require_people("A simulation")
     if system.has_operator:
         raise ModelError(
@@ -80,13 +80,13 @@ def plan_of(bound: Bound, times: Array) -> Plan:
     nodes = system.declaration.nodes
     initial = np.array(
         [
-            _whole(bound, row, f"{n.place}: the initial count")
-            for n, row in zip(nodes, bound.initial, strict=True)
+            _whole(instance, row, f"{n.place}: the initial count")
+            for n, row in zip(nodes, instance.initial, strict=True)
         ]
     )
     followed = np.array([bool(stay.terms) for stay in system.stays])
     first_stay = np.array([stays[0] for stays in system.stays_of] + [followed.size])
-    pulses = _pulses(bound, end * (1 + SNAP))
+    pulses = _pulses(instance, end * (1 + SNAP))
     target = _indices([flow.target for flow in system.flows])
     aged = followed[first_stay[:-1]]
     source = _indices([flow.source for flow in system.flows])
@@ -98,17 +98,17 @@ def plan_of(bound: Bound, times: Array) -> Plan:
             f"and the limit is {MAX_FOLLOWED:,}.",
             "Use a smaller population, or fc.solve: chance matters little among so many.",
         )
-    start = start_of(bound)
+    start = start_of(instance)
     pasts = {}
     for stay, group in np.argwhere((start.entering > 0) & followed[:, None]).tolist():
         with located(f"{nodes[system.stays[stay].compartment].place}, history"):
-            pasts[stay, group] = past_of(bound.kernels[stay][group], start.discount[stay, group])
-    kernel, kernels = _kernels(bound)
-    table, tables = _tables(bound, end or 1.0, pasts)
+            pasts[stay, group] = past_of(instance.kernels[stay][group], start.discount[stay, group])
+    kernel, kernels = _kernels(instance)
+    table, tables = _tables(instance, end or 1.0, pasts)
     pressures = np.full((followed.size, 1 + max(len(s.pressures) for s in system.stays)), -1)
     for row, own in zip(pressures, system.stays, strict=True):
         row[: len(own.pressures)] = own.pressures
-    rates = lower_rates(bound, end or 1.0)
+    rates = lower_rates(instance, end or 1.0)
     timetable = timetable_of(system, rates)
     layout = Layout(
         rates,
@@ -132,12 +132,12 @@ def plan_of(bound: Bound, times: Array) -> Plan:
     return Plan(layout, initial, start.heads / np.maximum(totals, 1e-300), pasts, kernels)
 
 
-def _whole(bound: Bound, amounts: Array, what: str) -> Array:
+def _whole(instance: Instance, amounts: Array, what: str) -> Array:
     """A count such as ``0.07 * 100`` is whole but for rounding."""
     nearest = np.rint(amounts)
     for group in np.flatnonzero(np.abs(amounts - nearest) > 1e-9 + 1e-15 * nearest).tolist():
         raise ModelError(
-            f"{what} is {amounts[group]:.15g}{in_group(bound.evaluate, group)}, "
+            f"{what} is {amounts[group]:.15g}{in_group(instance.evaluate, group)}, "
             "and a simulation needs whole people.",
             f"Round it, or the parameters in it, to give {nearest[group]:.0f}.",
         )
@@ -149,21 +149,21 @@ def _whole(bound: Bound, amounts: Array, what: str) -> Array:
     return nearest.astype(np.int64)
 
 
-def _pulses(bound: Bound, horizon: float) -> Array:
+def _pulses(instance: Instance, horizon: float) -> Array:
     rows = []
-    for time, flow, amounts in bound.pulses:
+    for time, flow, amounts in instance.pulses:
         if time <= horizon:
-            what = f"{bound.system.flows[flow].place}: the pulse at t = {time:g}"
-            people = _whole(bound, amounts, what)
+            what = f"{instance.system.flows[flow].place}: the pulse at t = {time:g}"
+            people = _whole(instance, amounts, what)
             rows += [(time, flow, group, people[group]) for group in np.flatnonzero(people)]
     return np.array(rows, dtype=PULSE)
 
 
-def _kernels(bound: Bound) -> tuple[Array, list[tuple[int, int]]]:
-    numbers = np.full((len(bound.kernels), bound.width), -1)
+def _kernels(instance: Instance) -> tuple[Array, list[tuple[int, int]]]:
+    numbers = np.full((len(instance.kernels), instance.width), -1)
     seen: dict[int, int] = {}
     owners: list[tuple[int, int]] = []
-    for stay, kernels in enumerate(bound.kernels):
+    for stay, kernels in enumerate(instance.kernels):
         for group, kernel in enumerate(kernels):
             if kernel is not None:
                 if id(kernel) not in seen:
@@ -174,19 +174,19 @@ def _kernels(bound: Bound) -> tuple[Array, list[tuple[int, int]]]:
 
 
 def _tables(
-    bound: Bound, end: float, pasts: dict[tuple[int, int], Past]
+    instance: Instance, end: float, pasts: dict[tuple[int, int], Past]
 ) -> tuple[Array, profiles.Profiles]:
-    numbers = np.full((len(bound.weights), bound.width), -1)
+    numbers = np.full((len(instance.weights), instance.width), -1)
     seen: dict[int, int] = {}
     tables: list[tuple[Array, Array]] = []
-    for index, term in enumerate(bound.system.terms):
+    for index, term in enumerate(instance.system.terms):
         ages = (past.edges[-1] for (stay, _), past in pasts.items() if stay == term.stay)
         oldest = max(ages, default=0.0)
-        for group, weight in enumerate(bound.weights[index]):
+        for group, weight in enumerate(instance.weights[index]):
             if isinstance(weight, Pressure):
                 if id(weight) not in seen:
                     seen[id(weight)] = len(tables)
-                    with located(term.place + in_group(bound.evaluate, group)):
+                    with located(term.place + in_group(instance.evaluate, group)):
                         tables.append(profiles.tabulate(weight, end, oldest))
                 numbers[index, group] = seen[id(weight)]
     return numbers, profiles.join(tables)

@@ -13,7 +13,7 @@ import numpy as np
 from fracomp.assembly.inputs import new_registers
 from fracomp.assembly.lowering import indices
 from fracomp.assembly.program import Program, RateLowering
-from fracomp.derivation.binding import Bound
+from fracomp.derivation.binding import Instance
 from fracomp.derivation.system import System, Transition
 from fracomp.expressions.mixing import Mixing
 from fracomp.expressions.tree import ONE, ZERO, Expr, apply, multiply, number, walk
@@ -65,9 +65,9 @@ class _Route(NamedTuple):
     transmitting: Expr = ONE
 
 
-def lower_rates(bound: Bound, end: float) -> Rates:
-    system, needs = bound.system, bound.evaluate.parameters.needs
-    lowering = RateLowering(bound)
+def lower_rates(instance: Instance, end: float) -> Rates:
+    system, needs = instance.system, instance.evaluate.parameters.needs
+    lowering = RateLowering(instance)
     amounts, routes, moves, layers = [], [], [], system.declaration.layers or ((),)
     timed = []
     for index, flow in enumerate(system.flows):
@@ -87,8 +87,8 @@ def lower_rates(bound: Bound, end: float) -> Rates:
     for index, own in enumerate(system.moves):
         for move in own:
             lowering.place, count = move.place, Expr("count", value=move.compartment)
-            _, sources, weights = bound.evaluate.contacts[move.matrix].links(bound.width)
-            leaving = apply("stack", *map(number, np.bincount(sources, weights, bound.width)))
+            _, sources, weights = instance.evaluate.contacts[move.matrix].links(instance.width)
+            leaving = apply("stack", *map(number, np.bincount(sources, weights, instance.width)))
             amount = apply("unless_empty", count, multiply(leaving, move.rate, count))
             amounts.append(lowering.lower(amount))
             moves.append((index, move.matrix))
@@ -101,12 +101,12 @@ def lower_rates(bound: Bound, end: float) -> Rates:
     shifting = {s.compartment for s in system.stays if needs(s.probability) - {"steps"}}
     # What this adds to the code is for the integrators, but it settles the inputs and their checks.
     program = lowering.program()
-    signals = _signals(bound, program, end)
-    shape = len(program.signals), bound.width
+    signals = _signals(instance, program, end)
+    shape = len(program.signals), instance.width
     powers = signals.powers.reshape(*signals.powers.shape[:2], *shape)
     return Rates(
         code,
-        np.repeat(new_registers(bound, program)[..., None], 2, axis=-1),
+        np.repeat(new_registers(instance, program)[..., None], 2, axis=-1),
         program.contacts,
         indices(layers),
         indices([r if r in read else -1 for r in lowering.first[: len(shares)]]),
@@ -117,19 +117,19 @@ def lower_rates(bound: Bound, end: float) -> Rates:
         indices(shares),
         np.array([stay.compartment in shifting for stay in system.stays]),
         indices(watched),
-        program.wiring.signals,
+        program.layout.signals,
         signals.edges,
         np.ascontiguousarray(powers.transpose(0, 2, 3, 1)),
         signals.lowest.reshape(shape).astype(float),
     )
 
 
-def _signals(bound: Bound, program: Program, end: float) -> Signals:
+def _signals(instance: Instance, program: Program, end: float) -> Signals:
     """A far end is scanned coarsely, so the early times are scanned first on their own."""
     if end > _FINELY_SCANNED and not program.is_stepwise:
-        early = tabulate_signals(bound, program, _FINELY_SCANNED, _RTOL)
-        bound = attrs.evolve(bound, breaks=np.union1d(bound.breaks, early.edges[1:]))
-    return tabulate_signals(bound, program, end, _RTOL)
+        early = tabulate_signals(instance, program, _FINELY_SCANNED, _RTOL)
+        instance = attrs.evolve(instance, breaks=np.union1d(instance.breaks, early.edges[1:]))
+    return tabulate_signals(instance, program, end, _RTOL)
 
 
 def _if_anyone(system: System, flow: Transition, amount: Expr) -> Expr:

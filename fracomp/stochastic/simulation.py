@@ -8,10 +8,10 @@ import numpy as np
 
 from fracomp.assembly.inputs import evaluator_at, in_mid_run
 from fracomp.assembly.program import program_of
-from fracomp.derivation.binding import Bound
+from fracomp.derivation.binding import Instance
 from fracomp.derivation.guards import check_guard, in_group
 from fracomp.integrators.times import MAX_VALUES, output_times
-from fracomp.model import Model, bound_of
+from fracomp.model import Model, instance_of
 from fracomp.parallel.executors import as_executor, run_tasks
 from fracomp.stochastic import state
 from fracomp.stochastic.ages import draw_past, draw_stays
@@ -45,9 +45,9 @@ def simulate(
         ModelError: If the model has no individuals behind it, or the request is too large.
         SolverError: If a run cannot be continued, saying when and why.
     """
-    bound = bound_of(model)
-    per_time = (len(bound.initial) + len(bound.system.flows)) * bound.width
-    times = output_times(bound.calendar.times(t), per_time)
+    instance = instance_of(model)
+    per_time = (len(instance.initial) + len(instance.system.flows)) * instance.width
+    times = output_times(instance.calendar.times(t), per_time)
     runs, seed, executor = _read_runs(runs), _read_seed(seed), as_executor(executor)
     if (total := runs * times.size * per_time) > MAX_VALUES:
         raise LimitError(
@@ -55,7 +55,7 @@ def simulate(
             f"and the limit is {MAX_VALUES:,}.",
             "Give fewer runs, or an array with fewer times. The runs do not depend on the outputs.",
         )
-    task = partial(run_once, model, plan_of(bound, times), seed)
+    task = partial(run_once, model, plan_of(instance, times), seed)
     if runs == 1 and executor is None:
         results = [task(0)]  # Alone, a run shows its own progress through time.
     else:
@@ -96,7 +96,7 @@ _FEWER = "Use a smaller population or an earlier end, or fc.solve."
 
 def run_once(model: Model, plan: Plan, seed: int, number: int) -> tuple[Array, Array]:
     """The counts and the people moved, by time. They depend on ``seed`` and ``number`` alone."""
-    bound, layout = bound_of(model), plan.layout
+    instance, layout = instance_of(model), plan.layout
     rng = np.random.Generator(np.random.PCG64(np.random.SeedSequence(seed, spawn_key=(number,))))
     batches = [32] * len(plan.kernels)
     # A step may run the whole rate program, so a large model takes fewer between looks at Ctrl-C.
@@ -104,12 +104,12 @@ def run_once(model: Model, plan: Plan, seed: int, number: int) -> tuple[Array, A
     cost = layout.rates.constants.size + mixed * layout.source.size
     stride = due = max(16, min(2**19, 2**28 // cost))
     with Progress("Simulating", layout.horizon) as progress:
-        run = _first_people(bound, plan, rng, progress)
+        run = _first_people(instance, plan, rng, progress)
         now = run.now[0]
         while (status := advance(layout, run, rng, due)) != state.FINISHED:
             progress.update(now["time"])
             if status == state.RUNNING:
-                _check_limits(bound, plan, run)
+                _check_limits(instance, plan, run)
                 due += stride
             elif status == state.CROWDED:
                 run = state.with_room(layout, run)
@@ -117,23 +117,23 @@ def run_once(model: Model, plan: Plan, seed: int, number: int) -> tuple[Array, A
                 kernel = layout.kernel[now["stay"], now["group"]]
                 size = batches[kernel] = min(4 * batches[kernel], run.stays.shape[1])
                 stay, group = plan.kernels[kernel]
-                run.stays[kernel, :size] = _stays(bound, stay, group, size, rng)
+                run.stays[kernel, :size] = _stays(instance, stay, group, size, rng)
                 run.stays_left[kernel] = size
             else:
-                raise _failure(bound, plan, run, status)
+                raise _failure(instance, plan, run, status)
     return run.counts_out, run.moved_out
 
 
-def _stays(bound: Bound, stay: int, group: int, size: int, rng: np.random.Generator) -> Array:
-    with located(bound.system.stays[stay].place):
-        return draw_stays(bound.kernels[stay][group], size, rng)
+def _stays(instance: Instance, stay: int, group: int, size: int, rng: np.random.Generator) -> Array:
+    with located(instance.system.stays[stay].place):
+        return draw_stays(instance.kernels[stay][group], size, rng)
 
 
 def _first_people(
-    bound: Bound, plan: Plan, rng: np.random.Generator, progress: Progress
+    instance: Instance, plan: Plan, rng: np.random.Generator, progress: Progress
 ) -> RunState:
     heads = np.empty(plan.shares.shape, np.int64)
-    for people, stays in zip(plan.initial, bound.system.stays_of, strict=True):
+    for people, stays in zip(plan.initial, instance.system.stays_of, strict=True):
         own = slice(stays[0], stays[-1] + 1)
         heads[own] = rng.multinomial(people, plan.shares[own].T).T if len(stays) > 1 else people
     run, first = state.new_run(plan.layout, heads), 0
@@ -144,24 +144,24 @@ def _first_people(
             records["stay"], records["group"], records["place"] = stay, group, places
             records["pending"] = np.inf
             if past := plan.pasts.get((stay, group)):
-                kernel = bound.kernels[stay][group]
+                kernel = instance.kernels[stay][group]
                 records["older"], records["length"] = draw_past(past, kernel, places.size, rng)
             else:
-                records["length"] = _stays(bound, stay, group, places.size, rng)
+                records["length"] = _stays(instance, stay, group, places.size, rng)
             run.members[run.start[stay, group] + places] = first - done + places
             first += places.size
             progress.update(0)
     return run
 
 
-def _check_limits(bound: Bound, plan: Plan, run: RunState) -> None:
+def _check_limits(instance: Instance, plan: Plan, run: RunState) -> None:
     layout, now = plan.layout, run.now[0]
     time, steps = float(now["time"]), int(now["steps"])
     given = int(plan.initial.sum() + layout.pulses["amount"].sum())
     if (growth := int(run.heads.sum()) - given) > max(MAX_GROWTH, given):
         births = np.where(layout.source < 0, run.moved.sum(axis=1), -1)
         raise SolverError(
-            f"{bound.system.flows[births.argmax()].place}: births have added {growth:,} people "
+            f"{instance.system.flows[births.argmax()].place}: births have added {growth:,} people "
             f"by t = {time:.6g}, which is more than a simulation follows.",
             "If that is a runaway, check the birth rate. Otherwise use fc.solve.",
         )
@@ -176,29 +176,29 @@ def _check_limits(bound: Bound, plan: Plan, run: RunState) -> None:
         moved = run.moved.sum(axis=1)
         raise LimitError(
             f"A run took {steps:,} steps to reach t = {time:.6g}, so it would pass the limit of "
-            f"{MAX_STEPS:,}. {bound.system.flows[moved.argmax()].place} is the busiest, "
+            f"{MAX_STEPS:,}. {instance.system.flows[moved.argmax()].place} is the busiest, "
             f"with {moved.max():,} moves.",
             f"Check its rate. {_FEWER}",
         )
 
 
-def _failure(bound: Bound, plan: Plan, run: RunState, status: int) -> SolverError:
-    now, program = run.now[0], program_of(bound)
+def _failure(instance: Instance, plan: Plan, run: RunState, status: int) -> SolverError:
+    now, program = run.now[0], program_of(instance)
     time, heads = float(now["time"]), run.heads
-    guards = [guard for guard in bound.system.guards if "probabilit" not in guard.what]
+    guards = [guard for guard in instance.system.guards if "probabilit" not in guard.what]
     if status == state.BAD_SHARES:
         heads = np.where(run.changed == time, run.before, heads)
-        guards = [guard for guard in bound.system.guards if guard not in guards]
-    evaluate = evaluator_at(bound, program, time, heads.astype(float))
+        guards = [guard for guard in instance.system.guards if guard not in guards]
+    evaluate = evaluator_at(instance, program, time, heads.astype(float))
     try:
         with in_mid_run():
-            for guard in (*guards, *bound.system.guards):
+            for guard in (*guards, *instance.system.guards):
                 check_guard(guard, evaluate, time)
     except SolverError as error:
         hint = "Whole people can reach values that the smooth curve does not: use max() or min()."
         return SolverError(error.message, f"{error.hint} {hint}")
     place = "The model"
-    events = [*bound.system.flows, *(move for own in bound.system.moves for move in own)]
+    events = [*instance.system.flows, *(move for own in instance.system.moves for move in own)]
     for flow, group in np.argwhere(~(run.box[plan.layout.rates.amounts, :, 1] < 1e300))[:1]:
         place = events[flow].place + in_group(evaluate, group)
     return SolverError(

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fracomp.declaration.values import is_number
-from fracomp.derivation.binding import Bound
+from fracomp.derivation.binding import Instance
 from fracomp.derivation.guards import in_group
 from fracomp.integrators.radau import solve_to_tolerance
 from fracomp.integrators.radau.driver import TooLong
 from fracomp.integrators.times import output_times
 from fracomp.integrators.trajectory import Trajectory
-from fracomp.model import Model, bound_of
+from fracomp.model import Model, instance_of
 from fracomp.operators import can_jump
 from fracomp.studies.time_units import restated
 from fracomp.support.arrays import Array
@@ -87,11 +87,11 @@ def audit(model: Model, t: Any) -> Audit:
 
 
 def audit_quietly(model: Model, t: Any) -> Audit:
-    bound = bound_of(model)
-    times = _times(bound, t)
-    trajectory, _, error = solve_to_tolerance(bound, times, "auto", RTOL)
-    run = Solved(bound, times, trajectory, error)
-    checks = CHECKS if any(map(can_jump, bound.operators.flat)) else CHECKS[:-1]
+    instance = instance_of(model)
+    times = _times(instance, t)
+    trajectory, _, error = solve_to_tolerance(instance, times, "auto", RTOL)
+    run = Solved(instance, times, trajectory, error)
+    checks = CHECKS if any(map(can_jump, instance.operators.flat)) else CHECKS[:-1]
     return Audit({check.__name__: check(run) for check in checks}, run.error)
 
 
@@ -105,10 +105,10 @@ def coarseness(result: Audit) -> str | None:
     )
 
 
-def _times(bound: Bound, t: Any) -> Array:
+def _times(instance: Instance, t: Any) -> Array:
     """The given times, and enough others that a verdict does not rest on how many were given."""
-    width = (len(bound.system.stays) + len(bound.system.flows)) * bound.width
-    t = bound.calendar.times(t)
+    width = (len(instance.system.stays) + len(instance.system.flows)) * instance.width
+    t = instance.calendar.times(t)
     given = output_times(t)[-1:] if is_number(t) else output_times(t)
     end = given[-1]
     if end == 0:
@@ -117,7 +117,7 @@ def _times(bound: Bound, t: Any) -> Array:
     even = np.arange(steps) * end / steps
     # An outbreak may be over within the first even step of a long run.
     early = end * np.geomspace(1e-6, 0.1, steps // 10)
-    events = bound.events
+    events = instance.events
     times = np.unique(np.concatenate([given, even, early, events[events < end]]))
     return output_times(times, width)
 
@@ -125,7 +125,7 @@ def _times(bound: Bound, t: Any) -> Array:
 class Solved(NamedTuple):
     """A solved model, with the estimate of its error."""
 
-    bound: Bound
+    instance: Instance
     t: Array
     trajectory: Trajectory
     error: float
@@ -142,19 +142,21 @@ class Solved(NamedTuple):
         return _MARGIN * max(self.error + other_error, RTOL) * self.sizes + rounding + 1e-300
 
     def when(self, time: float) -> str:
-        return ("" if self.bound.calendar.dated else "t = ") + self.bound.calendar.shown(time)
+        return ("" if self.instance.calendar.dated else "t = ") + self.instance.calendar.shown(time)
 
     def at(self, time: float) -> str:
-        return f"{'on' if self.bound.calendar.dated else 'at'} {self.when(time)}"
+        return f"{'on' if self.instance.calendar.dated else 'at'} {self.when(time)}"
 
     def name(self, compartment: int, group: int) -> str:
-        return self.bound.system.compartments[compartment] + in_group(self.bound.evaluate, group)
+        return self.instance.system.compartments[compartment] + in_group(
+            self.instance.evaluate, group
+        )
 
 
 def units(run: Solved) -> Verdict:
     """The curves do not depend on the unit in which time is counted."""
     opening = "Restated in a time unit half as long,"
-    other = restated(run.bound, _FACTOR)
+    other = restated(run.instance, _FACTOR)
     try:
         trajectory, _, error = solve_to_tolerance(other, _FACTOR * run.t, "auto", RTOL)
     except TooLong:
@@ -183,17 +185,17 @@ def mass(run: Solved) -> Verdict:
 
     If people change group, it is the total of all the groups.
     """
-    flows, moved = run.bound.system.flows, run.trajectory.moved
+    flows, moved = run.instance.system.flows, run.trajectory.moved
     born = moved[:, [flow.source is None for flow in flows]].sum(axis=1)
     died = moved[:, [flow.target is None for flow in flows]].sum(axis=1)
-    total, due = run.trajectory.counts.sum(axis=1), run.bound.initial.sum(axis=0) + born - died
+    total, due = run.trajectory.counts.sum(axis=1), run.instance.initial.sum(axis=0) + born - died
     turnover = np.abs(born).max(axis=0) + np.abs(died).max(axis=0)
     allowed = run.allowance().sum(axis=0) + _MARGIN * max(run.error, RTOL) * turnover
-    if moves := run.bound.system.declaration.moves:
+    if moves := run.instance.system.declaration.moves:
         total, due, allowed = (part.sum(axis=-1, keepdims=True) for part in (total, due, allowed))
     gap = np.abs(total - due)
     worst = time, group = _largest(gap / allowed)
-    where = "" if moves else in_group(run.bound.evaluate, group)
+    where = "" if moves else in_group(run.instance.evaluate, group)
     source = "the initial people, births and deaths"
     if gap[worst] <= allowed[group]:
         how = f"to within {gap.max():.1e}" if gap.any() else "exactly"
@@ -259,7 +261,7 @@ def continuous(run: Solved) -> Verdict:
             old, change = before[compartment, group], (after - before)[compartment, group]
             found.append(
                 f"{run.name(compartment, group)} jumps by {change:+.3g} from {amount(old)} "
-                f"{run.bound.calendar.at(time)}."
+                f"{run.instance.calendar.at(time)}."
             )
     return Verdict(not found, _some(found or ["No count jumps, at time 0 or where a rate does."]))
 
@@ -273,13 +275,13 @@ def _untouched(run: Solved, entering: bool) -> Iterator[tuple[int, int, int]]:
     The people counted decide this, not the graph: a birth rate of 0 is no inflow.
     """
     touched = np.zeros(run.trajectory.counts.shape, dtype=bool)
-    for index, flow in enumerate(run.bound.system.flows):
+    for index, flow in enumerate(run.instance.system.flows):
         end = flow.target if entering else flow.source
         if end is not None and flow.source != flow.target:
             touched[:, end] |= run.trajectory.moved[:, index] != 0
-    for index, moves in enumerate(run.bound.system.moves):
+    for index, moves in enumerate(run.instance.system.moves):
         for move in moves:
-            links = run.bound.evaluate.contacts[move.matrix].links(run.bound.width)
+            links = run.instance.evaluate.contacts[move.matrix].links(run.instance.width)
             touched[:, index, links[0 if entering else 1]] = True
     counts = np.where(touched.any(axis=0), touched.argmax(axis=0), run.t.size)
     for compartment, group in np.argwhere((counts > 1) & (run.sizes > 0)).tolist():

@@ -10,7 +10,7 @@ from fracomp.integrators.curves import UnknownName, trace
 from fracomp.integrators.solution import trajectory_of
 from fracomp.integrators.solve import shortfall, solve_quietly
 from fracomp.integrators.times import output_times
-from fracomp.model import Model, bound_of, calendar_of
+from fracomp.model import Model, calendar_of, instance_of
 from fracomp.plotting.curves import Curve, plot_overlay
 from fracomp.studies.audit import Audit, audit_quietly, coarseness, outcome
 from fracomp.support.arrays import Array
@@ -89,7 +89,7 @@ class Comparison:
             for dash, solution in enumerate(self.solutions.values())
             if name in solution
         ]
-        contents = {bound_of(s.model).system.contents for s in self.solutions.values()}
+        contents = {instance_of(s.model).system.contents for s in self.solutions.values()}
         models = [visible(str(name)) for name in self.solutions]
         ylabel = "people" if "people" in contents else "amount"
         return plot_overlay(curves, models, ax, ylabel=ylabel, log=log)
@@ -130,7 +130,7 @@ class Comparison:
 def _trace(solution: Solution, name: str) -> tuple[Array, Array]:
     trajectory = trajectory_of(solution)
     return trace(
-        bound_of(solution.model), solution.t, trajectory.counts, name, jumps=trajectory.jumps
+        instance_of(solution.model), solution.t, trajectory.counts, name, jumps=trajectory.jumps
     )
 
 
@@ -167,7 +167,7 @@ def compare(models: Mapping[Any, Model], t: Any, rtol: float = 1e-6) -> Comparis
         )
     for name, model in models.items():
         with located(f"Model {name!r}"):
-            bound_of(model)
+            instance_of(model)
     calendars = [calendar_of(model) for model in models.values()]
     if len({calendar.dated for calendar in calendars}) > 1:
         raise ModelError("Only some of the models have a start.", "Give each one with_start().")

@@ -16,7 +16,7 @@ from fracomp.declaration.values import as_expression, is_number
 from fracomp.expressions.tree import Expr, apply
 from fracomp.integrators import Solution, solve
 from fracomp.integrators.times import output_times
-from fracomp.model import Model, bound_of
+from fracomp.model import Model, instance_of
 from fracomp.model.model import extended
 from fracomp.studies.corners import smooth_rates
 from fracomp.studies.cost import RTOL, Cost, Integral, panel_edges
@@ -78,7 +78,7 @@ class OptimalControl:
         steps = []
         for index, (name, schedule) in enumerate(self.schedules.items(), len(model.compartments)):
             starts, levels = np.transpose(schedule.items())
-            times = bound_of(model).calendar.axis(np.append(starts, end).repeat(2)[1:-1])
+            times = instance_of(model).calendar.axis(np.append(starts, end).repeat(2)[1:-1])
             steps.append(Curve(name, times, levels.repeat(2), index))
         plot_curves(steps, bottom, ylabel="control")
         return top
@@ -114,7 +114,7 @@ def optimal_control(
     Returns:
         An ``OptimalControl``, with ``schedules``, ``cost``, ``solution`` and ``plot()``.
     """
-    times = output_times(bound_of(model).calendar.times(t))
+    times = output_times(instance_of(model).calendar.times(t))
     low, high = _checked_bounds(model, controls).T
     if not (is_number(every) and every > 0 and times[-1] > 0):
         raise ModelError(f"every={every!r} is no period of the run.", "Give a positive length.")
@@ -136,10 +136,10 @@ def optimal_control(
     for extreme in (low, high):
         assembly.at(extreme)
     with located("The cost"):
-        rate = as_expression(cost, assembly.bound.evaluate.parameters.scope)
+        rate = as_expression(cost, assembly.instance.evaluate.parameters.scope)
         edges = panel_edges(assembly, rate, times[-1])
         smooth = smooth_rates(assembly, rate, partial(_usual_size, assembly, edges, low, high))
-    check_used(assembly.bound, parameters or {}, [rate])
+    check_used(assembly.instance, parameters or {}, [rate])
     points = [np.full(low.size, share) for share in _STARTS]
     for parts in (2**halvings for halvings in range(_REFINEMENTS)):
         near = low + points[0] * (high - low)
@@ -162,15 +162,15 @@ def optimal_control(
 def _checked_bounds(model: Model, controls: Any) -> Array:
     if not isinstance(controls, Mapping) or not controls:
         raise ModelError("controls= names no control.", "Write controls={'u': (0, 0.9)}.")
-    bound = bound_of(model)
+    instance = instance_of(model)
     pairs = []
     for name, given in controls.items():
         with located(f"The control {name!r}"):
             if not isinstance(name, str) or name != base_name(name):
                 raise ModelError("It is no whole parameter.", "Give a name such as 'u'.")
-            check_used(bound, [name])
+            check_used(instance, [name])
             # A control is itself a schedule, so it may replace the levels of an earlier one.
-            check_replaceable(bound, bound.evaluate.parameters.levels(name) or [name])
+            check_replaceable(instance, instance.evaluate.parameters.levels(name) or [name])
             pairs.append(read_pair(given))
     return np.array(pairs)
 
@@ -179,7 +179,7 @@ def _usual_size(assembly: Assembly, edges: Array, low: Array, high: Array, expr:
     """The mean of its absolute value over time and groups, at the start that makes it largest."""
     integral = Integral(assembly, apply("total", apply("abs", expr)), edges, 1, (low + high) / 2)
     largest = max(integral(low + share * (high - low)).value for share in _STARTS)
-    return float(largest / edges[-1] / assembly.bound.width)
+    return float(largest / edges[-1] / assembly.instance.width)
 
 
 def _best_optimum(

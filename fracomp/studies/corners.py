@@ -29,7 +29,7 @@ def smooth_rates(assembly: Assembly, rate: Expr, size_of: Callable[[Expr], float
     Raises:
         ModelError: If the rate jumps with a compartment or a control. No gradient sees a jump.
     """
-    parameters, size_of = assembly.bound.evaluate.parameters, cache(size_of)
+    parameters, size_of = assembly.instance.evaluate.parameters, cache(size_of)
 
     def is_controlled(expr: Expr) -> bool:
         return "state" in parameters.needs(expr) or bool(assembly.moving([expr]).size)

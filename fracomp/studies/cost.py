@@ -66,7 +66,7 @@ class Integral:
     ) -> None:
         self.assembly = assembly
         self.times, weights = map(np.ravel, _points(edges[:-1], np.diff(edges), gauss(3), parts))
-        self.weights = np.zeros((1, self.times.size, assembly.bound.width))
+        self.weights = np.zeros((1, self.times.size, assembly.instance.width))
         self.weights[0, :, 0] = weights
         self.solver = SolutionMap(assembly, self.times, rtol=RTOL).refined(near)[0]
         self._set_rate(rate)
@@ -80,7 +80,7 @@ class Integral:
     def _set_rate(self, rate: Expr) -> None:
         assembly = self.assembly
         self.routine = Routine(assembly.slots, [curves.over_all_groups(rate)])
-        wanted, names = self.routine.wanted, assembly.bound.system.compartments
+        wanted, names = self.routine.wanted, assembly.instance.system.compartments
         self.counts = {row: names.index(e.value) for row, e in enumerate(wanted) if e.op == "count"}
         self.leaves = self.routine.leaves(
             assembly.numbers, self.times, dict.fromkeys(wanted, np.zeros(1))
@@ -112,10 +112,10 @@ class Integral:
 
 def panel_edges(assembly: Assembly, rate: Expr, end: float) -> Array:
     """Times from 0 to ``end``, between which all that the rate takes from the clock is smooth."""
-    bound = assembly.bound
-    nodes = bound.evaluate.parameters.reached([rate])
-    steps = bind_breaks(tuple(node for node in nodes if node.op == "schedule"), bound.evaluate)
-    events = np.concatenate([bound.events, steps])
+    instance = assembly.instance
+    nodes = instance.evaluate.parameters.reached([rate])
+    steps = bind_breaks(tuple(node for node in nodes if node.op == "schedule"), instance.evaluate)
+    events = np.concatenate([instance.events, steps])
     breaks = np.union1d([0, end], events[events < end])
     counts = np.ceil(np.diff(breaks) * _PANELS / end - 1e-9).astype(int).clip(1)
     pieces = zip(breaks[:-1], breaks[1:], counts, strict=True)
@@ -130,7 +130,7 @@ def _functions_of_time(assembly: Assembly, expr: Expr) -> Iterator[Expr]:
 
     The terms of a sum are taken singly, so that a large constant hides none of them.
     """
-    parameters = assembly.bound.evaluate.parameters
+    parameters = assembly.instance.evaluate.parameters
     needs = parameters.needs(expr)
     if "time" not in needs:
         return
@@ -150,7 +150,7 @@ def _resolving(assembly: Assembly, function: Expr, edges: Array) -> Array:
     def terms(starts: Array, widths: Array, rule: tuple[Array, Array], parts: int) -> Array:
         """By panel, point and group. A function that all groups share has one column."""
         times, weights = _points(starts, widths, rule, parts)
-        values = assembly.bound.evaluate.at(time=times.reshape(-1, 1))(function)
+        values = assembly.instance.evaluate.at(time=times.reshape(-1, 1))(function)
         return weights[..., None] * np.reshape(values, (*times.shape, -1))
 
     starts, widths = edges[:-1], np.diff(edges)

@@ -11,7 +11,7 @@ import numpy as np
 from fracomp.assembly.varying import base_name, check_replaceable
 from fracomp.declaration.parameters import level_name
 from fracomp.declaration.timing import Schedule
-from fracomp.model import Model, bound_of
+from fracomp.model import Model, instance_of
 from fracomp.studies.points import Points, check_name, check_points
 from fracomp.support.errors import ModelError, located, suggestion
 
@@ -75,7 +75,7 @@ class Draws:
             return False
         try:
             if "[" in name:
-                check_name(bound_of(self.model), name)
+                check_name(instance_of(self.model), name)
         except ModelError:
             if base_name(name) in _NOISE:  # The model's own sd has no entry for a column of data.
                 return False
@@ -97,8 +97,8 @@ class Draws:
             raise ModelError(f"The draws have both {name!r} and its levels.", "Keep one of them.")
         columns = {level_name(name, time): own[time] for time in sorted(own)}
         self._columns |= columns
-        given, bound = self.model.parameters[name], bound_of(self.model)
-        present = bound.evaluate.parameters.levels(name).keys()
+        given, instance = self.model.parameters[name], instance_of(self.model)
+        present = instance.evaluate.parameters.levels(name).keys()
         if present >= columns.keys():
             return
         if isinstance(given, Schedule):
@@ -110,7 +110,7 @@ class Draws:
                 "parameter that multiplies it.",
             )
         with located("The draws"):
-            check_replaceable(bound, [name])
+            check_replaceable(instance, [name])
         steps = ({0: given} if min(own) > 0 else {}) | {time: own[time][0] for time in sorted(own)}
         self.model = self.model.with_parameters(**{name: Schedule(steps)})
 
@@ -118,7 +118,7 @@ class Draws:
         """The rows, but for what ``changes`` override. If that is all, there is one point."""
         columns = {k: v for k, v in self._columns.items() if not {k, base_name(k)} & changes.keys()}
         with located("The draws"):
-            check_replaceable(bound_of(self.model), Points(columns).numeric())
+            check_replaceable(instance_of(self.model), Points(columns).numeric())
         drawn = set(map(base_name, columns))
         # A change to some entries must also win over a draw that covers them by another name.
         for name in (name for name in changes if "[" in name and base_name(name) in drawn):

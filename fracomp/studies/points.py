@@ -11,8 +11,8 @@ import numpy as np
 from fracomp.assembly.assembly import Assembly
 from fracomp.assembly.varying import base_name, check_replaceable, check_used, used_names
 from fracomp.declaration.values import is_number
-from fracomp.derivation.binding import Bound
-from fracomp.model import Model, bound_of
+from fracomp.derivation.binding import Instance
+from fracomp.model import Model, instance_of
 from fracomp.support.calendar import is_date
 from fracomp.support.errors import LimitError, ModelError, Trial, held_warnings, suggestion
 
@@ -49,17 +49,17 @@ class Binder:
             with Trial():  # An assembly refuses a parameter beside one of its entries, say.
                 self.assembly = Assembly(model, list(grid.values))
 
-    def __call__(self, point: dict[str, Any]) -> Bound:
-        if self.assembly is not None and not _has_empty_group(self.assembly.bound):
-            bound = self.assembly.at(list(point.values()))
-            if not _has_empty_group(bound):
-                return bound
-        return bound_of(self.model.with_parameters(**point))
+    def __call__(self, point: dict[str, Any]) -> Instance:
+        if self.assembly is not None and not _has_empty_group(self.assembly.instance):
+            instance = self.assembly.at(list(point.values()))
+            if not _has_empty_group(instance):
+                return instance
+        return instance_of(self.model.with_parameters(**point))
 
 
-def _has_empty_group(bound: Bound) -> bool:
+def _has_empty_group(instance: Instance) -> bool:
     """An empty group can change the default size of all, and so the system itself."""
-    return bound.width > 1 and not bound.initial.any(axis=0).all()
+    return instance.width > 1 and not instance.initial.any(axis=0).all()
 
 
 def read_points(model: Model, values: Any) -> Points:
@@ -68,15 +68,15 @@ def read_points(model: Model, values: Any) -> Points:
         raise ModelError(
             f"{values!r:.80} gives no values to sweep.", "Write {'alpha': [0.6, 0.7, 0.8]}."
         )
-    bound = bound_of(model)
+    instance = instance_of(model)
     grid = Points({}, crossed=not hasattr(values, "columns"))
     for name, given in values.items():
-        check_name(bound, name)
+        check_name(instance, name)
         if name in grid.values:
             raise ModelError(f"The table has two columns named {name!r}.", "Keep one.")
         grid.values[name] = _listed(name, given)
         check_points(len(grid))
-    check_replaceable(bound, grid.numeric())
+    check_replaceable(instance, grid.numeric())
     _check_used_somewhere(model, grid)
     return grid
 
@@ -98,8 +98,8 @@ def shown(value: Any) -> str:
     return getattr(value, "__name__", None) or str(value).removesuffix(" 00:00:00")
 
 
-def check_name(bound: Bound, name: Any) -> None:
-    parameters = bound.evaluate.parameters
+def check_name(instance: Instance, name: Any) -> None:
+    parameters = instance.evaluate.parameters
     if isinstance(name, str) and "[" in name and name.endswith("]"):
         if name in parameters.changed({name: 1.0}):
             raise ModelError(f"{name!r} is no entry of a parameter.", "Write 'omega[0-4]'.")
@@ -132,25 +132,25 @@ def _listed(name: str, values: Any) -> list[Any]:
 
 def _check_used_somewhere(model: Model, grid: Points) -> None:
     """A swept formula may bring a name into use, or put it out of use."""
-    unused, bound = list(grid.values), None
-    for bound in _forms(model, grid):
-        used = used_names(bound)
+    unused, instance = list(grid.values), None
+    for instance in _forms(model, grid):
+        used = used_names(instance)
         unused = [name for name in unused if base_name(name) not in used]
         if not unused:
             return
-    if bound is not None:
-        check_used(bound, unused)
+    if instance is not None:
+        check_used(instance, unused)
 
 
-def _forms(model: Model, grid: Points) -> Iterator[Bound]:
+def _forms(model: Model, grid: Points) -> Iterator[Instance]:
     """The model with each valid swept value that may be more than a number."""
     numeric = grid.numeric()
     others = {name: listed for name, listed in grid.values.items() if name not in numeric}
     if not others:
-        yield bound_of(model)
+        yield instance_of(model)
         return
     for changes in Points(others, grid.crossed).listed():
         with held_warnings(), Trial() as trial:
-            bound = bound_of(model.with_parameters(**changes))
+            instance = instance_of(model.with_parameters(**changes))
         if trial.failure is None:
-            yield bound
+            yield instance

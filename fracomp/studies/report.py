@@ -9,7 +9,7 @@ from typing import Any
 from fracomp.integrators import Solution
 from fracomp.integrators.curves import trace
 from fracomp.integrators.solution import trajectory_of
-from fracomp.model import Model, bound_of
+from fracomp.model import Model, instance_of
 from fracomp.plotting.curves import Curve, plot_curves
 from fracomp.plotting.embedding import svg_address
 from fracomp.plotting.style import colour
@@ -85,7 +85,7 @@ def scenarios_page(
     parts.append("<h2>The model</h2>")
     if len(model.compartments) <= _MOST_BOXES:
         parts.append(_figures([_image(model.draw, "The diagram of the model", None)]))
-    parts.append(f'<div class="wide">{typeset(bound_of(model))}</div>')
+    parts.append(f'<div class="wide">{typeset(instance_of(model))}</div>')
     return _document("Scenarios: " + ", ".join(map(str, changes)), parts)
 
 
@@ -149,19 +149,19 @@ def _summary(rows: list[list[str]], tests: int) -> str:
 
 def _section(name: str, solution: Solution, audit: Audit, everyone: list[str]) -> Iterator[str]:
     model = solution.model
-    bound, graph = bound_of(model), model.graph
+    instance, graph = instance_of(model), model.graph
     curves = []
     for compartment in model.compartments:
         index = everyone.index(compartment)
         graph.nodes[compartment].setdefault("color", colour(index))
         trajectory = trajectory_of(solution)
-        line = trace(bound, solution.t, trajectory.counts, compartment, jumps=trajectory.jumps)
+        line = trace(instance, solution.t, trajectory.counts, compartment, jumps=trajectory.jumps)
         curves.append(Curve(visible(compartment), *line, index))
-    plot = partial(plot_curves, curves, ylabel=bound.system.contents)
+    plot = partial(plot_curves, curves, ylabel=instance.system.contents)
     images = [_image(plot, f"The curves of {name}", (4.6, 3.0))]
     yield f"<section>\n<h2>{_text(name)}</h2>"
     if len(curves) <= _MOST_BOXES:
-        images.insert(0, _image(partial(draw, bound, graph), f"The diagram of {name}", None))
+        images.insert(0, _image(partial(draw, instance, graph), f"The diagram of {name}", None))
     else:
         yield f"<p>With {len(curves):,} compartments, a diagram would be too large to read.</p>"
     yield _figures(images)
@@ -169,10 +169,10 @@ def _section(name: str, solution: Solution, audit: Audit, everyone: list[str]) -
     for check, (passed, evidence) in audit._verdicts.items():
         lines = "<br>".join(map(_text, evidence))
         yield _row(check, [_verdict(outcome(passed)), f"<td>{lines}</td>"])
-    yield f'</table>\n<h3>Equations</h3>\n<div class="wide">{typeset(bound)}</div>'
+    yield f'</table>\n<h3>Equations</h3>\n<div class="wide">{typeset(instance)}</div>'
     if values := _settings(model.parameters):
         yield f"<h3>Parameters</h3>\n<p>{_text(values)}</p>"
-    calendar = bound.calendar
+    calendar = instance.calendar
     span = f"from {calendar.day(0)} to" if calendar.dated else "to t ="
     yield (
         f"<p>Solved {span} {calendar.shown(solution.t[-1])} by the {solution.method} integrator, "

@@ -11,7 +11,7 @@ import numpy as np
 from fracomp.assembly.varying import check_used
 from fracomp.declaration.values import is_number
 from fracomp.integrators import Solution, curves
-from fracomp.model import Model, bound_of
+from fracomp.model import Model, instance_of
 from fracomp.studies.draws import Draws
 from fracomp.studies.sweep import QUANTITIES, Sweep, chosen_compartment, solve_points
 from fracomp.support.arrays import Array
@@ -61,7 +61,7 @@ def scenarios(
             would erase a formula or a schedule, or if nothing uses a change. Afterwards, if more
             than 1% of the draws failed.
     """
-    bound_of(model)
+    instance_of(model)
     if (
         not isinstance(changes, Mapping)
         or not changes
@@ -75,7 +75,7 @@ def scenarios(
     for name, own in changes.items():
         with located(f"Scenario {name!r}"):
             changed = drawn.model.with_parameters(**own)
-            check_used(bound_of(changed), own)
+            check_used(instance_of(changed), own)
             planned[name] = changed, drawn.points(own)
     for name, (changed, points) in planned.items():
         sweeps[name] = solve_points(changed, t, points, method, rtol, dt, executor)
@@ -217,16 +217,16 @@ class Scenarios:
         from fracomp.plotting.ensembles import Spread, plot_spreads
         from fracomp.plotting.style import plain
 
-        bound, name = bound_of(self._model), chosen_compartment(self._model, compartment)
+        instance, name = instance_of(self._model), chosen_compartment(self._model, compartment)
         spreads = []
         for index, (label, own) in enumerate(self._sweeps.items()):
             kept = compress(own._outcomes, self._solved) if len(own) > 1 else own._outcomes
             solved = [o.trajectory.counts for o in kept if o.trajectory is not None]
-            runs = np.array([curves.select(bound, counts, (name, group)) for counts in solved])
-            along = bound.calendar.axis(own._times)
+            runs = np.array([curves.select(instance, counts, (name, group)) for counts in solved])
+            along = instance.calendar.axis(own._times)
             spreads.append(Spread(visible(str(label)), along, runs, None, index))
         ax = plot_spreads(spreads, ax, log=log, each="draw")
-        ax.set_ylabel(plain(f"{bound.system.contents} in {name}" + f", {group}" * bool(group)))
+        ax.set_ylabel(plain(f"{instance.system.contents} in {name}" + f", {group}" * bool(group)))
         return ax
 
     def to_html(self, path: str | os.PathLike[str], against: Any = None) -> None:
@@ -246,7 +246,7 @@ class Scenarios:
 
     def _rows(self, measured: Array) -> list[list[str]]:
         first = next(iter(self._sweeps.values()))
-        end = bound_of(self._model).calendar.at(first._times[-1])
+        end = instance_of(self._model).calendar.at(first._times[-1])
         rows = [["", *map(str, self._sweeps)]]
         for index, name in enumerate(self._model.compartments[:_MOST_SHOWN]):
             for quantity, what in enumerate(("peak", "peak time", end)):

@@ -12,7 +12,7 @@ from fracomp.assembly.assembly import Assembly
 from fracomp.assembly.varying import check_used
 from fracomp.declaration.values import is_number
 from fracomp.integrators.solve import solve_quietly
-from fracomp.model import Model, bound_of
+from fracomp.model import Model, instance_of
 from fracomp.parallel.executors import run_tasks
 from fracomp.studies.points import Points
 from fracomp.studies.ranges import quantiles, read_distribution
@@ -221,7 +221,7 @@ def global_sensitivity(
         with located(f"The range of {name!r}"):
             distributions.append(read_distribution(given))
     assembly = Assembly(model, list(ranges))
-    check_used(assembly.bound, assembly.names)
+    check_used(assembly.instance, assembly.names)
     count, size = samples, len(distributions)
     most = MAX_EVALUATIONS // (1 if method == "prcc" else 2 * (size + 2))
     if not (is_number(count) and size + 4 <= count <= most and count == int(count)):
@@ -309,14 +309,17 @@ def _measure(assembly: Assembly, t: Any, of: str, rows: Array, executor: Any) ->
 
 
 def _check_output(model: Model, of: Any) -> None:
-    known = ["r0", *(f"{c} {q}" for c in bound_of(model).system.compartments for q in QUANTITIES)]
+    known = [
+        "r0",
+        *(f"{c} {q}" for c in instance_of(model).system.compartments for q in QUANTITIES),
+    ]
     if not isinstance(of, str) or of not in known:
         raise ModelError(f"There is no result of={of!r}.", suggestion(of, known))
 
 
 def _numbers(model: Model) -> list[str]:
     """The parameters and entries that depend on nothing."""
-    parameters, found = bound_of(model).evaluate.parameters, []
+    parameters, found = instance_of(model).evaluate.parameters, []
     for name, value in model.parameters.items():
         if isinstance(value, dict):
             found += [f"{name}[{key}]" for key, entry in value.items() if is_number(entry)]
@@ -333,7 +336,7 @@ def _numbers(model: Model) -> list[str]:
 def _past_the_peak(model: Model, of: str) -> Array:
     """Output times that end well after the highest point."""
     name, peak, _ = of.rpartition(" peak")
-    last = bound_of(model).events.max(initial=0)
+    last = instance_of(model).events.max(initial=0)
     for end in (2 * last + 100) * 4.0 ** np.arange(5 * bool(peak)):
         solution = solve_quietly(model, [0, end], rtol=1e-4, check=False)
         time, height = solution.peak(name)

@@ -12,7 +12,7 @@ from fracomp.integrators import Solution, curves
 from fracomp.integrators.solve import as_solution, choose_method, integrate, shortfall
 from fracomp.integrators.times import MAX_VALUES, output_times
 from fracomp.integrators.trajectory import Trajectory
-from fracomp.model import Model, bound_of, calendar_of
+from fracomp.model import Model, calendar_of, instance_of
 from fracomp.parallel.executors import run_tasks
 from fracomp.studies.points import Binder, Points, read_points, shown
 from fracomp.support.arrays import Array
@@ -92,9 +92,9 @@ def solve_points(
     model: Model, t: Any, grid: Points, method: str, rtol: float, dt: float | None, executor: Any
 ) -> "Sweep":
     """As ``sweep``, at points whose names have been checked. It gives no warning."""
-    bound = bound_of(model)
-    per_time = (len(bound.system.stays) + len(bound.system.flows)) * bound.width
-    times = output_times(bound.calendar.times(t), per_time)
+    instance = instance_of(model)
+    per_time = (len(instance.system.stays) + len(instance.system.flows)) * instance.width
+    times = output_times(instance.calendar.times(t), per_time)
     if (total := len(grid) * times.size * per_time) > MAX_VALUES:
         raise LimitError(
             f"{len(grid):,} points with {times.size:,} output times make {total:.4g} values, "
@@ -103,7 +103,7 @@ def solve_points(
         )
     # Whether the kernels have modes can differ by point, so that is left for each to find.
     asked = "auto" if method == "modes" and dt is None else method
-    choose_method(bound, float(times[-1]), asked, rtol, dt)
+    choose_method(instance, float(times[-1]), asked, rtol, dt)
     task = partial(_solve_point, Binder(model, grid), times, method, rtol, dt)
     outcomes = run_tasks(task, grid.listed(), executor=executor, label="Sweeping", if_lost=_lost)
     return Sweep(model, times, grid, outcomes)
@@ -210,12 +210,12 @@ class Sweep:
 
     def _measured(self, group: Any = None) -> Array:
         """By point, quantity and compartment; NaN at a failed point."""
-        bound = bound_of(self._model)
-        column = bound.evaluate.parameters.groups.place_in_sums(group)
-        measured = np.full((len(self), len(QUANTITIES), len(bound.initial)), np.nan)
+        instance = instance_of(self._model)
+        column = instance.evaluate.parameters.groups.place_in_sums(group)
+        measured = np.full((len(self), len(QUANTITIES), len(instance.initial)), np.nan)
         for row, outcome in zip(measured, self._outcomes, strict=True):
             if (trajectory := outcome.trajectory) is not None:
-                final = curves.of_group(bound, trajectory.counts[-1], group)
+                final = curves.of_group(instance, trajectory.counts[-1], group)
                 row[:] = trajectory.peak[:, column], trajectory.peak_time[:, column], final
         return measured
 
@@ -242,7 +242,7 @@ class Sweep:
         """
         from fracomp.plotting import sweeps
 
-        bound = bound_of(self._model)
+        instance = instance_of(self._model)
         name, varied = check_plot(self._model, self._grid, compartment, quantity, group)
         if all(outcome.trajectory is None for outcome in self._outcomes):
             raise ModelError("Every point failed.", f"At the first: {self._outcomes[0].failure}")
@@ -255,13 +255,13 @@ class Sweep:
                 None if o.trajectory is None else self._trace(point, o.trajectory, name, group)
                 for point, o in zip(self._grid.listed(), self._outcomes, strict=True)
             ]
-            title = f"{bound.system.contents} in {title}"
+            title = f"{instance.system.contents} in {title}"
             return sweeps.plot_family(scales[0], family, title, ax, log)
-        quantity, index = quantity or "peak", curves.compartment_index(bound, name)
+        quantity, index = quantity or "peak", curves.compartment_index(instance, name)
         heights = self._measured(group)[:, QUANTITIES.index(quantity), index]
         title = f"{quantity} of {title}"
         if quantity == "final":
-            title = f"{title.removeprefix('final of ')} {bound.calendar.at(self._times[-1])}"
+            title = f"{title.removeprefix('final of ')} {instance.calendar.at(self._times[-1])}"
         if len(scales) == 1:
             return sweeps.plot_response(scales[0], heights, title, index, ax, log)
         heights = heights.reshape(len(scales[0].labels), -1)
@@ -271,11 +271,11 @@ class Sweep:
         self, point: dict[str, Any], trajectory: Trajectory, name: str, group: Any
     ) -> tuple[Array, Array]:
         model = self._model
-        if bound_of(model).pulses:  # Their times and amounts may be what is swept.
+        if instance_of(model).pulses:  # Their times and amounts may be what is swept.
             with held_warnings():
                 model = model.with_parameters(**point)
         return curves.trace(
-            bound_of(model), self._times, trajectory.counts, name, group, trajectory.jumps
+            instance_of(model), self._times, trajectory.counts, name, group, trajectory.jumps
         )
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
@@ -295,7 +295,7 @@ def check_plot(
     """The compartment to draw, and the parameters to draw it by."""
     name = chosen_compartment(model, compartment)
     if group is not None:
-        curves.members(bound_of(model), group)
+        curves.members(instance_of(model), group)
     if quantity is not None and quantity not in QUANTITIES:
         raise ModelError(f"There is no quantity={quantity!r}.", suggestion(quantity, QUANTITIES))
     varied = [parameter for parameter, values in grid.values.items() if len(values) > 1]
@@ -310,9 +310,9 @@ def check_plot(
 def chosen_compartment(model: Model, name: str | None) -> str:
     """``name``, checked; for None, the first infectious compartment, or else the first of all."""
     if name is not None:
-        curves.compartment_index(bound_of(model), name)
+        curves.compartment_index(instance_of(model), name)
         return name
-    infectious = (c for flow in bound_of(model).system.flows for c in flow.infectious)
+    infectious = (c for flow in instance_of(model).system.flows for c in flow.infectious)
     return model.compartments[min(infectious, default=0)]
 
 

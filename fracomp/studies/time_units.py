@@ -17,7 +17,7 @@ import numpy as np
 from fracomp.declaration.evaluation import Evaluator
 from fracomp.declaration.schema import Declaration, Edge, Node
 from fracomp.declaration.values import as_expression
-from fracomp.derivation.binding import Bound, bind, checklist
+from fracomp.derivation.binding import Instance, bind, checklist
 from fracomp.derivation.derive import derive
 from fracomp.derivation.system import Transition
 from fracomp.expressions.tree import ONE, TIME, Expr, add, apply, multiply, number
@@ -30,29 +30,32 @@ _ALIKE = ("add", "neg", "abs", "min", "max", "total")
 _MOST_POWERS = 1000
 
 
-def restated(bound: Bound, factor: float) -> Bound:
-    """``bound`` derived afresh, in a unit of which ``factor`` make one of its own."""
-    convert = _Conversion(bound, factor)
+def restated(instance: Instance, factor: float) -> Instance:
+    """``instance`` derived afresh, in a unit of which ``factor`` make one of its own."""
+    convert = _Conversion(instance, factor)
     declaration = convert.declaration()
-    parameters = copy.copy(bound.evaluate.parameters)
+    parameters = copy.copy(instance.evaluate.parameters)
     parameters.definitions = {k: convert.value(v) for k, v in parameters.definitions.items()}
     if declaration.ad_hoc is not None:
         name = declaration.ad_hoc.time_scale
         parameters.definitions[name] = convert.duration(parameters.definitions[name])
-    system, evaluate = derive(declaration), Evaluator(parameters, bound.evaluate.contacts)
+    system, evaluate = derive(declaration), Evaluator(parameters, instance.evaluate.contacts)
     other = bind(system, evaluate, checklist(system, evaluate))
-    operators = np.vectorize(lambda one: one.in_time_unit(factor), [object])(bound.operators)
+    operators = np.vectorize(lambda one: one.in_time_unit(factor), [object])(instance.operators)
     return _with_stretched_ages(attrs.evolve(other, operators=operators), factor)
 
 
 @attrs.frozen
 class _Conversion:
-    bound: Bound
+    instance: Instance
     factor: float
 
     def value(self, expr: Expr) -> Expr:
         """The value that ``expr`` had at the same moment."""
-        ad_hoc, parameters = self.bound.system.declaration.ad_hoc, self.bound.evaluate.parameters
+        ad_hoc, parameters = (
+            self.instance.system.declaration.ad_hoc,
+            self.instance.evaluate.parameters,
+        )
         if ad_hoc is not None and expr == Expr("parameter", value=ad_hoc.time_scale):
             # That parameter is converted, and whatever else uses it must not be converted twice.
             return parameters.definitions[expr.value]
@@ -69,11 +72,11 @@ class _Conversion:
         return multiply(expr, number(self.factor))
 
     def rate(self, expr: Expr, flow: Transition | None = None) -> Expr:
-        scale, power = number(1 / self.factor), time_power(self.bound, flow) if flow else ONE
+        scale, power = number(1 / self.factor), time_power(self.instance, flow) if flow else ONE
         return multiply(self.value(expr), scale if power == ONE else apply("pow", scale, power))
 
     def declaration(self) -> Declaration:
-        system = self.bound.system
+        system = self.instance.system
         old = system.declaration
         births = {flow.target: flow for flow in system.flows if flow.source is None}
         deaths = {flow.source: flow for flow in system.flows if flow.target is None}
@@ -108,11 +111,11 @@ class _Conversion:
         return edge._replace(rate=self.rate(flow.rate, flow), infectivity=sources, kernel=None)
 
 
-def _with_stretched_ages(bound: Bound, factor: float) -> Bound:
+def _with_stretched_ages(instance: Instance, factor: float) -> Instance:
     # Groups that shared one object must go on sharing, or each would get tables of its own.
     kernels = {
         id(kernel): None if kernel is None else _Stretched(kernel, factor)
-        for row in bound.kernels
+        for row in instance.kernels
         for kernel in row
     }
 
@@ -122,11 +125,11 @@ def _with_stretched_ages(bound: Bound, factor: float) -> Bound:
             return Outflow(kernel)
         return _StretchedWeight(kernel, weight, factor)
 
-    weights = {id(weight): stretch(weight) for row in bound.weights for weight in row}
+    weights = {id(weight): stretch(weight) for row in instance.weights for weight in row}
     return attrs.evolve(
-        bound,
-        kernels=tuple([kernels[id(kernel)] for kernel in row] for row in bound.kernels),
-        weights=tuple([weights[id(weight)] for weight in row] for row in bound.weights),
+        instance,
+        kernels=tuple([kernels[id(kernel)] for kernel in row] for row in instance.kernels),
+        weights=tuple([weights[id(weight)] for weight in row] for row in instance.weights),
     )
 
 
@@ -179,20 +182,20 @@ class _StretchedWeight(Weight):
         return self.factor * transform.real + 1j * (self.factor * transform.imag)
 
 
-def time_power(bound: Bound, flow: Transition) -> Expr:
+def time_power(instance: Instance, flow: Transition) -> Expr:
     """The power of 1/time in a flow's rate: 1, or an order that the rate was raised to."""
-    system = bound.system
+    system = instance.system
     if system.declaration.ad_hoc is None or flow.rate is None:
         return ONE
     rate = flow.rate
     for edge in system.declaration.edges:
         if edge.place == flow.place and edge.infectivity:
             rate = multiply(rate, add(source.factor for source in edge.infectivity))
-    found = [_Powers(bound, group).of(rate) for group in range(bound.width)]
+    found = [_Powers(instance, group).of(rate) for group in range(instance.width)]
     for end in (flow.source, flow.target):
         if end is not None and all(
             powers is None or _fraction(-order) in powers
-            for powers, order in zip(found, bound.orders[end], strict=True)
+            for powers, order in zip(found, instance.orders[end], strict=True)
         ):
             return system.orders[end]
     return ONE
@@ -203,14 +206,14 @@ def _fraction(power: float) -> float:
 
 
 class _Powers:
-    def __init__(self, bound: Bound, group: int) -> None:
+    def __init__(self, instance: Instance, group: int) -> None:
         self.evaluate, self.parameters, self.group = (
-            bound.evaluate,
-            bound.evaluate.parameters,
+            instance.evaluate,
+            instance.evaluate.parameters,
             group,
         )
         self.people = set(
-            self.parameters.reached(n.initial for n in bound.system.declaration.nodes)
+            self.parameters.reached(n.initial for n in instance.system.declaration.nodes)
         )
         self.known: dict[str, set[float] | None] = {}
 

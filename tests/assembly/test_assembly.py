@@ -11,7 +11,7 @@ from fracomp.assembly.assembly import Assembly
 from fracomp.assembly.routine import Routine
 from fracomp.expressions.parser import parse
 from fracomp.integrators.solve import integrate
-from fracomp.model import bound_of
+from fracomp.model import instance_of
 from fracomp.plugins import Gamma
 
 TIMES = np.arange(0.0, 41, 5)
@@ -43,7 +43,7 @@ def test_values_give_what_a_new_model_gives(changes):
     model = everything()
     assembly = pickle.loads(pickle.dumps(Assembly(model, list(changes))))
     found, *_ = integrate(assembly.at(list(changes.values())), TIMES, "auto", 1e-5, None)
-    given = bound_of(model).evaluate.parameters.changed(changes)
+    given = instance_of(model).evaluate.parameters.changed(changes)
     fresh = fc.stratify(everything_plain(model), ["a", "b"], [[1, 0.2], [0.3, 1]], given)
     expected = fc.solve(fresh, TIMES, rtol=1e-5).to_frame(by_group=True).to_numpy()
     np.testing.assert_allclose(found.counts.reshape(expected.shape), expected, 1e-9, 1e-9)
@@ -119,7 +119,7 @@ def test_a_name_must_stand_for_one_number(name, words):
 def test_routines_agree_with_numpy_and_with_differences(text):
     names = ["a", "p", "c", "tau", "shape", "beta@10", "N[b]"]
     assembly = Assembly(everything(), names)
-    expr = parse(text, assembly.bound.evaluate.parameters.scope)
+    expr = parse(text, assembly.instance.evaluate.parameters.scope)
     routine, times = Routine(assembly.slots, [expr]), np.linspace(0.1, 40, 37)
 
     def by_numpy(values):

@@ -7,15 +7,15 @@ import numpy as np
 import pytest
 
 import fracomp as fc
-from fracomp.model import bound_of
+from fracomp.model import instance_of
 
 
-def bound(rate, **parameters):
-    return bound_of(fc.Model(nx.DiGraph([("A", "B", dict(rate=rate))]), parameters))
+def instance(rate, **parameters):
+    return instance_of(fc.Model(nx.DiGraph([("A", "B", dict(rate=rate))]), parameters))
 
 
 def rates(rate, times, **parameters):
-    found = bound(rate, **parameters)
+    found = instance(rate, **parameters)
     column = np.array(times, dtype=float)[:, None]
     return np.ravel(found.evaluate.at(time=column)(found.system.flows[0].rate)).tolist()
 
@@ -33,13 +33,13 @@ def test_each_level_holds_from_its_time_on():
     schedule = fc.Schedule({90: 2, 0: 3, "start": "low / 2"})
     given = dict(w=schedule, start=40, low=1)
     assert rates("w", [0, 39.99, 40, 89.99, 90, 1e9], **given) == [3, 3, 0.5, 0.5, 2, 2]
-    assert bound("w", **given).breaks.tolist() == [40, 90]
+    assert instance("w", **given).breaks.tolist() == [40, 90]
 
 
 def test_a_schedule_may_begin_before_zero_and_its_levels_may_vary():
     schedule = fc.Schedule({-9: 7, -1: 1, 2: "t"})
     assert rates(schedule, [0, 2, 5]) == [1, 2, 5]
-    assert bound(schedule).breaks.tolist() == [2]
+    assert instance(schedule).breaks.tolist() == [2]
 
 
 def test_a_schedule_is_a_value_that_does_not_follow_its_dict():
@@ -61,5 +61,5 @@ def test_a_function_of_time_need_not_take_arrays(function):
 def test_pulses_are_evaluated_and_sorted():
     graph = nx.DiGraph()
     graph.add_node("A", birth=fc.Pulses({"2 * day": "dose", 1: 5}))
-    pulses = bound_of(fc.Model(graph, day=3, dose=7)).pulses
+    pulses = instance_of(fc.Model(graph, day=3, dose=7)).pulses
     assert [(pulse.time, *pulse.amounts) for pulse in pulses] == [(1, 5), (6, 7)]

@@ -2,12 +2,12 @@ import networkx as nx
 import pytest
 
 import fracomp as fc
-from fracomp.model import bound_of
+from fracomp.model import instance_of
 from fracomp.models import caputo_sir, ml_sir, sir
 
 
 def orders(model):
-    return bound_of(model).orders.ravel().tolist()
+    return instance_of(model).orders.ravel().tolist()
 
 
 @pytest.mark.parametrize(
@@ -20,12 +20,14 @@ def orders(model):
 )
 def test_right_hand_sides(units, factor, power):
     alphas = (0.5, 0.6, 0.7)
-    bound = bound_of(fc.caputo(sir(N=100, i0=10, sigma=0.4, tau=5), alphas, units, time_scale=3))
+    instance = instance_of(
+        fc.caputo(sir(N=100, i0=10, sigma=0.4, tau=5), alphas, units, time_scale=3)
+    )
     expected = [
         factor(a) * (gain * 0.4 ** power(a) * 90 * 10 / 100 + loss * 5 ** -power(a) * 10)
         for a, gain, loss in zip(alphas, (-1, 1, 0), (0, -1, 1), strict=True)
     ]
-    found = [bound.at_start().by_group(change)[0] for change in bound.system.change]
+    found = [instance.at_start().by_group(change)[0] for change in instance.system.change]
     assert found == pytest.approx(expected)
 
 

@@ -311,7 +311,6 @@ def with_births(model):
         (lambda: with_edge(programme(1), "S", "V", rate=1), "both a rate and a count"),
         (lambda: with_edge(programme(1), "S", "V", probability=1), "needs a kernel"),
         (lambda: with_edge(programme(1), "V", "S", count=1), "loop of counts"),
-        (lambda: fc.solve(programme(1), 5, "grid"), "runs out"),
         (lambda: fc.solve(programme(1), 5, method="l1", dt=1), "runs out"),
         (lambda: fc.caputo(programme(1), 0.8), "has a count"),
         (lambda: fc.equilibria(epidemic()), "has a count"),

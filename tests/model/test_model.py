@@ -9,7 +9,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import fracomp as fc
-from fracomp.model import bound_of
+from fracomp.model import instance_of
 from fracomp.models import caputo_sir, ml_sir, tempered_sir
 
 
@@ -90,9 +90,9 @@ def test_with_parameters_equals_a_new_model_and_leaves_the_old(changes):
 
 def test_a_change_reaches_what_depends_on_it():
     model = ml_sir(omega=fc.Schedule({0: 3, "start + 5": 1}), start=10, i0="N / 100")
-    bound = bound_of(model.with_parameters(start=20, N=300))
-    assert bound.breaks.tolist() == [25]
-    assert bound.initial.ravel().tolist() == [297, 3, 0]
+    instance = instance_of(model.with_parameters(start=20, N=300))
+    assert instance.breaks.tolist() == [25]
+    assert instance.initial.ravel().tolist() == [297, 3, 0]
 
 
 def test_drawing_attributes_and_a_spare_parameter_pass():

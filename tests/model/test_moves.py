@@ -290,7 +290,6 @@ def test_kernels_may_differ_where_no_move_joins_them():
 @pytest.mark.parametrize(
     ("ask", "message"),
     [
-        (lambda: fc.solve(seir(), 10, method="grid"), "take their ages between groups"),
         (lambda: fc.solve(seir(), 10, method="l1", dt=0.1), "L1 scheme has no rule"),
         (lambda: fc.equilibria(seir()), "stay in one group"),
         (lambda: fc.final_size(seir()), "stay in one group"),

@@ -111,11 +111,11 @@ def test_groups_with_their_own_orders_and_a_seasonal_rate():
     base = fc.Model(graph, i0=0.1)
     groups = fc.stratify(base, ["a", "b"], contacts=contacts, parameters={"i0": [0.1, 0]})
     model = fc.ad_hoc(groups, CaputoFabrizio("own"), own=list(alphas))
-    bound = fc.model.bound_of(groups)
+    instance = fc.model.instance_of(groups)
 
     def rates(t, i):
         counts = {"S": sizes - i, "I": i}
-        return bound.evaluate.at(time=np.float64(t), count=counts)(bound.system.change[1])
+        return instance.evaluate.at(time=np.float64(t), count=counts)(instance.system.change[1])
 
     def state(t, y):
         i = y.copy()

@@ -57,8 +57,8 @@ def test_its_numbers_can_be_fitted(operator, exact, truth):
     free = {name: bounds[name] for name in truth}
     found = fc.fit(model, data, free=free, start=0, initial={k: getattr(operator, k) for k in free})
     assert {name: found.model.parameters[name] for name in truth} == pytest.approx(truth, rel=1e-3)
-    with pytest.raises(fc.ModelError, match="only the Caputo"):
-        fc.solve(model, T, method="grid")
+    on_grid = fc.solve(model.with_parameters(**truth), T, method="grid", rtol=1e-5)
+    assert on_grid["y"] == pytest.approx(exact(**truth), abs=1e-5)
 
 
 def test_a_fit_steps_round_values_that_are_ill_posed():

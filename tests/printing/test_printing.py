@@ -13,7 +13,7 @@ from scipy import stats
 
 import fracomp as fc
 from fracomp.declaration.schema import Layer, Strata
-from fracomp.model import bound_of
+from fracomp.model import instance_of
 from fracomp.model.model import assemble
 from fracomp.models import caputo_sir, ml_sir, sir
 from fracomp.printing.mathml import typeset
@@ -405,7 +405,7 @@ def test_random_expressions_read_back_as_their_value_in_every_format():
             continue
         model = build([], {"X": {"initial": "0 * z"}}, z=f"a * ({expression})", **values)
         latex = model.equations("latex").split("z &= ")[1].split(r" \\[")[0]
-        page = typeset(bound_of(model)).splitlines()[1]
+        page = typeset(instance_of(model)).splitlines()[1]
         readings = [
             from_text(lines(model)[2].removeprefix("z = ")),
             from_latex(latex),

@@ -6,7 +6,7 @@ import pytest
 
 import fracomp as fc
 from fracomp.kernels import AgeFunction, MittagLefflerInfectivity, Pressure
-from fracomp.model import bound_of
+from fracomp.model import instance_of
 from fracomp.stochastic import profiles, thinning
 from fracomp.stochastic.rates import lower_rates
 from fracomp.support import jit
@@ -35,15 +35,15 @@ def test_the_bounds_of_a_box_hold_every_rate_inside_it(rate):
     graph = nx.DiGraph()
     graph.add_nodes_from("AB", initial=3)
     graph.add_node("C", birth=rate)
-    bound, rng = bound_of(fc.Model(graph)), np.random.default_rng(0)
-    rates = lower_rates(bound, 5.0)
+    instance, rng = instance_of(fc.Model(graph)), np.random.default_rng(0)
+    rates = lower_rates(instance, 5.0)
     for _ in range(200):
         piece = rng.integers(rates.edges.size - 1)
         times = np.sort(rng.uniform(*rates.edges[piece : piece + 2], 2))
         counts = np.sort(rng.integers(1, 12, (2, 2)))
         t, (a, b) = rng.uniform(*times, 50), rng.integers(counts[:, :1], counts[:, 1:] + 1, (2, 50))
         named = {"A": a.astype(float), "B": b.astype(float)}
-        true = bound.evaluate.at(time=t, count=named)(bound.system.flows[0].amount)
+        true = instance.evaluate.at(time=t, count=named)(instance.system.flows[0].amount)
         registers = rates.constants.copy()
         registers[rates.heads[:2], 0] = counts
         evaluate(rates, registers, piece, *times)

@@ -10,7 +10,7 @@ from scipy import stats
 import fracomp as fc
 from fracomp import models
 from fracomp.integrators.radau import solve_to_tolerance
-from fracomp.model import bound_of
+from fracomp.model import instance_of
 from fracomp.plugins import Empirical, FixedDelay, Gamma, Lomax
 from fracomp.studies import audit as auditing
 from fracomp.studies.time_units import restated
@@ -152,7 +152,7 @@ def test_the_units_evidence_is_what_converting_by_hand_gives():
 
 def test_restating_holds_for_another_factor():
     model, t = everything(), np.linspace(0.05, 40, 30)
-    course, *_ = solve_to_tolerance(restated(bound_of(model), 24), 24 * t, "auto", 1e-6)
+    course, *_ = solve_to_tolerance(restated(instance_of(model), 24), 24 * t, "auto", 1e-6)
     expected = fc.solve(model, t).to_frame().to_numpy()
     np.testing.assert_allclose(course.counts[..., 0], expected, atol=2e-3)
 

@@ -253,7 +253,7 @@ def check_reproduction_number(target: Target, t: Any, draws: int) -> None:
     """The same for ``Posterior.reproduction_number``."""
     predictor = target.likelihood._unrefined
     predictive._check_size(min(draws, _ENOUGH), forecast_times(predictor.timeline, t).size)
-    require_infections(Network(predictor.assembly.bound, for_threshold=True))
+    require_infections(Network(predictor.assembly.instance, for_threshold=True))
 
 
 def _times_by_column(

@@ -214,7 +214,7 @@ def reproduction_numbers(futures: Futures, times: Array) -> Array:
 
 def _numbers(network: Network, solver: SolutionMap, owners: Array, values: Array) -> Array:
     curves = solver(values[owners])
-    network, counts = network.with_values(curves.bound), np.maximum(curves.counts, 0)
+    network, counts = network.with_values(curves.instance), np.maximum(curves.counts, 0)
     refuse_reinfection(network, counts)
     chunk = 1 + 20_000 // network.width**2
     parts = (slice(first, first + chunk) for first in range(0, len(counts), chunk))

@@ -16,7 +16,7 @@ from fracomp.inference.columns import LOGNORMAL, NEGATIVE_BINOMIAL, SQUARES, Col
 from fracomp.inference.frames import align_start
 from fracomp.inference.likelihood import Likelihood
 from fracomp.inference.space import space_of
-from fracomp.model.model import Model, bound_of, extended
+from fracomp.model.model import Model, extended, instance_of
 from fracomp.support.errors import LimitError, ModelError, held_warnings, located, suggestion
 
 MOST_LEVELS = 1000
@@ -79,7 +79,7 @@ class Target:
             steps = Schedule({float(f"{j * walk.every:.12g}"): value for j in range(count)})
             with located(f"The RandomWalk of {name!r}"):
                 model = extended(model, {name: steps})
-            free |= dict.fromkeys(bound_of(model).evaluate.parameters.levels(name), value)
+            free |= dict.fromkeys(instance_of(model).evaluate.parameters.levels(name), value)
         return Likelihood(model, *self._arguments, free, **self._options)
 
     def _joint(self, of_noise: Mapping[str, Any]) -> JointPrior:
@@ -161,7 +161,7 @@ def _check_walk(model: Model, name: str, priors: Mapping[str, Any]) -> None:
     for other in (other for other in priors if other != name and base_name(str(other)) == name):
         raise ModelError(f"Both {name!r} and {other!r} have a prior.", "Keep one of them.")
     if name in model.parameters:
-        check_replaceable(bound_of(model), [name])
+        check_replaceable(instance_of(model), [name])
 
 
 def _reach(probe: Likelihood, place: int) -> tuple[float, bool]:

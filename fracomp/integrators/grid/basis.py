@@ -64,6 +64,14 @@ POWERS = np.linalg.inv(np.vander(POINTS, increasing=True))
 _INTEGRATE = integrals(POINTS)
 
 
+def projected(x: Array, derivative: bool = False) -> Array:
+    """The projection of a unit mass at each ``x``, by node; or its ``derivative`` by ``x``."""
+    x = x[..., None]
+    if derivative:
+        return (POWERS[1] + 2 * x * POWERS[2]) / WEIGHTS
+    return (POWERS[0] + x * (POWERS[1] + x * POWERS[2])) / WEIGHTS
+
+
 def fixed_matrices(h: float) -> Array:
     """From the nodes: the integrals up to each, the value at the start, and the whole integral."""
     return np.array([h * _INTEGRATE, [AT_START] * NODES, [h * WEIGHTS] * NODES])
@@ -76,8 +84,8 @@ def _tests(slope: bool) -> tuple[Basis, Array]:
     ``Y'``, by parts, but for the term in ``Y`` at the start, which the step knows.
     """
     if not slope:
-        return lambda x: lagrange(x) / WEIGHTS, np.zeros(NODES)
-    return lambda x: -(POWERS[1] + 2 * x[..., None] * POWERS[2]) / WEIGHTS, AT_END / WEIGHTS
+        return projected, np.zeros(NODES)
+    return lambda x: -projected(x, derivative=True), AT_END / WEIGHTS
 
 
 def _overlaps(test: Basis, trial: Basis, y: Array) -> Array:

@@ -29,12 +29,23 @@ _PANELS = 20
 _NEGLIGIBLE = 1e-290
 
 
+def lie_on(times: Any, h: float) -> Any:
+    """Whether each time is a multiple of the step."""
+    return np.abs(times / h - np.rint(times / h)) <= ON_GRID
+
+
 class AgeWeight(Protocol):
     """What the grid needs of a ``kernels.Weight``."""
 
     def values(self, age: Any) -> Array: ...
     def breaks(self) -> Array: ...
     def integrals(self, edges: Any) -> Array: ...
+
+
+class Instantaneous(NamedTuple):
+    """A weight that acts only at age 0: its sum is this multiple of its input."""
+
+    size: float
 
 
 class Blocks(NamedTuple):
@@ -49,17 +60,21 @@ class Blocks(NamedTuple):
 
 
 def blocks_of(
-    weights: Sequence[tuple[float, AgeWeight, Blocks | None]],
+    weights: Sequence[tuple[float, Any, Blocks | None]],
     slope: bool,
     h: float,
     steps: int,
-    accuracy: float,
+    accuracy: float | None,
 ) -> Blocks:
     """The blocks of a sum of multiples of weights, in the levels that suit the first of them.
 
     With ``slope`` they give the rate of change of the sum, as ``basis`` describes. A weight may
-    come with its own blocks, which saves sampling it again.
+    come with its own blocks, which saves sampling it again. ``accuracy`` is that of the cells, and
+    None gives only the first level.
     """
+    if isinstance(weights[0][1], Instantaneous):
+        size = sum(share * weight.size for share, weight, _ in weights)
+        return Blocks((1,), (size * np.diag([1.0] * NODES + [0.0])[None],), np.empty(0))
     nearest, lags, samples = _levels(weights[0][1], h, steps, accuracy)
     near = np.zeros((lags[0], SAMPLES + 2))
     for share, weight, known in weights:
@@ -83,12 +98,12 @@ def _cell_ages(cells: int) -> Array:
 
 
 def _levels(
-    weight: AgeWeight, h: float, steps: int, accuracy: float
+    weight: AgeWeight, h: float, steps: int, accuracy: float | None
 ) -> tuple[tuple[int, ...], list[int], list[Array]]:
     """Each level's least lag and number of lags, and the weight's samples in its cells."""
     nearest, lags = [1], [steps]
     samples: list[Array] = []
-    if steps <= _FEW_STEPS:
+    if steps <= _FEW_STEPS or accuracy is None:
         return tuple(nearest), lags, samples
     breaks = weight.breaks()
     last_break = breaks[breaks <= steps * h].max(initial=0.0) / h + ON_GRID

@@ -131,13 +131,13 @@ def _add_lags(
 
 @internal
 def recall(
-    tables: Tables, past: PastSignals, m: int, g: int, step: int, fade: float, out: Array
+    tables: Tables, past: PastSignals, m: int, g: int, step: int, step_discount: float, out: Array
 ) -> None:
-    """Discount a memory by ``fade``, and put in ``out`` what its past adds to this step."""
+    """Discount a memory, and put in ``out`` what its past adds to this step."""
     table, now = tables.table[m, g], step + tables.first
     signals, ahead, levels = past.signals[m, g], past.ahead[m, g], tables.levels[table]
     depth = tables.depth[table]
-    discount = past.discount[m, g] * fade
+    discount = past.discount[m, g] * step_discount
     if abs(discount) < 1e-100:
         for index in range(signals.size):
             signals[index] *= discount
@@ -208,7 +208,9 @@ def remember(tables: Tables, past: PastSignals, m: int, g: int, step: int, given
 
 
 @compiled_in_place
-def convolve(tables: Tables, past: PastSignals, signals: Array, fades: Array, out: Array) -> None:
+def convolve(
+    tables: Tables, past: PastSignals, signals: Array, discounts: Array, out: Array
+) -> None:
     """Whole sums, lag 0 included. Arrays are by step, memory, group and port."""
     tables, past = by_reference(tables), by_reference(past)
     for m in range(out.shape[1]):
@@ -216,7 +218,7 @@ def convolve(tables: Tables, past: PastSignals, signals: Array, fades: Array, ou
             table = tables.table[m, g]
             for step in range(out.shape[0] if table >= 0 else 0):
                 given, result = signals[step, m, g], out[step, m, g]
-                recall(tables, past, m, g, step, fades[step, m, g], result)
+                recall(tables, past, m, g, step, discounts[step, m, g], result)
                 remember(tables, past, m, g, step, given)
                 for i in range(PORTS):
                     for j in range(PORTS):

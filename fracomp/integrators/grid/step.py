@@ -1,308 +1,437 @@
 """One step of the grid, as instructions.
 
-Each register holds a value at the three nodes, for each group. Since the whole step is written in
-the machine's operations and three more, differentiating those differentiates every model.
+Each register holds a value at the three nodes, for each group. The whole step is written in the
+machine's operations and four more, so differentiating those differentiates every model.
 
 With ``A`` the matrix that integrates up to the nodes, inflow ``u`` and hazard ``λ``:
 
 - A compartment with no ages is ``X = (1 + A λ)⁻¹ (X₀ + A u)``, which is Gauss collocation.
-- In a stay, hazards spare the share ``D = (1 + A λ)⁻¹ 1``. Its memory is given ``v = u / D``, and
-  returns the slope ``Y'`` of the head count that there would be without this step's hazards. Then
+- In a stay, hazards spare the share ``D``. Its memory is given ``v = u / D``, and returns the slope
+  ``Y'`` of the head count that there would be without this step's hazards. Then
   ``X = D (X₀ + A Y')``, the clock lets out ``D (v − Y')``, and a pressure is ``D`` times its sum.
-- A Caputo equation gives its right-hand side to a memory, which returns ``X'``.
+- An equation in integral form gives its right-hand side to a memory, which returns ``X'``.
+- A demand takes what it asks for, for as much of the step as leaves its source at 0 or more.
 
 Every channel ends the step at ``X₀`` plus the integral of its net flow, so people are conserved.
 """
 
-import math
-from collections import defaultdict
 from typing import NamedTuple
 
-import networkx as nx
-import numpy as np
-
 from fracomp.assembly.lowering import indices
-from fracomp.assembly.program import Program, RateLowering
-from fracomp.derivation.binding import Bound
+from fracomp.assembly.program import Program
+from fracomp.derivation.binding import Instance
+from fracomp.derivation.integral_form import IntegralForm, integral_form
 from fracomp.derivation.system import once_per_system
-from fracomp.expressions.machine import ADD, CONTACT, DIV, MUL, SUB
-from fracomp.expressions.tree import ONE, ZERO, Expr
+from fracomp.expressions.tree import ONE, ZERO, Expr, number
+from fracomp.integrators.grid.code import (
+    FIRST_BLOCK,
+    INTEGRATE,
+    OVER_STEP,
+    TO_START,
+    Memory,
+    Part,
+    StepCode,
+    StepEvent,
+)
+from fracomp.integrators.grid.discounts import Discount, MatrixDiscount, ScalarDiscount
+from fracomp.integrators.grid.ordering import ordered
+from fracomp.integrators.grid.writer import StepWriter
 from fracomp.support.arrays import Array
 
-BLOCK, RESOLVE, VARIATION = -1, -2, -3
-"""Matrix number ``b`` times ``a``; ``(1 + A b)⁻¹ a``; and 0, but with the derivative of ``a``."""
-INTEGRATE, TO_START, OVER_STEP, FIRST_BLOCK = range(4)
-"""The matrices. From ``FIRST_BLOCK`` on they are the memories' blocks of lag 0."""
-
-
-class Convolution(NamedTuple):
-    """What one convolution weighs."""
-
-    channel: int
-    row: int
-    """0 for the head count or a Caputo integral, and then each pressure."""
-    elders: bool = False
-    """Whether it holds only the initial people of a compartment with a history."""
-
-
-class StepCode(NamedTuple):
-    """The step as compiled code sees it. All but the first three hold registers."""
-
-    code: Array
-    loop: tuple[int, int]
-    """The instructions that feed back on themselves, and are iterated."""
-    first_stay: Array
-    tears: Array
-    """Where a loop is cut: the register of a value, and that of the guess which rates read."""
-    channels: Array
-    """The value that the last step left, the value after any arrivals, and the net flow."""
-    ports: Array
-    """By memory: its inflow and arrivals, its sum and that sum's jump, and its discount."""
-    signals: Array
-    arrivals: Array
-    watched: Array
+_LEAST_SPARED = 1e-9
+"""A stay keeps this share of its people when all are taken, since its inflow is divided by that."""
 
 
 class Step(NamedTuple):
-    plan: StepCode
+    """A step's instructions, and what must be loaded into their registers."""
+
+    code: StepCode
     program: Program
-    memories: tuple[Convolution, ...]
-    present: Array
-    """By memory, the registers for what arrivals add at once to its sum and to its jump."""
+    memories: tuple[Memory, ...]
+    arrival_weights: Array
+    """By memory, the registers for what one arrival adds at once to its sum and to its jump."""
     edge: int
-    """The register for what the value at the start takes from a slope."""
-    events: tuple[tuple[Expr, int, int], ...]
-    """The time of each arrival, the register that receives it, and the one with its amount."""
+    """The register for what the value at the start of the step takes from a slope."""
+    events: tuple[StepEvent, ...]
+
+    @property
+    def has_kinks(self) -> bool:
+        """Whether the solution may bend or jump within a step, so that the order is low."""
+        return bool(self.program.layout.kinks.size or self.code.instantaneous.size)
+
+
+class _Sum(NamedTuple):
+    """The registers of what a memory returns."""
+
+    earlier: int
+    """The sum over earlier steps, and over the arrivals at the start of this one."""
+    present: int
+    """The sum over this step's inflow."""
+    fall: int
+    """The jump of the sum at the start of the step, from those who entered before."""
+    rise: int
+    """The jump from the arrivals."""
 
 
 @once_per_system
-def step_of(bound: Bound) -> Step:
-    return _StepLowering(bound).step()
+def step_of(instance: Instance) -> Step:
+    return _StepLowering(instance).step()
 
 
-class _StepLowering(RateLowering):
-    def step(self) -> Step:
+class _StepLowering(StepWriter):
+    def __init__(self, instance: Instance) -> None:
+        super().__init__(instance)
         system = self.system
-        self.zero, self.one, self.edge = self.lower(ZERO), self.lower(ONE), self.new_register()
-        watched = [g for g in system.guards if "state" in self.slots.needs(g.value)]
-        self.lower_clamped([] if system.has_operator else watched, self.zero)
+        self.edge = self.new_register()
         self.channels = [[self.new_register()] * 3 for _ in (*system.stays, *system.flows)]
+        self.memories: list[Memory] = []
         self.ports: list[tuple[int, ...]] = []
-        self.memories: list[Convolution] = []
-        self.present: list[tuple[int, int]] = []
-        self.events: list[tuple[Expr, int, int]] = []
-        self.same: dict[int, int] = {}
-        """For a register that was read before its value was lowered, where that value is."""
-        self.sudden = [self.pulses(index) for index in range(len(system.flows))]
-        for compartment, node in enumerate(system.declaration.nodes):
-            stays = system.stays_of[compartment]
-            initial = self.arrival([(ZERO, node.initial)])
-            flows = zip(system.flows, self.sudden, strict=True)
-            arriving = self.sum(*(people for flow, people in flows if flow.target == compartment))
-            if system.has_operator:
-                self.same[self.first[stays[0]]] = self.caputo(
-                    stays[0], system.change[compartment], initial, self.lower(node.initial)
-                )
-            elif not system.stays[stays[0]].terms:
-                self.plain(stays[0], self.sum(initial, arriving))
-            elif node.history is None:
-                self.aged(compartment, self.sum(initial, arriving), None)
-            else:
-                self.aged(compartment, arriving, initial)
-        for index, flow in enumerate(system.flows):
-            channel = len(system.stays) + index
-            if system.has_operator:
-                self.caputo(channel, flow.amount, self.zero, self.zero)
-            else:
-                self.open(channel, self.sudden[index])
-                self.channels[channel][2] = self.lower(flow.amount)
-        return self.ordered(self.program())
+        self.arrival_weights: list[tuple[int, int]] = []
+        self.discount_columns: dict[int, list[int]] = {}
+        self.instantaneous: list[int] = []
+        self.events: list[StepEvent] = []
+        self.spread: dict[int, int] = {}
+        """By flow, the signal that holds those of its events which fall within a step."""
+        self.served = {flow.source: self.new_register() for flow in system.counted}
+        """By compartment, the share of its demand that is met."""
+        self.matrix_discounts: dict[object, MatrixDiscount] = {}
 
-    def sum(self, *registers: int) -> int:
-        total = self.zero
-        for register in registers:
-            if register != self.zero:
-                total = register if total == self.zero else self.emit(ADD, total, register)
-        return total
+    def step(self) -> Step:
+        system, form = self.system, integral_form(self.system)
+        watched = [g for g in system.guards if "state" in self.slots.needs(g.value)]
+        self.lower_clamped([] if form else watched, self.zero)
+        if form:
+            self.equations(form)
+        else:
+            self.people()
+        program = self.program()
+        columns = [self.discount_columns[m] for m in sorted(self.discount_columns)]
+        slots = {m: slot for slot, m in enumerate(sorted(self.discount_columns))}
+        code = StepCode(
+            instructions=indices(self.code).reshape(-1, 4),
+            loop=(0, 0),
+            tears=indices([]).reshape(-1, 2),
+            first_stay=program.layout.first_stay,
+            channels=indices(self.channels),
+            instantaneous=indices(self.instantaneous),
+            ports=indices(self.ports).reshape(-1, 5),
+            mixed_slot=indices([slots.get(m, -1) for m in range(len(self.memories))]),
+            discount_columns=indices(columns).reshape(-1, self.slots.width),
+            signals=indices([*program.layout.signals, *self.spread.values()]),
+            arrivals=indices(sorted({event.receiver for event in self.events})),
+            watched=program.layout.watched,
+        )
+        # Every loop of an epidemic runs through a pressure, so cutting there leaves few unknowns.
+        pressures = [self.lower(flow.pressure) for flow in system.flows if flow.pressure]
+        code = ordered(code, self.defined_as, pressures, self.size)
+        weights = indices(self.arrival_weights).reshape(-1, 2)
+        return Step(code, program, tuple(self.memories), weights, self.edge, tuple(self.events))
 
-    def times(self, a: int, b: int) -> int:
-        if self.zero in (a, b):
-            return self.zero
-        return a if b == self.one else b if a == self.one else self.emit(MUL, a, b)
-
-    def over(self, a: int, b: int) -> int:
-        return a if b == self.one or a == self.zero else self.emit(DIV, a, b)
-
-    def less(self, a: int, b: int) -> int:
-        return a if b == self.zero else self.emit(SUB, a, b)
-
-    def block(self, matrix: int, a: int) -> int:
-        return a if a == self.zero else self.emit(BLOCK, a, matrix)
-
-    def resolve(self, a: int, hazard: int) -> int:
-        return a if hazard == self.zero else self.emit(RESOLVE, a, hazard)
-
-    def arrival(self, events: list[tuple[Expr, Expr]]) -> int:
-        if all(amount == ZERO for _, amount in events):
-            return self.zero
-        register = self.new_register()
-        self.events += [(time, register, self.lower(amount)) for time, amount in events]
-        return register
-
-    def pulses(self, index: int) -> int:
-        """The register of the people who take a flow all at once, at the start of the step."""
-        flow = self.system.flows[index]
-        if flow.rate is None:
-            return self.new_register()
-        if flow.source is None and flow.target is not None:
-            return self.arrival(list(self.system.declaration.nodes[flow.target].pulses))
-        return self.zero
+    def operation(self, expr: Expr) -> int:
+        if expr.op == "served":
+            return self.served[self.index[expr.value]]
+        return super().operation(expr)
 
     def open(self, channel: int, jump: int) -> int:
+        """Let a channel jump at the start of the step, and return its value after that."""
         self.channels[channel][1] = start = self.sum(self.channels[channel][0], jump)
         return start
 
-    def plain(self, stay: int, arriving: int) -> None:
-        compartment = self.system.stays[stay].compartment
-        inflow = self.lower(self.system.inflow[compartment])
-        hazard = self.lower(self.system.hazard[compartment])
-        entered = self.sum(self.open(stay, arriving), self.block(INTEGRATE, inflow))
-        self.same[self.first[stay]] = self.resolve(entered, hazard)
-        self.channels[stay][2] = self.less(inflow, self.times(hazard, self.first[stay]))
-
-    def caputo(self, channel: int, change: Expr, arriving: int, initial: int) -> int:
-        start, slope = self.open(channel, arriving), self.lower(change)
-        if set(self.system.orders) != {ONE}:
-            earlier, present, _, _ = self.memory(Convolution(channel, 0), slope, self.zero)
-            earlier = self.less(earlier, self.times(self.edge, self.less(start, initial)))
-            slope = self.sum(earlier, present)
-        self.channels[channel][2] = slope
-        return self.sum(start, self.block(INTEGRATE, slope))
+    def at_time_zero(self, amount: Expr) -> int:
+        """A register that holds ``amount`` in the first step, and 0 after that."""
+        if amount == ZERO:
+            return self.zero
+        receiver = self.new_register()
+        self.events.append(StepEvent(ZERO, amount, self.lower(amount), receiver, None))
+        return receiver
 
     def memory(
-        self, memory: Convolution, inflow: int, arriving: int, fading: tuple[int, int] | None = None
-    ) -> tuple[int, int, int, int]:
-        """A sum from the past and the arrivals, and from this step; and its jump from either."""
-        fade, drift = fading or (self.one, self.one)
+        self, memory: Memory, inflow: int, arriving: int, discount: Discount | None = None
+    ) -> _Sum:
+        """Add a memory that is given an inflow, and arrivals at the start of the step."""
+        discount = discount or ScalarDiscount(self, self.one, self.one)
         sums, jumps, to_sum, to_jump = (self.new_register() for _ in range(4))
-        matrix = FIRST_BLOCK + len(self.memories)
+        matrix, drift = FIRST_BLOCK + len(self.memories), discount.drift
+        if isinstance(discount, MatrixDiscount):
+            self.discount_columns[len(self.memories)] = discount.whole_columns
         self.memories.append(memory)
-        self.present.append((to_sum, to_jump))
-        self.ports.append((self.over(inflow, drift), self.over(arriving, drift), sums, jumps, fade))
-        return (
-            self.sum(self.times(sums, drift), self.times(to_sum, arriving)),
-            self.block(matrix, inflow),
-            self.times(jumps, drift),
-            self.times(to_jump, arriving) if memory.elders else arriving,
+        self.arrival_weights.append((to_sum, to_jump))
+        given = self.over(inflow, drift), self.over(arriving, drift)
+        self.ports.append((*given, sums, jumps, discount.whole))
+        return _Sum(
+            earlier=self.sum(self.times(sums, drift), self.times(to_sum, arriving)),
+            present=self.block(matrix, inflow),
+            fall=self.times(jumps, drift),
+            rise=self.times(to_jump, arriving) if memory.part is Part.FORCING else arriving,
         )
 
-    def fading(self, hazard: int, spared: int) -> tuple[int, int] | None:
-        """The share that hazards spare in the step, and a 1 with the derivative of all before.
+    def slope(self, found: _Sum, start: int) -> int:
+        """A memory finds a slope by parts, and leaves the term of the ``start`` to the step."""
+        return self.sum(self.less(found.earlier, self.times(self.edge, start)), found.present)
 
-        The convolution takes its discounts as given. Dividing what goes in by that 1, and
-        multiplying what comes out, puts their derivatives back.
+    def added(self, sums: list[_Sum]) -> _Sum:
+        return _Sum(*(self.sum(*parts) for parts in zip(*sums, strict=True)))
+
+    # Equations in integral form
+
+    def equations(self, form: IntegralForm) -> None:
+        system = self.system
+        for compartment, node in enumerate(system.declaration.nodes):
+            value = self.equation(form, compartment, system.change[compartment], node.initial)
+            self.define(self.first[compartment], value)
+        for channel, flow in enumerate(system.flows, len(system.stays)):
+            self.equation(form, channel, flow.amount, ZERO)
+
+    def equation(self, form: IntegralForm, channel: int, change: Expr, initial: Expr) -> int:
+        """Solve one channel, and return its values. The channel leaves out ``c f``."""
+        slope = right_side = self.lower(change)
+        arriving = self.at_time_zero(initial)
+        start = self.open(channel, arriving)
+        if form.remembers:
+            sums = [self.memory(Memory(channel), right_side, self.zero)]
+            remembered = self.less(start, self.lower(initial))
+            if form.decays and initial != ZERO:
+                sums.append(self.memory(Memory(channel, part=Part.FORCING), self.zero, arriving))
+                remembered = start
+            slope = self.slope(self.added(sums), remembered)
+        self.channels[channel][2] = slope
+        value = self.sum(start, self.block(INTEGRATE, slope))
+        if not form.has_instantaneous_part:
+            return value
+        if form.starts_continuous:
+            right_side = self.less(right_side, self.first_value(change))
+        found = self.memory(Memory(channel, part=Part.INSTANTANEOUS), right_side, self.zero)
+        self.instantaneous.append(self.sum(found.earlier, found.present))
+        return self.sum(value, self.instantaneous[-1])
+
+    def first_value(self, change: Expr) -> int:
+        """A right-hand side at time 0 and the initial values, held through the whole run."""
+        at_start = self.block(TO_START, self.lower(self.at_initial_values(change)))
+        return self.running_total(self.times(at_start, self.at_time_zero(ONE)))[1]
+
+    def at_initial_values(self, expr: Expr) -> Expr:
+        if "state" not in self.slots.needs(expr):
+            return expr
+        if expr.op == "count":
+            return self.system.declaration.nodes[self.index[expr.value]].initial
+        if expr.op == "parameter":
+            return self.at_initial_values(self.slots.definitions[expr.value])
+        return expr._replace(args=tuple(map(self.at_initial_values, expr.args)))
+
+    # People in compartments
+
+    def people(self) -> None:
+        system = self.system
+        self.initial = [self.at_time_zero(node.initial) for node in system.declaration.nodes]
+        self.sudden = [self.sudden_flow(index) for index in range(len(system.flows))]
+        """By flow, the people who take it all at once, at the start of the step."""
+        self.take_at_once()
+        for compartment, stays in enumerate(system.stays_of):
+            if system.stays[stays[0]].terms:
+                self.with_ages(compartment)
+            else:
+                self.without_ages(compartment)
+        for index, flow in enumerate(system.flows):
+            channel = len(system.stays) + index
+            self.open(channel, self.sudden[index])
+            self.channels[channel][2] = self.sum(self.lower(flow.amount), self.spread_flow(index))
+
+    def sudden_flow(self, index: int) -> int:
+        """A clock's is a jump of its survival. That of any other flow is one of its events."""
+        flow = self.system.flows[index]
+        if flow.rate is None:
+            return self.new_register()
+        if not flow.pulses:
+            return self.zero
+        receiver, row = self.new_register(), len(self.spread)
+        self.spread[index] = self.new_register()
+        for time, amount in flow.pulses:
+            self.events.append(StepEvent(time, amount, self.lower(amount), receiver, row))
+        return receiver
+
+    def take_at_once(self) -> None:
+        """Cut each event that has a source down to the people who are there, in order of flow."""
+        flows = self.system.flows
+        pending = [i for i, flow in enumerate(flows) if flow.pulses and flow.source is not None]
+        wanted = {index: self.sudden[index] for index in pending}
+        for index in pending:
+            self.sudden[index] = self.zero
+        for index in pending:
+            source = flows[index].source or 0
+            there = self.larger(self.zero, self.less(self.present(source), self.leaving(source)))
+            if self.system.stays[self.system.stays_of[source][0]].terms:
+                there = self.times(self.lower(number(1 - _LEAST_SPARED)), there)
+            self.sudden[index] = self.smaller(there, wanted[index])
+
+    def arriving(self, compartment: int) -> int:
+        """The people who enter at the start of the step, the initial ones aside."""
+        flows = zip(self.system.flows, self.sudden, strict=True)
+        return self.sum(*(people for flow, people in flows if flow.target == compartment))
+
+    def leaving(self, compartment: int, by_clock: bool = False) -> int:
+        """The people who leave at the start of the step, by events or else by a clock."""
+        flows = zip(self.system.flows, self.sudden, strict=True)
+        own = (n for f, n in flows if f.source == compartment and (f.rate is None) == by_clock)
+        return self.sum(*own)
+
+    def present(self, compartment: int) -> int:
+        """The head count at the start of the step, before any event takes from it."""
+        left = (self.channels[stay][0] for stay in self.system.stays_of[compartment])
+        entered = self.sum(*left, self.initial[compartment], self.arriving(compartment))
+        return self.less(entered, self.leaving(compartment, by_clock=True))
+
+    def spread_flow(self, index: int) -> int:
+        """The flow that stands for the events within the step."""
+        served = self.served.get(self.system.flows[index].source, self.one)
+        return self.times(self.spread.get(index, self.zero), served)
+
+    def inflow(self, compartment: int) -> int:
+        own = [i for i in self.spread if self.system.flows[i].target == compartment]
+        return self.sum(self.lower(self.system.inflow[compartment]), *map(self.spread_flow, own))
+
+    def demand(self, compartment: int) -> int:
+        own = [n for i, n in self.spread.items() if self.system.flows[i].source == compartment]
+        return self.sum(self.lower(self.system.demand[compartment]), *own)
+
+    def passed_on(self, demand: int, inflow: int) -> int:
+        """The part of a demand that the people who arrive can meet."""
+        if demand == self.zero:
+            return self.zero
+        return self.smaller(demand, self.larger(self.zero, inflow))
+
+    def share_met(self, compartment: int, supply: int, wanted: int, hazard: int) -> int:
+        """At the nodes, the share of a ``wanted`` flow that leaves nothing of a ``supply``.
+
+        The supply is what there would be at the end of the step if none of it were drawn.
         """
-        if hazard == self.zero:
-            return None
-        taken, carried = self.times(hazard, spared), self.new_register()
-        fade = self.less(self.one, self.block(OVER_STEP, taken))
-        self.channels.append(
-            [carried, carried, self.over(self.emit(VARIATION, taken, self.zero), fade)]
-        )
-        return fade, self.less(self.one, carried)
 
-    def aged(self, compartment: int, arriving: int, elders: int | None) -> None:
+        def taken(flow: int) -> int:
+            return self.at_end(self.zero, flow, hazard, self.collocate(self.zero, flow, hazard))
+
+        supply, need = self.larger(self.zero, supply), taken(wanted)
+        share = self.ratio(supply, self.larger(need, supply))
+        if self.system.demand[compartment] == ZERO:
+            return share
+        # A steady demand is met in full for that share of the step. What it then takes is nearly
+        # right, and a constant makes up the rest.
+        while_it_lasts = self.first_part(share)
+        missing = self.less(self.times(share, need), taken(self.times(while_it_lasts, wanted)))
+        return self.sum(while_it_lasts, self.ratio(missing, need))
+
+    def serve(self, compartment: int, demand: int, passed: int, met: int) -> None:
+        """Some of a demand was ``passed`` on, and the share ``met`` of the rest was drawn out."""
+        unmet = self.times(self.less(self.one, met), self.ratio(passed, demand))
+        self.define(self.served[compartment], self.sum(met, unmet))
+
+    def without_ages(self, compartment: int) -> None:
+        (stay,) = self.system.stays_of[compartment]
+        hazard, head = self.lower(self.system.hazard[compartment]), self.first[stay]
+        arriving = self.sum(self.initial[compartment], self.arriving(compartment))
+        start = self.open(stay, self.less(arriving, self.leaving(compartment)))
+        inflow, demand = self.inflow(compartment), self.demand(compartment)
+        passed = self.passed_on(demand, inflow)
+        gain = self.less(inflow, passed)
+        if demand != self.zero:
+            wanted = self.less(demand, passed)
+            supply = self.at_end(start, gain, hazard, self.collocate(start, gain, hazard))
+            met = self.share_met(compartment, supply, wanted, hazard)
+            gain = self.less(gain, self.times(met, wanted))
+            self.serve(compartment, demand, passed, met)
+        self.define(head, self.collocate(start, gain, hazard))
+        self.channels[stay][2] = self.less(gain, self.times(hazard, head))
+
+    def with_ages(self, compartment: int) -> None:
         system, stays = self.system, self.system.stays_of[compartment]
-        channels, left = self.aged_channels(compartment), arriving
         hazard = self.lower(system.hazard[compartment])
-        spared = self.resolve(self.one, hazard)
-        fading = self.fading(hazard, spared)
-        for index, (_, _, inflow, _) in zip(stays, channels, strict=True):
-            stay, head, own = system.stays[index], self.first[index], left
-            if index != stays[-1]:
-                share = self.lower(stay.probability)
-                varies = self.slots.needs(stay.probability)
-                own = self.times(self.block(TO_START, share) if varies else share, arriving)
-                left = self.less(left, own)
-            entering = self.over(inflow, spared)
-            for row in range(1 + len(stay.pressures)):
-                parts = [self.memory(Convolution(index, row), entering, own, fading)]
-                if elders is not None:
-                    parts.append(
-                        self.memory(Convolution(index, row, True), self.zero, elders, fading)
-                    )
-                earlier, present, fall, rise = (
-                    self.sum(*part) for part in zip(*parts, strict=True)
-                )
-                if row:
-                    self.same[head + 1 + row] = self.times(spared, self.sum(earlier, present))
-                    continue
-                start = self.open(index, self.sum(rise, fall))
-                slope = self.sum(self.less(earlier, self.times(self.edge, start)), present)
-                self.same[head] = self.times(spared, self.sum(start, self.block(INTEGRATE, slope)))
-                net = self.less(inflow, self.times(hazard, head))
-                if stay.flow is not None:
-                    self.same[head + 1] = self.times(spared, self.less(entering, slope))
-                    self.same[self.sudden[stay.flow]] = self.less(self.zero, fall)
-                    net = self.less(net, head + 1)
-                self.channels[index][2] = net
-
-    def ordered(self, program: Program) -> Step:
-        """Sort the instructions that are needed, and cut each loop among them."""
-        reads = {out: [a] if op in (BLOCK, CONTACT) else [a, b] for op, out, a, b in self.code}
-        channels, ports = indices(self.channels), indices(self.ports).reshape(-1, 5)
-        # Every loop of an epidemic runs through a pressure, so cutting there leaves few unknowns.
-        pressures = [self.lower(flow.pressure) for flow in self.system.flows if flow.pressure]
-        wanted = [*pressures, *channels.flat, *ports.flat, *program.wiring.watched]
-        torn = _torn(reads, self.same, wanted)
-        kept = {register: value for register, value in self.same.items() if register not in torn}
-        order = _needed(reads, kept, [*torn.values(), *wanted])
-        later, earlier = set(torn), set(torn.values())
-        sources = {register: [value] for register, value in kept.items()} | reads
-        for register in order:
-            if later.intersection(sources.get(register, ())):
-                later.add(register)
-        for register in reversed(order):
-            if register in earlier:
-                earlier.update(sources.get(register, ()))
-        same = np.arange(self.size)
-        same[list(kept)] = list(kept.values())
-        lines = {
-            out: (op, out, same[a], b if op in (BLOCK, CONTACT) else same[b])
-            for op, out, a, b in self.code
-        }
-        parts: tuple[list[tuple[int, ...]], ...] = [], [], []
-        for register in filter(lines.__contains__, order):
-            parts[(register in later) * (2 - (register in earlier))].append(lines[register])
-        before, loop, after = parts
-        plan = StepCode(
-            indices(before + loop + after).reshape(-1, 4),
-            (len(before), len(before) + len(loop)),
-            program.wiring.first_stay,
-            indices([(value, guess) for guess, value in torn.items()]).reshape(-1, 2),
-            same[channels],
-            same[ports],
-            program.wiring.signals,
-            indices(sorted({register for _, register, _ in self.events})),
-            same[program.wiring.watched],
+        inflow, demand = self.inflow(compartment), self.demand(compartment)
+        kept, drawing, undiscounted = self.one, self.zero, self.new_register()
+        if (leaving := self.leaving(compartment)) != self.zero:
+            kept = self.less(self.one, self.ratio(leaving, self.present(compartment)))
+        if demand != self.zero:
+            passed = self.times(self.nearly_empty(compartment), self.passed_on(demand, inflow))
+            inflow = self.less(inflow, passed)
+            drawing = self.drawing(compartment, passed, kept, undiscounted)
+        discount = self.discount(compartment, hazard, kept, drawing)
+        arriving, initial = self.arriving(compartment), self.initial[compartment]
+        if not system.has_past(compartment):
+            arriving, initial = self.sum(initial, arriving), self.zero
+        shares = zip(
+            stays, self.branches(stays, inflow), self.arrivals(stays, arriving), strict=True
         )
-        present = indices(self.present).reshape(-1, 2)
-        return Step(plan, program, tuple(self.memories), present, self.edge, tuple(self.events))
+        counts = []
+        for stay, own_inflow, own_arriving in shares:
+            counts.append(self.stay(stay, own_inflow, own_arriving, initial, discount))
+            lost = self.sum(self.times(hazard, self.first[stay]), self.times(drawing, counts[-1]))
+            gained = self.sum(own_inflow, *self.moved_in(stay))
+            outflow = self.zero if system.stays[stay].flow is None else self.first[stay] + 1
+            self.channels[stay][1] = self.times(kept, self.channels[stay][1])
+            self.channels[stay][2] = self.less(self.less(gained, lost), outflow)
+        self.define(undiscounted, self.sum(*counts))
 
+    def arrivals(self, stays: tuple[int, ...], people: int) -> list[int]:
+        """The ``people`` who arrive at once, shared among stays as at the start of the step."""
+        found = []
+        for stay in stays[:-1]:
+            probability = self.system.stays[stay].probability
+            share = self.lower(probability)
+            share = self.block(TO_START, share) if self.slots.needs(probability) else share
+            found.append(self.times(share, people))
+        return [*found, self.less(people, self.sum(*found))]
 
-def _needed(reads: dict[int, list[int]], same: dict[int, int], wanted: list[int]) -> list[int]:
-    """The registers that ``wanted`` rests on, each after those that it reads, loops aside."""
-    graph = nx.DiGraph({-1: wanted, **reads, **{key: [value] for key, value in same.items()}})
-    return list(nx.dfs_postorder_nodes(graph, -1))[:-1]
+    def stay(self, index: int, inflow: int, arriving: int, initial: int, discount: Discount) -> int:
+        """Define a stay's head count and terms. Return the count without this step's discount.
 
+        ``initial`` holds the people who have a past, and so a weight of their own.
+        """
+        stay, head, entering = self.system.stays[index], self.first[index], discount.undo(inflow)
 
-def _torn(reads: dict[int, list[int]], same: dict[int, int], wanted: list[int]) -> dict[int, int]:
-    """The parts of the state that are read before their turn, and so must be guessed."""
-    turn = {r: place for place, r in enumerate(_needed(reads, same, wanted)) if r in same}
-    first_read: dict[int, float] = defaultdict(lambda: math.inf)
-    for register, place in turn.items():
-        first_read[same[register]] = min(first_read[same[register]], place)
-    for register in reversed(reads):
-        for operand in reads[register]:
-            first_read[operand] = min(first_read[operand], first_read[register])
-    return {r: same[r] for r, place in turn.items() if first_read[r] <= place}
+        def weighed(row: int) -> _Sum:
+            sums = [self.memory(Memory(index, row), entering, arriving, discount)]
+            if initial != self.zero:
+                sums.append(
+                    self.memory(Memory(index, row, Part.FORCING), self.zero, initial, discount)
+                )
+            return self.added(sums)
+
+        heads = weighed(0)
+        start = self.open(index, self.sum(heads.rise, heads.fall))
+        slope = self.slope(heads, start)
+        count = self.sum(start, self.block(INTEGRATE, slope))
+        self.define(head, discount.apply(count))
+        if stay.flow is not None:
+            self.define(head + 1, discount.apply(self.less(entering, slope)))
+            self.define(self.sudden[stay.flow], self.less(self.zero, heads.fall))
+        for row in range(1, 1 + len(stay.pressures)):
+            pressure = weighed(row)
+            total = self.sum(pressure.earlier, pressure.present)
+            self.define(head + 1 + row, discount.apply(total))
+        return count
+
+    def nearly_empty(self, compartment: int) -> int:
+        """1 if the demand of one step would take everyone, falling to 0 where two would not."""
+        whole = self.block(OVER_STEP, self.demand(compartment))
+        steps_left = self.ratio(self.present(compartment), whole)
+        shortfall = self.less(self.lower(number(2)), steps_left)
+        return self.smaller(self.larger(shortfall, self.zero), self.one)
+
+    def drawing(self, compartment: int, passed: int, kept: int, undiscounted: int) -> int:
+        """How fast a demand lowers the share that is spared, as it takes people of every age."""
+        demand, hazard = self.demand(compartment), self.lower(self.system.hazard[compartment])
+        least = self.times(self.lower(number(_LEAST_SPARED)), self.block(OVER_STEP, demand))
+        people = self.larger(least, undiscounted)
+        wanted = self.ratio(self.less(demand, passed), people)
+        supply = self.at_end(kept, self.zero, hazard, self.collocate(kept, self.zero, hazard))
+        supply = self.times(self.lower(number(1 - _LEAST_SPARED)), supply)
+        share = self.share_met(compartment, supply, wanted, hazard)
+        self.serve(compartment, demand, passed, self.times(share, self.ratio(undiscounted, people)))
+        return self.times(share, wanted)
+
+    def discount(self, compartment: int, hazard: int, kept: int, drawing: int) -> Discount:
+        if matrices := self.system.moves[compartment]:
+            key = hazard, *((move.rate, move.matrix) for move in matrices)
+            if key not in self.matrix_discounts:
+                self.matrix_discounts[key] = MatrixDiscount(self, hazard, matrices)
+            return self.matrix_discounts[key]
+        gain = self.less(self.zero, drawing)
+        spared = self.collocate(kept, gain, hazard)
+        return ScalarDiscount(self, spared, self.at_end(kept, gain, hazard, spared))

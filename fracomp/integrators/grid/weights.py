@@ -1,42 +1,26 @@
 """The weight by age of each of a step's memories."""
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from fracomp.derivation.binding import Bound
+from fracomp.derivation.binding import Instance
 from fracomp.derivation.history import aged, start_of
-from fracomp.integrators.grid.blocks import AgeWeight
-from fracomp.integrators.grid.step import Convolution
-from fracomp.kernels import Weight
-from fracomp.operators import each, plain_order
+from fracomp.derivation.integral_form import integral_form, integral_weights
+from fracomp.expressions.tree import Expr
+from fracomp.integrators.grid.blocks import AgeWeight, Instantaneous
+from fracomp.integrators.grid.code import Memory, Part
+from fracomp.kernels import Exponential, Headcount, Weight
 from fracomp.support.arrays import Array
 
 
-class _PowerLaw(NamedTuple):
-    """``age^(α−1) / Γ(α)``, the weight of a fractional integral."""
-
-    order: float
-
-    def values(self, age: Any) -> Array:
-        # Nothing arrives all at once, so the value at age 0 is never used.
-        return np.where(age > 0, age, 1.0) ** (self.order - 1) / math.gamma(self.order)
-
-    def breaks(self) -> Array:
-        return np.empty(0)
-
-    def integrals(self, edges: Any) -> Array:
-        return np.diff(np.power(edges, self.order)) / math.gamma(self.order + 1)
-
-
-class _Elders(NamedTuple):
+class _InitialPeople(NamedTuple):
     """What one of a compartment's initial people adds to a sum, by the time since the start."""
 
     weight: Weight
     share: float
     discount: float | None
-    """Of their ages, as in ``derivation.history``; None if they are new."""
+    """That of their ages, as in ``Start``; None if they are new."""
 
     def values(self, age: Any) -> Array:
         if self.discount is None:
@@ -53,34 +37,61 @@ class _Elders(NamedTuple):
         return np.diff(edges) * self.values(np.asarray(edges)[1:])
 
 
-def source(bound: Bound, memory: Convolution) -> object:
+def origin(instance: Instance, memory: Memory) -> object:
     """An object that stays the same for as long as a memory's weights do."""
-    if memory.elders:
-        return bound
-    if bound.system.has_operator:
-        return bound.operators
+    if integral_form(instance.system):
+        return instance.operators
+    if memory.part is Part.FORCING:
+        return instance
     if memory.row:
-        return bound.weights[bound.system.stays[memory.channel].pressures[memory.row - 1]]
-    return bound.kernels[memory.channel]
+        return instance.weights[instance.system.stays[memory.channel].pressures[memory.row - 1]]
+    return instance.kernels[memory.channel]
 
 
-def weights_of(bound: Bound, memory: Convolution) -> list[AgeWeight]:
-    """By group. Groups with the same weight share one object."""
+def weights_of(instance: Instance, memory: Memory, made: dict[object, Any]) -> list[Any]:
+    """By group, an ``AgeWeight`` or an ``Instantaneous``. ``made`` lets equal ones be one."""
+    if not integral_form(instance.system):
+        return _of_stay(instance, memory)
+    weights = integral_weights(instance, memory.channel)
+    if memory.part is Part.INSTANTANEOUS:
+        parts = [Instantaneous(weight.instantaneous) for weight in weights]
+        return [made.setdefault(part, part) for part in parts]
+    if memory.part is Part.FORCING:
+        decays = [Headcount(Exponential(rate=weight.decay)) for weight in weights]
+        return [made.setdefault(decay, decay) for decay in decays]
+    return weights
+
+
+def _of_stay(instance: Instance, memory: Memory) -> list[AgeWeight]:
     stay = memory.channel
-    made: dict[object, AgeWeight] = {}
-    if bound.system.has_operator:
-        orders = each(bound.channel_operators()[stay], plain_order).tolist()
-        return [made.setdefault(order, _PowerLaw(order)) for order in orders]
-    alike = bound.first_alike(stay)
-    weights = {group: bound.sums(stay, group)[memory.row] for group in set(alike)}
-    if not memory.elders:
+    alike = instance.first_alike(stay)
+    weights = {group: instance.sums(stay, group)[memory.row] for group in set(alike)}
+    if memory.part is Part.CONVOLUTION:
         return [weights[group] for group in alike]
-    start, found = start_of(bound), []
-    people = bound.initial[bound.system.stays[stay].compartment]
+    start, people = start_of(instance), instance.initial[instance.system.stays[stay].compartment]
+    made: dict[object, AgeWeight] = {}
+    found = []
     for group, first in enumerate(alike):
         entering = start.entering[stay, group]
         share = (entering or start.heads[stay, group]) / (people[group] or 1.0)
         discount = start.discount[stay, group] if entering else None
-        elders = _Elders(weights[first], share, discount)
-        found.append(made.setdefault((first, share, discount), elders))
+        weight = _InitialPeople(weights[first], share, discount)
+        found.append(made.setdefault((first, share, discount), weight))
     return found
+
+
+def numbers_in(instance: Instance, memory: Memory) -> list[Expr]:
+    """The expressions that a memory's weights depend on."""
+    system = instance.system
+    if form := integral_form(system):
+        return list(form.numbers)
+    stay = system.stays[memory.channel]
+    if memory.part is Part.CONVOLUTION:
+        return system.numbers_in(memory.channel, stay.pressures[memory.row - 1 : memory.row])
+    # The ages of the initial people rest on the hazards at the start, and so on every pressure.
+    nodes, own = system.declaration.nodes, system.stays_of[stay.compartment]
+    found = [nodes[stay.compartment].history, system.hazard[stay.compartment]]
+    found += [node.initial for node in nodes] + [system.stays[s].probability for s in own]
+    for index, other in enumerate(system.stays):
+        found += system.numbers_in(index, other.pressures)
+    return [expr for expr in found if expr is not None]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fracomp.derivation.binding import Bound
+from fracomp.derivation.binding import Instance
 from fracomp.derivation.history import Start, aged
 from fracomp.integrators.l1.loop import ENTRANTS, HEADS, INCREMENTS
 from fracomp.kernels import PowerMemory
@@ -32,12 +32,12 @@ class Rows(NamedTuple):
     """
 
 
-def all_rows(bound: Bound, start: Start, dt: float, steps: int) -> list[Rows]:
-    system = bound.system
+def all_rows(instance: Instance, start: Start, dt: float, steps: int) -> list[Rows]:
+    system = instance.system
     if not system.has_operator:
         aging = [index for index, stay in enumerate(system.stays) if stay.terms]
-        return [_stay_rows(bound, start, index, dt, steps) for index in aging]
-    for operator in bound.operators.flat:
+        return [_stay_rows(instance, start, index, dt, steps) for index in aging]
+    for operator in instance.operators.flat:
         if plain_order(operator) is None:
             raise ModelError(
                 "The L1 scheme takes differences of a plain power-law memory, and "
@@ -46,7 +46,7 @@ def all_rows(bound: Bound, start: Start, dt: float, steps: int) -> list[Rows]:
             )
     rates = _tail_rates(steps)
     rows = []
-    for channel, orders in enumerate(each(bound.channel_operators(), plain_order)[..., None]):
+    for channel, orders in enumerate(each(instance.channel_operators(), plain_order)[..., None]):
         first = np.diff(np.arange(4.0) ** (1 - orders) * [0, 1, 1, 1])[None]
         gain = np.array([math.gamma(2 - order) * dt**order for order in orders[:, 0]])
         # (k + 1)^(1-α) - k^(1-α) is a multiple of ∫ x^(α-2) (1 - exp(-x)) exp(-k x) dx.
@@ -86,12 +86,12 @@ def _tempered(weights: Array, rate: float, dt: float, outflow: bool) -> Array:
     return weights
 
 
-def _power_rows(bound: Bound, index: int, dt: float, steps: int) -> Rows | None:
+def _power_rows(instance: Instance, index: int, dt: float, steps: int) -> Rows | None:
     """The rows of a stay whose terms are all fractional derivatives, tempered or not."""
-    stay = bound.system.stays[index]
-    by_term = [bound.weights[term] for term in stay.terms]
-    first = np.zeros((1 + len(by_term), bound.width, 3))
-    orders, tempering = np.ones((*first.shape[:2], 1)), np.zeros((bound.width, 1))
+    stay = instance.system.stays[index]
+    by_term = [instance.weights[term] for term in stay.terms]
+    first = np.zeros((1 + len(by_term), instance.width, 3))
+    orders, tempering = np.ones((*first.shape[:2], 1)), np.zeros((instance.width, 1))
     for row, weights in enumerate(by_term, 1):
         for group, weight in enumerate(weights):
             if (form := weight.power_memory()) is None:
@@ -113,11 +113,11 @@ def _ages(dt: float, steps: int) -> Array:
     return np.arange(steps + 1) * (dt * (1 + 1e-13))
 
 
-def _general_rows(bound: Bound, index: int, dt: float, steps: int) -> Rows:
-    stay, alike, ages = bound.system.stays[index], bound.first_alike(index), _ages(dt, steps)
+def _general_rows(instance: Instance, index: int, dt: float, steps: int) -> Rows:
+    stay, alike, ages = instance.system.stays[index], instance.first_alike(index), _ages(dt, steps)
     made = {}
     for group in set(alike) if not stay.pressures else ():
-        outflow = bound.weights[stay.terms[0]][group]
+        outflow = instance.weights[stay.terms[0]][group]
         if (known := outflow.integrated_memory(dt * np.arange(1, steps + 1))) is not None:
             kappa, rate = known
             closed = _tempered(np.diff(kappa, 2, prepend=(0.0, 0.0)) / dt, rate, dt, True)
@@ -127,21 +127,21 @@ def _general_rows(bound: Bound, index: int, dt: float, steps: int) -> Rows:
         # Dividing the series g(z) by φ(z), as the scheme is usually stated, gives weights for the
         # head count. Applying g(z) to the entrants is the same, and keeps every weight positive.
         for group in set(alike):
-            heads, *pressures = bound.sums(index, group)
+            heads, *pressures = instance.sums(index, group)
             means = [weight.integrals(ages).real / dt for weight in pressures]
             made[group] = _stacked(heads.values(ages), means, dt)
     weights = np.stack([made[g] for g in alike], axis=1) if len(made) > 1 else made[0][:, None]
     return Rows(index, scheme, weights)
 
 
-def _stay_rows(bound: Bound, start: Start, index: int, dt: float, steps: int) -> Rows:
-    rows = _power_rows(bound, index, dt, steps) or _general_rows(bound, index, dt, steps)
+def _stay_rows(instance: Instance, start: Start, index: int, dt: float, steps: int) -> Rows:
+    rows = _power_rows(instance, index, dt, steps) or _general_rows(instance, index, dt, steps)
     if not start.entering[index].any():
         return rows
-    initial_past, ages = np.zeros((len(rows.weights), bound.width, steps)), _ages(dt, steps)
+    initial_past, ages = np.zeros((len(rows.weights), instance.width, steps)), _ages(dt, steps)
     for group in map(int, np.flatnonzero(start.entering[index])):
         left, *rest = (
-            aged(w, start.discount[index, group], ages) for w in bound.sums(index, group)
+            aged(w, start.discount[index, group], ages) for w in instance.sums(index, group)
         )
         initial_past[:, group] = start.entering[index, group] * _stacked(
             left, [r[:-1] for r in rest], dt

@@ -8,7 +8,7 @@ import numpy as np
 
 from fracomp.assembly import inputs
 from fracomp.assembly.program import program_of
-from fracomp.derivation.binding import Bound
+from fracomp.derivation.binding import Instance
 from fracomp.derivation.guards import in_group
 from fracomp.derivation.history import start_of
 from fracomp.integrators.l1 import loop
@@ -27,25 +27,27 @@ class _StepTooLong(Exception):
         self.message, self.time = message, time
 
 
-def solve_l1(bound: Bound, times: Array, dt: float) -> Trajectory:
-    check_grid(bound, times[-1], dt)
+def solve_l1(instance: Instance, times: Array, dt: float) -> Trajectory:
+    check_grid(instance, times[-1], dt)
     try:
-        return _L1Run(bound, times, dt).trajectory()
+        return _L1Run(instance, times, dt).trajectory()
     except _StepTooLong as failure:
-        raise SolverError(failure.message, _advice(bound, times[-1:], dt, failure.time)) from None
+        raise SolverError(
+            failure.message, _advice(instance, times[-1:], dt, failure.time)
+        ) from None
 
 
-def _advice(bound: Bound, end: Array, dt: float, failed_at: float) -> str:
+def _advice(instance: Instance, end: Array, dt: float, failed_at: float) -> str:
     """Suggest a shorter step, tried out where that is quick."""
     while True:
         power = 10.0 ** math.floor(math.log10(dt / 2))
         dt = float(f"{max(k * power for k in (1, 2, 5) if k * power <= dt / 1.999):.1g}")
-        dt = fitting_step(bound, end[0], dt) or dt
-        horizon = np.minimum(end, _TRIAL_STEPS * dt / bound.initial.size)
+        dt = fitting_step(instance, end[0], dt) or dt
+        horizon = np.minimum(end, _TRIAL_STEPS * dt / instance.initial.size)
         if horizon[0] < min(end[0], failed_at + 10 * dt) or dt < 1e-8 * end[0]:
             return f"Try dt={dt:.15g} or less, or leave out dt and method to let the step adapt."
         try:
-            _L1Run(bound, horizon, dt).trajectory()
+            _L1Run(instance, horizon, dt).trajectory()
         except _StepTooLong as failure:
             failed_at = failure.time
         else:
@@ -53,32 +55,32 @@ def _advice(bound: Bound, end: Array, dt: float, failed_at: float) -> str:
 
 
 class _L1Run:
-    def __init__(self, bound: Bound, times: Array, dt: float) -> None:
-        self.bound, self.dt = bound, dt
-        self.program = program = program_of(bound)
+    def __init__(self, instance: Instance, times: Array, dt: float) -> None:
+        self.instance, self.dt = instance, dt
+        self.program = program = program_of(instance)
         self.steps = max(1, math.ceil(times[-1] / dt - 1e-7))
-        self.record = new_record(bound, program, times)
-        start = start_of(bound)
-        heads = np.zeros((program.wiring.kind.size, bound.width))
+        self.record = new_record(instance, program, times)
+        start = start_of(instance)
+        heads = np.zeros((program.layout.kind.size, instance.width))
         heads[: len(start.heads)] = start.heads
         self.state = loop.L1State(
             heads,
             heads.copy(),
-            inputs.new_registers(bound, program),
+            inputs.new_registers(instance, program),
             program.contacts,
             np.zeros(len(program.watched)),
-            np.array([np.inf if bound.system.has_operator else heads.sum()]),
+            np.array([np.inf if instance.system.has_operator else heads.sum()]),
         )
         self.size = min(_BLOCK, self.steps + 1)
-        rows = all_rows(bound, start, dt, self.steps)
-        self.histories = [FarHistory(memory, bound.width, self.size) for memory in rows]
-        self.block = _new_block(rows, bound.width, self.size)
+        rows = all_rows(instance, start, dt, self.steps)
+        self.histories = [FarHistory(memory, instance.width, self.size) for memory in rows]
+        self.block = _new_block(rows, instance.width, self.size)
         self.memory_of = {memory.channel: index for index, memory in enumerate(rows)}
         for index, memory in enumerate(rows):
             if memory.scheme == loop.ENTRANTS:
                 new = start.entering[memory.channel] == 0
                 self.block.pending[index] = heads[memory.channel] * new
-        due = (pulse for pulse in bound.pulses if pulse.time <= times[-1] + 1e-7 * dt)
+        due = (pulse for pulse in instance.pulses if pulse.time <= times[-1] + 1e-7 * dt)
         self.pulses = deque((step_of(pulse.time, dt), pulse) for pulse in due)
 
     def trajectory(self) -> Trajectory:
@@ -97,14 +99,16 @@ class _L1Run:
         return finish(self.record, self.program, self.state.heads)
 
     def take_steps(self, start: int, stop: int) -> None:
-        bound, program, state = self.bound, self.program, self.state
-        signals = inputs.sample_signals(bound, program, grid_times(bound, self.dt, start, stop))
+        instance, program, state = self.instance, self.program, self.state
+        signals = inputs.sample_signals(
+            instance, program, grid_times(instance, self.dt, start, stop)
+        )
         step = start
         while step < stop:
             self.add_pulses(step)
             until = min(stop, self.pulses[0][0] or stop) if self.pulses else stop
             status, step = loop.advance(
-                program.wiring,
+                program.layout,
                 state,
                 self.block,
                 self.record,
@@ -114,7 +118,7 @@ class _L1Run:
                 until,
             )
             if status == loop.SUSPECT:
-                inputs.examine(bound, program, step * self.dt, state.registers, state.slack)
+                inputs.examine(instance, program, step * self.dt, state.registers, state.slack)
             elif status != loop.DONE:
                 raise self.failure(status, step)
 
@@ -123,23 +127,23 @@ class _L1Run:
         while self.pulses and self.pulses[0][0] == step:
             time, flow, amounts = self.pulses.popleft()[1]
             for stay, people in inputs.arrivals(
-                self.bound, self.program, flow, amounts, time, heads
+                self.instance, self.program, flow, amounts, time, heads
             ):
                 heads[stay] += people
                 if stay in self.memory_of:
                     self.block.pending[self.memory_of[stay]] += people
-            heads[len(self.bound.system.stays) + flow] += amounts
+            heads[len(self.instance.system.stays) + flow] += amounts
 
     def failure(self, status: int, step: int) -> _StepTooLong:
-        system, time = self.bound.system, (step + 1) * self.dt
+        system, time = self.instance.system, (step + 1) * self.dt
         when = f"at t = {time:.6g}, with L1 steps of dt={self.dt:g}"
         if status == loop.NOT_FINITE:
-            flow = inputs.culprit(self.bound, self.program, self.state.registers)
+            flow = inputs.culprit(self.instance, self.program, self.state.registers)
             return _StepTooLong(f"The solution is not finite {when}: {flow}.", time)
         heads = self.state.heads[: len(system.stays)]
         stay, group = np.unravel_index(heads.argmin(), heads.shape)
         name = system.compartments[system.stays[stay].compartment]
-        where = in_group(self.bound.evaluate, int(group))
+        where = in_group(self.instance.evaluate, int(group))
         return _StepTooLong(f"{name!r}{where} turned negative ({heads.min():.3g}) {when}.", time)
 
 
@@ -190,14 +194,16 @@ def step_of(time: float, dt: float) -> int | None:
     return step if abs(time / dt - step) <= 1e-7 else None
 
 
-def _events(bound: Bound, end: float) -> Array:
-    times = np.append(bound.breaks[bound.breaks < end], [pulse.time for pulse in bound.pulses])
+def _events(instance: Instance, end: float) -> Array:
+    times = np.append(
+        instance.breaks[instance.breaks < end], [pulse.time for pulse in instance.pulses]
+    )
     return times[(times > 0) & (times <= end)]
 
 
-def fitting_step(bound: Bound, end: float, at_most: float) -> float | None:
+def fitting_step(instance: Instance, end: float, at_most: float) -> float | None:
     """The longest step that divides ``at_most`` and has every event on its grid, if any does."""
-    events = _events(bound, end)
+    events = _events(instance, end)
     ratios = (Fraction(time / at_most).limit_denominator(10**6) for time in events)
     parts = math.lcm(*(ratio.denominator for ratio in ratios))
     if parts > max(1, 1e7 * at_most / end):
@@ -206,16 +212,16 @@ def fitting_step(bound: Bound, end: float, at_most: float) -> float | None:
     return dt if all(step_of(time, dt) is not None for time in events) else None
 
 
-def default_step(bound: Bound, end: float) -> float:
+def default_step(instance: Instance, end: float) -> float:
     """A power of ten that gives 4,000 to 40,000 steps, or less if an event needs it."""
     dt = 10.0 ** math.floor(math.log10(end / 4000))
-    return fitting_step(bound, end, dt) or dt
+    return fitting_step(instance, end, dt) or dt
 
 
-def check_grid(bound: Bound, end: float, dt: float) -> None:
-    for time in _events(bound, end):
+def check_grid(instance: Instance, end: float, dt: float) -> None:
+    for time in _events(instance, end):
         if step_of(time, dt) is None:
-            better = fitting_step(bound, end, dt)
+            better = fitting_step(instance, end, dt)
             raise ModelError(
                 f"A schedule or pulse acts at t = {time:.12g}, between two L1 steps of dt={dt:g}.",
                 f"Use dt={better:.15g}, or leave out dt and method."
@@ -224,13 +230,13 @@ def check_grid(bound: Bound, end: float, dt: float) -> None:
             )
 
 
-def grid_times(bound: Bound, dt: float, start: int, stop: int) -> Array:
+def grid_times(instance: Instance, dt: float, start: int, stop: int) -> Array:
     """The times of these steps. A break replaces its step's time, which may round to below it."""
     times = np.arange(start, stop) * dt
-    if not bound.breaks.size:
+    if not instance.breaks.size:
         return times
-    near = bound.breaks[
-        slice(*np.searchsorted(bound.breaks, [(start - 0.5) * dt, (stop - 0.5) * dt]))
+    near = instance.breaks[
+        slice(*np.searchsorted(instance.breaks, [(start - 0.5) * dt, (stop - 0.5) * dt]))
     ]
     for time in near:
         if (step := step_of(time, dt)) is not None:

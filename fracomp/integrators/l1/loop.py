@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from fracomp.assembly.program import Wiring
+from fracomp.assembly.program import Layout
 from fracomp.expressions.machine import decay, dot, run, suspect
 from fracomp.expressions.mixing import Mixing
 from fracomp.integrators.trajectory import Record, note_peaks
@@ -58,7 +58,7 @@ class L1State(NamedTuple):
 
 @compiled_in_place
 def advance(
-    wiring: Wiring,
+    layout: Layout,
     state: L1State,
     block: Block,
     record: Record,
@@ -68,31 +68,31 @@ def advance(
     stop: int,
 ) -> tuple[int, int]:
     """Take the steps from ``start`` to ``stop``. Return a status and the step that it concerns."""
-    wiring, state = by_reference(wiring), by_reference(state)
+    layout, state = by_reference(layout), by_reference(state)
     block, record = by_reference(block), by_reference(record)
     heads, registers = state.heads, state.registers
     channels, groups = heads.shape
-    stays = wiring.first_stay[-1]
+    stays = layout.first_stay[-1]
     opening = start - start % block.inflated.shape[2]
     for step in range(start, stop):
         local = step - opening
-        for index in range(wiring.signals.size):
+        for index in range(layout.signals.size):
             for g in range(groups):
-                registers[wiring.signals[index], g] = signals[step - start, index, g]
-        _recall(wiring, block, heads, registers, local)
+                registers[layout.signals[index], g] = signals[step - start, index, g]
+        _recall(layout, block, heads, registers, local)
         for c in range(stays):
             for g in range(groups):
-                registers[wiring.first[c], g] = heads[c, g]
-        run(wiring.code, registers, state.contacts)
-        if _compete_with_hazards(wiring, block, registers, dt):
-            run(wiring.code, registers, state.contacts)
-        if suspect(wiring.watched, state.slack, registers) >= 0:
+                registers[layout.first[c], g] = heads[c, g]
+        run(layout.code, registers, state.contacts)
+        if _compete_with_hazards(layout, block, registers, dt):
+            run(layout.code, registers, state.contacts)
+        if suspect(layout.watched, state.slack, registers) >= 0:
             return SUSPECT, step
         for c in range(channels):
             for g in range(groups):
                 state.before[c, g] = heads[c, g]
-                heads[c, g] += dt * registers[wiring.net[c], g]
-        _remember(wiring, block, state, dt, local)
+                heads[c, g] += dt * registers[layout.net[c], g]
+        _remember(layout, block, state, dt, local)
         total, lowest = 0.0, 0.0
         for c in range(stays):
             for g in range(groups):
@@ -103,12 +103,12 @@ def advance(
         state.population[0] = max(state.population[0], total)
         if lowest < -1e-12 * state.population[0]:
             return NEGATIVE, step
-        _write(wiring.first_stay, record, state.before, heads, dt, step)
+        _write(layout.first_stay, record, state.before, heads, dt, step)
     return DONE, stop
 
 
 @internal
-def _recall(wiring: Wiring, block: Block, heads: Array, registers: Array, local: int) -> None:
+def _recall(layout: Layout, block: Block, heads: Array, registers: Array, local: int) -> None:
     """Compute the memory terms of this step."""
     size = block.inflated.shape[2]
     for m in range(block.channel.size):
@@ -138,38 +138,38 @@ def _recall(wiring: Wiring, block: Block, heads: Array, registers: Array, local:
                 elif row == top:
                     heads[c, g] = total
                 else:
-                    registers[wiring.first[c] + row - top, g] = total
+                    registers[layout.first[c] + row - top, g] = total
 
 
 @inlined
-def _compete_with_hazards(wiring: Wiring, block: Block, registers: Array, dt: float) -> bool:
+def _compete_with_hazards(layout: Layout, block: Block, registers: Array, dt: float) -> bool:
     """Those whom a hazard takes in this step do not also leave by the clock."""
     changed = False
     for m in range(block.channel.size):
         if block.scheme[m] == ENTRANTS:
             c = block.channel[m]
             for g in range(registers.shape[1]):
-                registers[wiring.first[c] + 1, g] *= 1 - dt * registers[wiring.hazard[c], g]
+                registers[layout.first[c] + 1, g] *= 1 - dt * registers[layout.hazard[c], g]
             changed = True
     return changed
 
 
 @internal
-def _remember(wiring: Wiring, block: Block, state: L1State, dt: float, local: int) -> None:
+def _remember(layout: Layout, block: Block, state: L1State, dt: float, local: int) -> None:
     registers = state.registers
     for m in range(block.channel.size):
         c, scheme = block.channel[m], block.scheme[m]
         for g in range(registers.shape[1]):
             if scheme == INCREMENTS:
-                change = block.gain[m, g] * registers[wiring.net[c], g] - block.pending[m, g]
+                change = block.gain[m, g] * registers[layout.net[c], g] - block.pending[m, g]
                 _carry(block, m, g, change, 1.0)
                 state.heads[c, g] = state.before[c, g] + change
                 continue
-            exposure = dt * registers[wiring.hazard[c], g]
+            exposure = dt * registers[layout.hazard[c], g]
             if scheme == HEADS:
                 discount = decay(exposure)
             else:
-                block.pending[m, g] = dt * registers[wiring.inflow[c], g]
+                block.pending[m, g] = dt * registers[layout.inflow[c], g]
                 discount = max(1 - exposure, 0.0)
                 if exposure > 1:  # Entrants must not hide that more people left than were there.
                     state.heads[c, g] = min(state.heads[c, g], (1 - exposure) * state.before[c, g])

@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fracomp.assembly.inputs import in_mid_run
-from fracomp.assembly.program import Program, Wiring
-from fracomp.derivation.binding import Bound
+from fracomp.assembly.program import Layout, Program
+from fracomp.derivation.binding import Instance
 from fracomp.derivation.history import Start
 from fracomp.derivation.system import System
 from fracomp.integrators.radau import control, discontinuities, moves
@@ -78,10 +78,10 @@ class Cohorts(NamedTuple):
 
 
 @internal
-def commit(work: Workspace, response: Response, cohorts: Cohorts, m: int, wiring: Wiring) -> None:
+def commit(work: Workspace, response: Response, cohorts: Cohorts, m: int, layout: Layout) -> None:
     """Add the step that has just ended as a cell, and discount everyone."""
     c, new = cohorts.channel[m], cohorts.cells[m]
-    head, stop = wiring.first[c], wiring.first[c + 1]
+    head, stop = layout.first[c], layout.first[c + 1]
     cohorts.edges[m, new + 1] = work.stepping[0].time
     cohorts.cells[m] += 1
     for g in range(work.heads.shape[1]):
@@ -94,11 +94,11 @@ def commit(work: Workspace, response: Response, cohorts: Cohorts, m: int, wiring
                 cohorts.masses[m, new, g, n] += work.stepping[0].step * TO_MASSES[n, j] * source
         work.held[c, g] = discount * held
         rounding = abs(work.heads[c, g]) < 1e-13 * work.stepping[0].most_held
-        if held == 0 and (rounding or wiring.follows[c] >= 0):
+        if held == 0 and (rounding or layout.follows[c] >= 0):
             # Everyone has left. What remains is error, and would seed an outbreak.
             if not rounding:
-                work.heads[wiring.follows[c], g] += work.heads[c, g]
-                work.heads[wiring.counter[c], g] += work.heads[c, g]
+                work.heads[layout.follows[c], g] += work.heads[c, g]
+                work.heads[layout.counter[c], g] += work.heads[c, g]
             work.heads[c, g] = 0
             for row in range(head, stop):
                 work.last[row, g] = 0
@@ -110,14 +110,14 @@ def commit(work: Workspace, response: Response, cohorts: Cohorts, m: int, wiring
 
 
 @internal
-def _move(wiring: Wiring, work: Workspace, response: Response, cohorts: Cohorts, m: int) -> None:
+def _move(layout: Layout, work: Workspace, response: Response, cohorts: Cohorts, m: int) -> None:
     """Carry between the groups all that ``commit`` reads."""
     c, atoms = cohorts.channel[m], cohorts.atoms[m]
-    moves.end_step(wiring, work, response, c)
-    moves.carry_to_end(wiring, work, c, response.free[wiring.first[c] + 1 : wiring.first[c] + 2])
-    moves.carry_to_end(wiring, work, c, cohorts.masses[m, : cohorts.cells[m]])
+    moves.end_step(layout, work, response, c)
+    moves.carry_to_end(layout, work, c, response.free[layout.first[c] + 1 : layout.first[c] + 2])
+    moves.carry_to_end(layout, work, c, cohorts.masses[m, : cohorts.cells[m]])
     masses = cohorts.atom_masses[m, :atoms]
-    moves.carry_to_end(wiring, work, c, masses.reshape(atoms, masses.shape[1], 1))
+    moves.carry_to_end(layout, work, c, masses.reshape(atoms, masses.shape[1], 1))
 
 
 @internal
@@ -165,7 +165,7 @@ _HALVED = 1 / (INTO_LANES * FROM_LANES.T).sum(axis=1).real
 
 @compiled_in_place
 def advance(
-    wiring: Wiring,
+    layout: Layout,
     structure: Structure,
     signals: Signals,
     work: Workspace,
@@ -176,8 +176,8 @@ def advance(
     until: float,
     budget: int,
 ) -> int:
-    wiring, structure, signals = (
-        by_reference(wiring),
+    layout, structure, signals = (
+        by_reference(layout),
         by_reference(structure),
         by_reference(signals),
     )
@@ -186,22 +186,22 @@ def advance(
     for _ in range(budget):
         if work.stepping[0].time >= until or work.stepping[0].underflowed:
             break
-        control.begin(wiring, structure, signals, work, response)
+        control.begin(layout, structure, signals, work, response)
         for m in range(cohorts.channel.size):
             if cohorts.cells[m] == cohorts.masses.shape[1]:
                 return control.FULL
-            head = wiring.first[cohorts.channel[m]]
-            rows = wiring.first[cohorts.channel[m] + 1] - head
+            head = layout.first[cohorts.channel[m]]
+            rows = layout.first[cohorts.channel[m] + 1] - head
             _past(work, cohorts, m, rows)
             _respond(work.stepping[0].step, response, cohorts, m, head, rows)
-        solved = solve_stages(wiring, structure, work, response, linear)
-        status = control.judge(wiring, structure.lineage, work, solved)
+        solved = solve_stages(layout, structure, work, response, linear)
+        status = control.judge(layout, structure.lineage, work, solved)
         if status == control.ACCEPTED:
-            control.accept(wiring, structure, work, record)
+            control.accept(layout, structure, work, record)
             for m in range(cohorts.channel.size):
-                if moves.is_moving(wiring, cohorts.channel[m]):
-                    _move(wiring, work, response, cohorts, m)
-                commit(work, response, cohorts, m, wiring)
+                if moves.is_moving(layout, cohorts.channel[m]):
+                    _move(layout, work, response, cohorts, m)
+                commit(work, response, cohorts, m, layout)
                 merge(cohorts, m, work.stepping[0].time)
         elif status != control.REJECTED:
             return status
@@ -330,7 +330,7 @@ class Cohort:
 
     def __init__(
         self,
-        bound: Bound,
+        instance: Instance,
         program: Program,
         start: Start,
         signals: Signals,
@@ -338,30 +338,30 @@ class Cohort:
         floor: float,
     ) -> None:
         """Tables follow each tail down to ``floor`` or below. The further, the more cohorts."""
-        system, groups, end = bound.system, bound.width, signals.edges[-1]
+        system, groups, end = instance.system, instance.width, signals.edges[-1]
         floor, self.depth = min(floor, tolerance**2), 0.0
         stays = [index for index, stay in enumerate(system.stays) if stay.terms]
         self.memory_of = {stay: index for index, stay in enumerate(stays)}
-        self.shift = _fast_hazards(bound, end)
+        self.shift = _fast_hazards(instance, end)
         self.tables: list[WeightTable] = []
         initial, pasts = _initial_atoms(system, start, stays)
         self.table_of = np.zeros((len(stays), groups, 1 + initial.shape[1]), np.int64)
         made: dict[tuple[Any, ...], int] = {}
         for m, stay in enumerate(stays):
-            for group, alike in enumerate(bound.first_alike(stay)):
+            for group, alike in enumerate(instance.first_alike(stay)):
                 own = (None if math.isnan(rate) else rate for rate in pasts[m, :, group].tolist())
                 for kind, rate in enumerate((None, *own)):
                     shift = self.shift[stay, group]
                     if (key := (stay, alike, shift, rate)) not in made:
                         made[key] = len(self.tables)
                         with in_mid_run(), located(system.stays[stay].place):
-                            sums = bound.sums(stay, alike)
+                            sums = instance.sums(stay, alike)
                             table, is_cut = tabulate(sums, end, tolerance, floor, shift, rate)
                         self.tables.append(table)
                         self.depth = max(self.depth, floor * is_cut)
                     self.table_of[m, group, kind] = made[key]
         first = np.cumsum([0, *(table.low.size for table in self.tables)])
-        rows = max(2, np.diff(program.wiring.first).max())
+        rows = max(2, np.diff(program.layout.first).max())
         self.arrays = Cohorts(
             channel=np.array(stays, dtype=np.int64),
             table=_joined(self.tables, rows),
@@ -380,13 +380,13 @@ class Cohort:
         self.drops = [drops(table) for table in self.tables]
         self.stops = self.arrivals = np.empty(0)
         if any(table.jump.any() for table in self.tables):
-            self.find_events(bound, start, signals)
+            self.find_events(instance, start, signals)
 
-    def find_events(self, bound: Bound, start: Start, signals: Signals) -> None:
-        system, end = bound.system, signals.edges[-1]
+    def find_events(self, instance: Instance, start: Start, signals: Signals) -> None:
+        system, end = instance.system, signals.edges[-1]
         new = np.flatnonzero(((start.heads > 0) & (start.entering == 0)).any(axis=1))
         entries: dict[Any, list[float]] = {system.stays[stay].compartment: [0.0] for stay in new}
-        for pulse in bound.pulses:
+        for pulse in instance.pulses:
             entries.setdefault(system.flows[pulse.flow].target, []).append(pulse.time)
         delays = {
             stay: np.unique(np.concatenate([self.drops[t][0] for t in set(self.table_of[m, :, 0])]))
@@ -466,10 +466,10 @@ def _initial_atoms(system: System, start: Start, stays: list[int]) -> tuple[Arra
     return masses, pasts
 
 
-def _fast_hazards(bound: Bound, end: float) -> Array:
+def _fast_hazards(instance: Instance, end: float) -> Array:
     """By stay and group, constant hazards that would hold the step back. Tables take them in."""
-    system, evaluate = bound.system, bound.evaluate
-    totals = np.zeros(bound.initial.shape)
+    system, evaluate = instance.system, instance.evaluate
+    totals = np.zeros(instance.initial.shape)
     for flow in system.flows:
         if flow.source is None or flow.hazard is None:
             continue

@@ -2,7 +2,7 @@
 
 import math
 
-from fracomp.assembly.program import AGED, CAPUTO, Wiring
+from fracomp.assembly.program import AGED, CAPUTO, Layout
 from fracomp.expressions.machine import decay, run
 from fracomp.integrators.radau import moves
 from fracomp.integrators.radau.newton import LinearSystem, Structure, correct, factor
@@ -27,42 +27,42 @@ def _row(matrix: Array, i: int, values: Array) -> float:
 
 @internal
 def solve_stages(
-    wiring: Wiring, structure: Structure, work: Workspace, response: Response, linear: LinearSystem
+    layout: Layout, structure: Structure, work: Workspace, response: Response, linear: LinearSystem
 ) -> bool:
     """Fill ``work.stages``, from registers that hold a first guess. False if that fails."""
-    first, stays = wiring.first_stay[0], wiring.first_stay[-1]
+    first, stays = layout.first_stay[0], layout.first_stay[-1]
     before = earlier = math.inf
     for iteration in range(_ITERATIONS):
         # The counters feed nothing back, but how large they are sets how exact a flow must be.
-        stop = stays if iteration else wiring.kind.size
-        _integrate(wiring, work, response, first, stop)
-        _allow(wiring, structure.lineage, work, response, first, stop)
-        off = _unsolved(wiring, structure.lineage, work, response)
+        stop = stays if iteration else layout.kind.size
+        _integrate(layout, work, response, first, stop)
+        _allow(layout, structure.lineage, work, response, first, stop)
+        off = _unsolved(layout, structure.lineage, work, response)
         stalled = (iteration > 2 and off > 0.9 * before) or iteration == _ITERATIONS - 1
         if off <= work.stepping[0].newton or (stalled and off <= 0.1):
-            _integrate(wiring, work, response, stays, wiring.kind.size)
-            _allow(wiring, structure.lineage, work, response, stays, wiring.kind.size)
+            _integrate(layout, work, response, stays, layout.kind.size)
+            _allow(layout, structure.lineage, work, response, stays, layout.kind.size)
             return True
         if not off < math.inf or (iteration % 5 == 4 and off > 0.5 * earlier):
             return False
         if iteration % 5 == 4:
             earlier = off
         if iteration < 2 - work.stepping[0].predicted or (iteration < 5 and off > 0.1 * before):
-            factor(wiring, structure, work, response, linear.matrix)
+            factor(layout, structure, work, response, linear.matrix)
         before = off
-        correct(structure, work, linear, wiring.first[stays])
-        run(wiring.code, work.registers, work.contacts)
+        correct(structure, work, linear, layout.first[stays])
+        run(layout.code, work.registers, work.contacts)
     return False
 
 
 @internal
-def _integrate(wiring: Wiring, work: Workspace, response: Response, start: int, stop: int) -> None:
+def _integrate(layout: Layout, work: Workspace, response: Response, start: int, stop: int) -> None:
     """The channels at the nodes, and how far the registers are from what they imply."""
     h, groups = work.stepping[0].step, work.heads.shape[1]
     for c in range(start, stop):
-        head, kind = wiring.first[c], wiring.kind[c]
-        rates, guess = work.registers[wiring.net[c]], work.registers[head]
-        moving = kind == AGED and moves.is_moving(wiring, c)
+        head, kind = layout.first[c], layout.kind[c]
+        rates, guess = work.registers[layout.net[c]], work.registers[head]
+        moving = kind == AGED and moves.is_moving(layout, c)
         for g in range(groups):
             net, before = response.source[c, g], work.heads[c, g]
             stages, residual = work.stages[c, g], work.residual[head, g]
@@ -75,26 +75,26 @@ def _integrate(wiring: Wiring, work: Workspace, response: Response, start: int, 
                     stages[i] = before + h * _row(INTEGRATE, i, net)
                 residual[i] = stages[i] - guess[i * groups + g]
             if kind == AGED and not moving:
-                _recall(wiring, work, response, c, g)
+                _recall(layout, work, response, c, g)
         if moving:
-            _recall_moving(wiring, work, response, c)
+            _recall_moving(layout, work, response, c)
 
 
 @internal
-def _recall(wiring: Wiring, work: Workspace, response: Response, c: int, g: int) -> None:
+def _recall(layout: Layout, work: Workspace, response: Response, c: int, g: int) -> None:
     """The memory terms of one stay. The clock's outflow is what its head count lacks."""
     h, groups, registers = work.stepping[0].step, work.heads.shape[1], work.registers
-    head, shift, source = wiring.first[c], response.shift[c, g], response.source[c, g]
+    head, shift, source = layout.first[c], response.shift[c, g], response.source[c, g]
     excess, theta, mean = work.scratch[0], work.scratch[1], work.scratch[2]
     change, outflow, net, gap = work.scratch[3], work.scratch[4], work.scratch[5], work.scratch[6]
     held = work.held[c, g]
     for i in range(STAGES):
-        excess[i] = registers[wiring.hazard[c], i * groups + g] - shift
+        excess[i] = registers[layout.hazard[c], i * groups + g] - shift
     for i in range(STAGES):
         theta[i] = decay(h * _row(INTEGRATE, i, excess))
-        source[i] = registers[wiring.inflow[c], i * groups + g] / theta[i]
+        source[i] = registers[layout.inflow[c], i * groups + g] / theta[i]
     response.discount[c, g] = theta[STAGES - 1]
-    for row in range(head, wiring.first[c + 1]):
+    for row in range(head, layout.first[c + 1]):
         free, gain = response.free[row, g], response.gain[row, g]
         for i in range(STAGES):
             value = free[i] + _row(gain, i, source)
@@ -113,44 +113,44 @@ def _recall(wiring: Wiring, work: Workspace, response: Response, c: int, g: int)
         gap[i] = work.heads[c, g] - remembered
         by_clock += INTEGRATE[STAGES - 1, i] * outflow[i]
         by_hazards += INTEGRATE[STAGES - 1, i] * taken
-    _close_gap(wiring, work, c, g, by_clock, by_hazards)
+    _close_gap(layout, work, c, g, by_clock, by_hazards)
 
 
 @internal
-def _recall_moving(wiring: Wiring, work: Workspace, response: Response, c: int) -> None:
+def _recall_moving(layout: Layout, work: Workspace, response: Response, c: int) -> None:
     """As ``_recall``, for all the groups of a stay whose people move between them."""
-    groups, registers, head = work.heads.shape[1], work.registers, wiring.first[c]
+    groups, registers, head = work.heads.shape[1], work.registers, layout.first[c]
     outflow, net, gap = work.scratch[4], work.scratch[5], work.scratch[6]
-    moves.recall(wiring, work, response, c)
+    moves.recall(layout, work, response, c)
     for g in range(groups):
         by_clock, by_hazards = 0.0, 0.0
         for i in range(STAGES):
             lane = i * groups + g
-            for row in range(head + 2, wiring.first[c + 1]):
+            for row in range(head + 2, layout.first[c + 1]):
                 pressure = moves.recalled(work, row - head, g, i)
                 work.residual[row, g, i] = pressure - registers[row, lane]
             outflow[i], remembered = moves.recalled(work, 0, g, i), moves.recalled(work, 1, g, i)
             taken, moved = (
-                registers[wiring.hazard[c], lane] * remembered,
+                registers[layout.hazard[c], lane] * remembered,
                 moves.net_arrivals(work, g, i),
             )
-            net[i] = registers[wiring.inflow[c], lane] + moved - taken - outflow[i]
+            net[i] = registers[layout.inflow[c], lane] + moved - taken - outflow[i]
             gap[i] = work.heads[c, g] - remembered
             by_clock += INTEGRATE[STAGES - 1, i] * outflow[i]
             by_hazards += INTEGRATE[STAGES - 1, i] * (abs(taken) + abs(moved))
-        _close_gap(wiring, work, c, g, by_clock, by_hazards)
+        _close_gap(layout, work, c, g, by_clock, by_hazards)
 
 
 @inlined
 def _close_gap(
-    wiring: Wiring, work: Workspace, c: int, g: int, by_clock: float, by_hazards: float
+    layout: Layout, work: Workspace, c: int, g: int, by_clock: float, by_hazards: float
 ) -> None:
     """The flows and the memory give head counts that differ by the error of the discount.
 
     That gap leaves as the people do, so that nobody comes out of a clock that has not yet run out.
     """
     h, groups, registers = work.stepping[0].step, work.heads.shape[1], work.registers
-    head, held = wiring.first[c], work.held[c, g]
+    head, held = layout.first[c], work.held[c, g]
     outflow, net, gap = work.scratch[4], work.scratch[5], work.scratch[6]
     share = abs(by_clock) / (abs(by_clock) + abs(by_hazards) + 1e-300)
     mismatch = 0.0
@@ -158,7 +158,7 @@ def _close_gap(
         gap[i] += h * _row(INTEGRATE, i, net)
         mismatch = max(mismatch, abs(gap[i]) - abs(work.heads[c, g] - held))
     work.mismatch[c, g] = mismatch
-    clocked = wiring.follows[c] >= 0
+    clocked = layout.follows[c] >= 0
     for i in range(STAGES):
         total = clocked * (outflow[i] + share * _row(DIFFERENTIATE, i, gap) / h)
         work.residual[head + 1, g, i] = total - registers[head + 1, i * groups + g]
@@ -174,10 +174,10 @@ def _magnitude(work: Workspace, c: int, g: int) -> float:
 
 @internal
 def _allow(
-    wiring: Wiring, lineage: Array, work: Workspace, response: Response, start: int, stop: int
+    layout: Layout, lineage: Array, work: Workspace, response: Response, start: int, stop: int
 ) -> None:
     """Set the error that each channel may have in this step."""
-    stepping, groups, stays = work.stepping[0], work.heads.shape[1], wiring.first_stay[-1]
+    stepping, groups, stays = work.stepping[0], work.heads.shape[1], layout.first_stay[-1]
     # Very short steps resolve a power law after an event. Their error is mostly forgotten.
     loosened = stepping.tolerance * max(stepping.brief / stepping.step, 1)
     tolerance = min(loosened, math.sqrt(stepping.tolerance))
@@ -186,7 +186,7 @@ def _allow(
     for c in range(stays):
         for g in range(groups):
             people += _magnitude(work, c, g) / groups
-            if wiring.kind[c] == AGED:
+            if layout.kind[c] == AGED:
                 stepping.most_held = max(stepping.most_held, abs(work.heads[c, g]) / groups)
     # A memory carries the rounding of the most people it ever held, long after they have left.
     noise = 1e-13 * max(people, stepping.most_held)
@@ -221,18 +221,18 @@ def _measure_lineages(lineage: Array, work: Workspace) -> None:
 
 
 @internal
-def _unsolved(wiring: Wiring, lineage: Array, work: Workspace, response: Response) -> float:
+def _unsolved(layout: Layout, lineage: Array, work: Workspace, response: Response) -> float:
     """The largest residual, in people, over the allowed error. NaN if any is not finite."""
     h, groups = work.stepping[0].step, work.heads.shape[1]
     worst, total = 0.0, 0.0
-    for c in range(wiring.first_stay[-1]):
-        head, following = wiring.first[c], wiring.follows[c] if wiring.follows[c] >= 0 else c
+    for c in range(layout.first_stay[-1]):
+        head, following = layout.first[c], layout.follows[c] if layout.follows[c] >= 0 else c
         for g in range(groups):
-            for row in range(head, wiring.first[c + 1]):
+            for row in range(head, layout.first[c + 1]):
                 allowed = work.allowed[c, g]
                 if row == head + 1:
                     allowed = (
-                        min(allowed, work.allowed[following, g], work.allowed[wiring.counter[c], g])
+                        min(allowed, work.allowed[following, g], work.allowed[layout.counter[c], g])
                         / h
                     )
                 elif row > head:

@@ -2,7 +2,7 @@
 
 import math
 
-from fracomp.assembly.program import Wiring
+from fracomp.assembly.program import Layout
 from fracomp.expressions.machine import run, suspect
 from fracomp.integrators.radau import stocks
 from fracomp.integrators.radau.newton import Structure
@@ -18,7 +18,7 @@ ACCEPTED, REJECTED, PAUSED, FULL, SUSPECT, STUCK, EMPTIED = range(7)
 
 
 @internal
-def _start(wiring: Wiring, lineage: Array, work: Workspace, response: Response) -> None:
+def _start(layout: Layout, lineage: Array, work: Workspace, response: Response) -> None:
     """Clear what an earlier run left, and set what errors are measured against."""
     work.last[:] = 0
     work.slack[:] = 0
@@ -27,9 +27,9 @@ def _start(wiring: Wiring, lineage: Array, work: Workspace, response: Response) 
         most = 0.0
         for compartment in range(work.largest.shape[0]):
             most = max(most, work.largest[compartment, g])
-            for c in range(wiring.first_stay[compartment], wiring.first_stay[compartment + 1]):
+            for c in range(layout.first_stay[compartment], layout.first_stay[compartment + 1]):
                 work.size[c, g] = work.largest[compartment, g]
-        for c in range(lineage.size, wiring.kind.size):
+        for c in range(lineage.size, layout.kind.size):
             work.size[c, g] = 1e-3 * most
         for index in range(work.level.shape[0]):
             level = work.level[index, g]
@@ -42,40 +42,40 @@ def _start(wiring: Wiring, lineage: Array, work: Workspace, response: Response) 
 
 @internal
 def begin(
-    wiring: Wiring, structure: Structure, signals: Signals, work: Workspace, response: Response
+    layout: Layout, structure: Structure, signals: Signals, work: Workspace, response: Response
 ) -> None:
     """Choose the step, and compute the rates for a first guess at the nodes."""
     stepping, groups = work.stepping[0], work.heads.shape[1]
     if not stepping.attempts:
-        _start(wiring, structure.lineage, work, response)
+        _start(layout, structure.lineage, work, response)
     while work.stops[stepping.stop] <= stepping.time:
         stepping.stop += 1
     while signals.edges[stepping.piece + 1] <= stepping.time:
         stepping.piece += 1
     step = min(stepping.wanted, stepping.longest, stepping.to_switch)
     if work.sides.size:
-        _guess(wiring, signals, work, 0.0)
-        if wiring.stocks.size:
-            step = min(step, stocks.review(wiring, work))
+        _guess(layout, signals, work, 0.0)
+        if layout.stocks.size:
+            step = min(step, stocks.review(layout, work))
         for kink in range(work.sides.shape[0]):
             for g in range(groups):
-                work.sides[kink, g] = _side(wiring, work, kink, g)
+                work.sides[kink, g] = _side(layout, work, kink, g)
     left = work.stops[stepping.stop] - stepping.time
     if left > 1.000001 * step:
         step = min(step, left / 2) if step < stepping.longest else step
         left = (stepping.time + step) - stepping.time
     stepping.step = left
     stepping.attempts += 1
-    _guess(wiring, signals, work, stepping.step)
+    _guess(layout, signals, work, stepping.step)
 
 
 @inlined
-def _side(wiring: Wiring, work: Workspace, kink: int, lane: int) -> float:
-    return work.registers[wiring.kinks[kink, 0], lane] - work.registers[wiring.kinks[kink, 1], lane]
+def _side(layout: Layout, work: Workspace, kink: int, lane: int) -> float:
+    return work.registers[layout.kinks[kink, 0], lane] - work.registers[layout.kinks[kink, 1], lane]
 
 
 @internal
-def _until_switch(wiring: Wiring, work: Workspace, margin: float) -> float:
+def _until_switch(layout: Layout, work: Workspace, margin: float) -> float:
     """The share of the step before a rate switches, if that is ``margin`` or more from either end.
 
     The nodes may all miss a switch, so each deciding difference is followed as a polynomial.
@@ -87,7 +87,7 @@ def _until_switch(wiring: Wiring, work: Workspace, margin: float) -> float:
             values[0] = low = high = work.sides[kink, g]
             top = 0.0
             for i in range(STAGES):
-                values[i + 1] = _side(wiring, work, kink, i * groups + g)
+                values[i + 1] = _side(layout, work, kink, i * groups + g)
                 low, high = min(low, values[i + 1]), max(high, values[i + 1])
                 top += TOP[i + 1] * (values[i + 1] - values[0])
             if not max(low, -high) < 2 * (high - low) or low == high:
@@ -148,7 +148,7 @@ def _taylor(powers: Array, x: float) -> tuple[float, float, float]:
 
 
 @internal
-def _guess(wiring: Wiring, signals: Signals, work: Workspace, step: float) -> None:
+def _guess(layout: Layout, signals: Signals, work: Workspace, step: float) -> None:
     stepping, groups = work.stepping[0], work.heads.shape[1]
     low, high = signals.edges[stepping.piece], signals.edges[stepping.piece + 1]
     # The last step's polynomial is the best guess, if this step is like it.
@@ -160,17 +160,17 @@ def _guess(wiring: Wiring, signals: Signals, work: Workspace, step: float) -> No
         x = 2 * (stepping.time - low + NODES[i] * step) / (high - low) - 1
         for g in range(groups):
             lane = i * groups + g
-            for s in range(wiring.signals.size):
+            for s in range(layout.signals.size):
                 value = _horner(signals.powers[stepping.piece, :, s * groups + g], x)
-                work.registers[wiring.signals[s], lane] = max(value, signals.lowest[s * groups + g])
-            for c in range(wiring.first_stay[-1]):
-                for row in range(wiring.first[c], wiring.first[c + 1]):
+                work.registers[layout.signals[s], lane] = max(value, signals.lowest[s * groups + g])
+            for c in range(layout.first_stay[-1]):
+                for row in range(layout.first[c], layout.first[c + 1]):
                     last = work.last[row, g, STAGES - 1]
-                    value = work.heads[c, g] if row == wiring.first[c] else last
+                    value = work.heads[c, g] if row == layout.first[c] else last
                     for j in range(STAGES - 1 if stepping.predicted else 0):
                         value += weights[j] * (work.last[row, g, j] - last)
                     work.registers[row, lane] = value
-    run(wiring.code, work.registers, work.contacts)
+    run(layout.code, work.registers, work.contacts)
 
 
 @inlined
@@ -194,7 +194,7 @@ def _inflow_error(register: int, work: Workspace, g: int, scale: float) -> float
 
 
 @internal
-def judge(wiring: Wiring, lineage: Array, work: Workspace, solved: bool) -> int:
+def judge(layout: Layout, lineage: Array, work: Workspace, solved: bool) -> int:
     """Accept or reject the step, and propose the next."""
     stepping = work.stepping[0]
     if stocks.any_emptied(work):
@@ -204,7 +204,7 @@ def judge(wiring: Wiring, lineage: Array, work: Workspace, solved: bool) -> int:
         6e-9 * math.sqrt(min(stepping.tolerance, 1e-4)) * stepping.time, stepping.shortest, 1e-200
     )
     ratio, worst, group = 0.0, 0, 0
-    for c in range(wiring.kind.size if solved else 0):
+    for c in range(layout.kind.size if solved else 0):
         for g in range(work.heads.shape[1]):
             top = 0.0
             for i in range(STAGES):
@@ -212,7 +212,7 @@ def judge(wiring: Wiring, lineage: Array, work: Workspace, solved: bool) -> int:
             error = max(abs(top), work.mismatch[c, g]) / work.allowed[c, g]
             if c < lineage.size and lineage[c] >= 0 and work.level[lineage[c], g].potency < 1:
                 scale = work.level[lineage[c], g].scale
-                error = max(error, _inflow_error(wiring.inflow[c], work, g, scale))
+                error = max(error, _inflow_error(layout.inflow[c], work, g, scale))
             if not error <= ratio:
                 ratio, worst, group = error if error == error else math.inf, c, g
     if not solved:
@@ -233,15 +233,15 @@ def judge(wiring: Wiring, lineage: Array, work: Workspace, solved: bool) -> int:
         margin = max(
             min(stepping.tolerance, 1e-7) * stepping.wanted, 1e-11 * stepping.end, 2 * shortest
         )
-        share = _until_switch(wiring, work, margin / stepping.step)
+        share = _until_switch(layout, work, margin / stepping.step)
         if share < 1:
             stepping.to_switch = share * stepping.step
             return REJECTED
-    allowed = stocks.allowed_step(wiring, work) if ratio <= 1 else math.inf
+    allowed = stocks.allowed_step(layout, work) if ratio <= 1 else math.inf
     if allowed < stepping.step:
         stepping.to_switch = allowed
         return REJECTED
-    if ratio <= 1 and suspect(wiring.watched, work.slack, work.registers) >= 0:
+    if ratio <= 1 and suspect(layout.watched, work.slack, work.registers) >= 0:
         if stepping.step < 1e-6 * stepping.end:
             return SUSPECT
         ratio = 100.0
@@ -263,7 +263,7 @@ def judge(wiring: Wiring, lineage: Array, work: Workspace, solved: bool) -> int:
 
 
 @internal
-def accept(wiring: Wiring, structure: Structure, work: Workspace, record: Record) -> None:
+def accept(layout: Layout, structure: Structure, work: Workspace, record: Record) -> None:
     """Write the outputs within the step, look for peaks, and move to its end."""
     stepping, groups = work.stepping[0], work.heads.shape[1]
     values, powers = work.scratch[0], work.scratch[1]
@@ -275,7 +275,7 @@ def accept(wiring: Wiring, structure: Structure, work: Workspace, record: Record
     first = last = record.written[0]
     while last < record.times.size and record.times[last] < before:
         last += 1
-    for c in range(wiring.kind.size if last > first else 0):
+    for c in range(layout.kind.size if last > first else 0):
         for g in range(groups):
             values[:] = 0
             _add_channel(work, c, g, values)
@@ -285,22 +285,22 @@ def accept(wiring: Wiring, structure: Structure, work: Workspace, record: Record
                 change = _taylor(powers, elapsed * scale - 1)[0] if elapsed > SNAP * now else 0.0
                 record.values[index, c, g] = values[0] + change
     record.written[0] = last
-    for compartment in range(wiring.first_stay.size - 1 if stepping.time >= record.times[0] else 0):
+    for compartment in range(layout.first_stay.size - 1 if stepping.time >= record.times[0] else 0):
         for g in range(record.peak.shape[1]):
             values[:] = 0
-            for c in range(wiring.first_stay[compartment], wiring.first_stay[compartment + 1]):
+            for c in range(layout.first_stay[compartment], layout.first_stay[compartment + 1]):
                 for member in record.members[record.first_member[g] : record.first_member[g + 1]]:
                     _add_channel(work, c, member, values)
             x, height = _summit(values, powers, record.peak[compartment, g])
             if height > record.peak[compartment, g]:
                 record.peak[compartment, g] = height
                 record.peak_time[compartment, g] = stepping.time + x * stepping.step
-    for c in range(wiring.kind.size):
+    for c in range(layout.kind.size):
         for g in range(groups):
             record.highest[c, g] = max(record.highest[c, g], abs(work.heads[c, g]))
             work.heads[c, g] = work.stages[c, g, STAGES - 1]
-            for row in range(wiring.first[c], wiring.first[c + 1]):
-                for i in range(STAGES if c < wiring.first_stay[-1] else 0):
+            for row in range(layout.first[c], layout.first[c + 1]):
+                for i in range(STAGES if c < layout.first_stay[-1] else 0):
                     work.last[row, g, i] = work.registers[row, i * groups + g]
     for index in range(work.level.shape[0]):
         for g in range(groups):
@@ -310,7 +310,7 @@ def accept(wiring: Wiring, structure: Structure, work: Workspace, record: Record
             level.peak = max(level.peak, level.now)
             level.pressure = 0.0
             for c in range(structure.lineage.size):
-                for row in range(wiring.first[c] + 2, wiring.first[c + 1]):
+                for row in range(layout.first[c] + 2, layout.first[c + 1]):
                     level.pressure += work.last[row, g, -1] * (structure.lineage[c] == index)
             # A weight that is infinite at age 0 makes a spike too brief to infect anyone.
             lasting = level.pressure * min(1.0, stepping.step / stepping.brief)

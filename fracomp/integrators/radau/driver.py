@@ -11,13 +11,13 @@ import numpy as np
 
 from fracomp.assembly import inputs
 from fracomp.assembly.program import Program, Stock, program_of
-from fracomp.derivation.binding import Bound, Pulse
+from fracomp.derivation.binding import Instance, Pulse
 from fracomp.derivation.history import Start, start_of
 from fracomp.derivation.system import once_per_system
+from fracomp.integrators.instantaneous import jumps_of
 from fracomp.integrators.radau import control
 from fracomp.integrators.radau.cohort import Cohort
 from fracomp.integrators.radau.discontinuities import merged
-from fracomp.integrators.radau.jumps import jumps_of
 from fracomp.integrators.radau.modes import Modes, NoModes
 from fracomp.integrators.radau.newton import new_linear, structure_of
 from fracomp.integrators.radau.tableau import STAGES
@@ -75,34 +75,34 @@ class Integrator:
 
     memory: Memory
 
-    def __init__(self, bound: Bound) -> None:
-        self.program = program = program_of(bound)
-        self.structure = structure = structure_of(bound, program)
-        self.work, self.response = new_workspace(program, bound.width, structure.recurs.size)
-        self.linear = new_linear(structure, program, bound.width)
+    def __init__(self, instance: Instance) -> None:
+        self.program = program = program_of(instance)
+        self.structure = structure = structure_of(instance, program)
+        self.work, self.response = new_workspace(program, instance.width, structure.recurs.size)
+        self.linear = new_linear(structure, program, instance.width)
         self.stepping = self.work.stepping[0]
-        self.cost = 5 + program.size * bound.width // 5
-        self.last_modes: tuple[Any, Bound, Modes] | None = None
+        self.cost = 5 + program.size * instance.width // 5
+        self.last_modes: tuple[Any, Instance, Modes] | None = None
 
-    def pose(self, bound: Bound, times: Array, method: str, rtol: float) -> None:
+    def pose(self, instance: Instance, times: Array, method: str, rtol: float) -> None:
         """Take in what all the runs of one solve share."""
-        self.bound, self.times, self.method, self.floor = bound, times, method, 1.0
+        self.instance, self.times, self.method, self.floor = instance, times, method, 1.0
         self.end = end = float(times[-1]) or 1e-100
-        self.start = start_of(bound)
-        self.signals = tabulate_signals(bound, self.program, end, rtol)
-        self.work.registers[:] = inputs.new_registers(bound, self.program, STAGES)
-        self.pulses = [pulse for pulse in bound.pulses if pulse.time <= end * (1 + SNAP)]
+        self.start = start_of(instance)
+        self.signals = tabulate_signals(instance, self.program, end, rtol)
+        self.work.registers[:] = inputs.new_registers(instance, self.program, STAGES)
+        self.pulses = [pulse for pulse in instance.pulses if pulse.time <= end * (1 + SNAP)]
         doses = [float(pulse.time) for pulse in self.pulses]
         self.stops = np.array(sorted({*self.signals.edges.tolist(), float(times[0]), *doses}))
         self.soonest = _soonest(times, [0.0, *self.signals.jumps.tolist(), *doses])
         self.is_fresh, self.is_reseeded = True, False
-        self.jumps = jumps_of(bound, self.program, self.signals)
+        self.jumps = jumps_of(instance, self.signals)
 
     def choose_memory(self, tolerance: float) -> None:
         """The first call of a solve settles what ``"auto"`` means."""
         if not self.is_fresh and self.memory.serves(tolerance):
             return
-        given = self.bound, self.program, self.start, self.signals, tolerance
+        given = self.instance, self.program, self.start, self.signals, tolerance
         try:
             modes = self.method != "cohort"
             self.memory = self.modes(given) if modes else Cohort(*given, self.floor)
@@ -112,13 +112,13 @@ class Integrator:
             self.memory = Cohort(*given, self.floor)
         self.method, self.is_fresh = self.memory.name, False
 
-    def modes(self, given: tuple[Bound, Program, Start, Signals, float]) -> Modes:
+    def modes(self, given: tuple[Instance, Program, Start, Signals, float]) -> Modes:
         """The last solve's modes, if only rates have changed since."""
-        bound, _, start, _, tolerance = given
-        numbers = [*(array.tobytes() for array in start), *bound.operators.flat]
-        key = [*map(id, bound.weights), *numbers, self.end, self.soonest, tolerance]
+        instance, _, start, _, tolerance = given
+        numbers = [*(array.tobytes() for array in start), *instance.operators.flat]
+        key = [*map(id, instance.weights), *numbers, self.end, self.soonest, tolerance]
         if self.last_modes is None or self.last_modes[0] != key:
-            self.last_modes = key, bound, Modes(*given, self.soonest)
+            self.last_modes = key, instance, Modes(*given, self.soonest)
         if self.jumps:
             self.last_modes[2].withhold(self.jumps.withheld)
         return self.last_modes[2]
@@ -162,7 +162,7 @@ class Integrator:
             self.work = self.work._replace(stops=stops)
         work, first_step = self.work, dt or end * tolerance**0.5
         memory.prepare(self.response)
-        self.record = new_record(self.bound, self.program, self.times)
+        self.record = new_record(self.instance, self.program, self.times)
         settings = {
             "end": end,
             "tolerance": tolerance,
@@ -181,7 +181,7 @@ class Integrator:
         work.heads[: len(self.start.heads)] = self.start.heads
         work.held[:] = work.heads
         work.emptied.fill(False)
-        for stock in map(Stock._make, self.program.wiring.stocks):
+        for stock in map(Stock._make, self.program.layout.stocks):
             work.registers[stock.occupied], work.registers[stock.passing] = 0, 1
         work.largest[:] = earlier.trajectory.size if earlier else 0
         self.depth = memory.depth if memory.depth > _DEEPEST else 0.0
@@ -218,19 +218,19 @@ class Integrator:
     def jump(self, now: float) -> None:
         """Let an operator's instantaneous term follow a jump of the right-hand sides."""
         assert self.jumps is not None
-        heads, stays = self.work.heads, len(self.bound.initial)
+        heads, stays = self.work.heads, len(self.instance.initial)
         after = self.jumps.across(now, heads)
         self.jumped.append(Jump(now, heads[:stays].copy(), after[:stays]))
         heads[:] = after
 
     def counts(self) -> Array:
         """By compartment and group."""
-        starts = self.program.wiring.first_stay
+        starts = self.program.layout.first_stay
         return np.add.reduceat(self.work.heads[: starts[-1]], starts[:-1])
 
     def pulse(self, pulse: Pulse, now: float) -> None:
         """Bring people in from outside, or take them from the flow's source if it has so many."""
-        source = self.bound.system.flows[pulse.flow].source
+        source = self.instance.system.flows[pulse.flow].source
         if source is None:
             self.arrive(pulse.flow, pulse.amounts, now)
             return
@@ -244,8 +244,8 @@ class Integrator:
 
     def spare(self, compartment: int, shares: Array) -> None:
         """Keep this share, by group, of a compartment's people of every age."""
-        work, first = self.work, self.program.wiring.first
-        for stay in self.bound.system.stays_of[compartment]:
+        work, first = self.work, self.program.layout.first
+        for stay in self.instance.system.stays_of[compartment]:
             work.heads[stay] *= shares
             work.held[stay] *= shares
             work.last[first[stay] : first[stay + 1]] *= shares[:, None]
@@ -253,9 +253,9 @@ class Integrator:
 
     def empty(self) -> None:
         """Hand on the last trace of each stock that has run out. It is too small to give an age."""
-        system, work, wiring = self.bound.system, self.work, self.program.wiring
+        system, work, layout = self.instance.system, self.work, self.program.layout
         stays = len(system.stays)
-        for compartment, emptied in zip(wiring.stocks[:, 0], work.emptied, strict=True):
+        for compartment, emptied in zip(layout.stocks[:, 0], work.emptied, strict=True):
             if not emptied.any():
                 continue
             own = [i for i, f in enumerate(system.flows) if f.counted and f.source == compartment]
@@ -263,7 +263,7 @@ class Integrator:
             left = self.counts()[compartment] * emptied
             self.spare(compartment, 1.0 - emptied)
             for place, flow in enumerate(own):
-                for channel in (wiring.first_stay[system.flows[flow].target], stays + flow):
+                for channel in (layout.first_stay[system.flows[flow].target], stays + flow):
                     work.heads[channel] += left * (busiest == place)
         work.emptied.fill(False)
 
@@ -272,7 +272,7 @@ class Integrator:
         for stay, people in self.memory.leaving(now):
             self.work.heads[stay] -= people
             self.work.held[stay] -= people
-            self.arrive(self.bound.system.stays[stay].flow, people, now)
+            self.arrive(self.instance.system.stays[stay].flow, people, now)
 
     def is_too_deep(self) -> bool:
         level = self.work.level
@@ -315,17 +315,17 @@ class Integrator:
     def arrive(self, flow: int | None, amounts: Array, now: float) -> None:
         if flow is None:
             return
-        bound, program, work = self.bound, self.program, self.work
-        for stay, people in inputs.arrivals(bound, program, flow, amounts, now, work.heads):
+        instance, program, work = self.instance, self.program, self.work
+        for stay, people in inputs.arrivals(instance, program, flow, amounts, now, work.heads):
             self.enter(stay, people, now)
-        work.heads[len(bound.system.stays) + flow] += amounts
+        work.heads[len(instance.system.stays) + flow] += amounts
 
     def advance(self, until: float, most: float) -> float:
         """Take compiled steps for a slice of time, and return how far they came."""
-        bound, program, work = self.bound, self.program, self.work
+        instance, program, work = self.instance, self.program, self.work
         began, attempts = time.monotonic(), self.stepping["attempts"]
         status = self.memory.advance(
-            program.wiring,
+            program.layout,
             self.structure,
             self.signals,
             work,
@@ -352,20 +352,20 @@ class Integrator:
         elif status == control.EMPTIED:
             self.empty()
         elif status == control.SUSPECT:
-            inputs.examine(bound, program, now, work.registers, work.slack)
+            inputs.examine(instance, program, now, work.registers, work.slack)
         elif status == control.STUCK:
             raise SolverError(
                 f"The solution cannot be continued past t = {now:.6g}: "
-                f"{inputs.culprit(bound, program, work.registers)}.",
+                f"{inputs.culprit(instance, program, work.registers)}.",
                 "It blows up or is undefined there. Check that flow's rate, or end the run sooner."
-                + inputs.count_hint(bound),
+                + inputs.count_hint(instance),
             )
         elif now < self.end and self.effort() > most:
             raise TooLong(
                 f"The solver gave up at t = {now:.6g}, after {self.stepping['attempts']:,} steps: "
-                f"{inputs.culprit(bound, program, work.registers)}.",
+                f"{inputs.culprit(instance, program, work.registers)}.",
                 "Look for a very fast rate or a kernel with very many jumps, raise rtol, "
-                f"or end the run sooner.{inputs.count_hint(bound)}",
+                f"or end the run sooner.{inputs.count_hint(instance)}",
             )
         return now
 
@@ -378,19 +378,19 @@ def _soonest(times: Array, events: list[float]) -> float:
 
 
 @once_per_system
-def _idle(bound: Bound) -> deque[Integrator]:
+def _idle(instance: Instance) -> deque[Integrator]:
     return deque()
 
 
 @contextmanager
-def _integrator(bound: Bound, times: Array, method: str, rtol: float) -> Iterator[Integrator]:
+def _integrator(instance: Instance, times: Array, method: str, rtol: float) -> Iterator[Integrator]:
     """An integrator that no other thread is using."""
-    idle = _idle(bound)
+    idle = _idle(instance)
     try:
         integrator = idle.pop()
     except IndexError:
-        integrator = Integrator(bound)
-    integrator.pose(bound, times, method, rtol)
+        integrator = Integrator(instance)
+    integrator.pose(instance, times, method, rtol)
     yield integrator
     del integrator.memory, integrator.record  # These may be large.
     idle.append(integrator)
@@ -402,16 +402,16 @@ def first_tolerance(rtol: float) -> float:
 
 
 def solve_to_tolerance(
-    bound: Bound, times: Array, method: str, rtol: float, check: bool = True
+    instance: Instance, times: Array, method: str, rtol: float, check: bool = True
 ) -> tuple[Trajectory, str, float]:
     """The trajectory, its method and its error, which is above ``rtol`` only if that was not met.
 
     The error is the distance to a run with ten times the tolerance, so it errs on the high side.
     Without ``check`` there is one run, and the error is NaN.
     """
-    enough = _EFFORT * max(1, bound.initial.size / 100)
+    enough = _EFFORT * max(1, instance.initial.size / 100)
     tolerance, error, gap = first_tolerance(rtol), math.nan, math.inf
-    with _integrator(bound, times, method, rtol) as integrator:
+    with _integrator(instance, times, method, rtol) as integrator:
         coarse = integrator.run(tolerance, 20 * enough)
         while check:
             try:
@@ -419,10 +419,10 @@ def solve_to_tolerance(
             except TooLong:
                 if math.isnan(error):
                     rough = integrator.run(10 * tolerance, 20 * enough)
-                    error = max(distance(bound, rough.trajectory, coarse.trajectory), tolerance)
+                    error = max(distance(instance, rough.trajectory, coarse.trajectory), tolerance)
                 break
             tolerance /= 10
-            before, gap = gap, distance(bound, coarse.trajectory, fine.trajectory)
+            before, gap = gap, distance(instance, coarse.trajectory, fine.trajectory)
             # If the gaps close slowly, the ones still to come add up to more than this one, as
             # they do where a singularity cannot be resolved.
             slowly = 10 if fine.forced else 3 if gap > 0.3 * before else 1
@@ -440,14 +440,16 @@ def solve_to_tolerance(
             )
         if integrator.jumps:
             integrator.jumps.check(times, coarse.trajectory.counts)
-    trajectory, lift = without_negatives(bound, coarse.trajectory)
+    trajectory, lift = without_negatives(instance, coarse.trajectory)
     return trajectory, method, max(error, lift)
 
 
-def solve_with_step(bound: Bound, times: Array, method: str, dt: float) -> tuple[Trajectory, str]:
+def solve_with_step(
+    instance: Instance, times: Array, method: str, dt: float
+) -> tuple[Trajectory, str]:
     """Steps of ``dt``, cut only at events and where one would fail, and the method of memory."""
-    with _integrator(bound, times, method, 1e-8) as integrator:
+    with _integrator(instance, times, method, 1e-8) as integrator:
         trajectory = integrator.run(1e-2, math.inf, dt=dt).trajectory
         if integrator.jumps:
             integrator.jumps.check(times, trajectory.counts)
-        return without_negatives(bound, trajectory)[0], integrator.method
+        return without_negatives(instance, trajectory)[0], integrator.method

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fracomp.assembly.program import AGED, Program, Wiring
-from fracomp.derivation.binding import Bound
+from fracomp.assembly.program import AGED, Layout, Program
+from fracomp.derivation.binding import Instance
 from fracomp.derivation.history import Start
 from fracomp.expressions.machine import dot
 from fracomp.integrators.radau import control, moves
@@ -58,7 +58,7 @@ class Bank(NamedTuple):
 
 @compiled_in_place
 def advance(
-    wiring: Wiring,
+    layout: Layout,
     structure: Structure,
     signals: Signals,
     work: Workspace,
@@ -69,8 +69,8 @@ def advance(
     until: float,
     budget: int,
 ) -> int:
-    wiring, structure, signals = (
-        by_reference(wiring),
+    layout, structure, signals = (
+        by_reference(layout),
         by_reference(structure),
         by_reference(signals),
     )
@@ -79,41 +79,41 @@ def advance(
     for _ in range(budget):
         if work.stepping[0].time >= until or work.stepping[0].underflowed:
             break
-        control.begin(wiring, structure, signals, work, response)
-        _respond(wiring, work, response, bank)
-        solved = solve_stages(wiring, structure, work, response, linear)
-        status = control.judge(wiring, structure.lineage, work, solved)
+        control.begin(layout, structure, signals, work, response)
+        _respond(layout, work, response, bank)
+        solved = solve_stages(layout, structure, work, response, linear)
+        status = control.judge(layout, structure.lineage, work, solved)
         if status == control.ACCEPTED:
-            for c in range(wiring.first_stay[-1] if wiring.moves.size else 0):
-                if moves.is_moving(wiring, c):
-                    _move(wiring, work, response, bank, c)
+            for c in range(layout.first_stay[-1] if layout.moves.size else 0):
+                if moves.is_moving(layout, c):
+                    _move(layout, work, response, bank, c)
             _commit(work, response, bank)
-            control.accept(wiring, structure, work, record)
+            control.accept(layout, structure, work, record)
         elif status != control.REJECTED:
             return status
     return control.PAUSED
 
 
 @internal
-def _respond(wiring: Wiring, work: Workspace, response: Response, bank: Bank) -> None:
+def _respond(layout: Layout, work: Workspace, response: Response, bank: Bank) -> None:
     now, h, groups = work.stepping[0].time, work.stepping[0].step, work.heads.shape[1]
     for index in range(bank.first.size - 1):
         start, stop = bank.first[index], bank.first[index + 1]
         if start == stop:
             continue
         c, g = index // groups, index % groups
-        head, shift = wiring.first[c], 0.0
+        head, shift = layout.first[c], 0.0
         rates, amounts = bank.rates[start:stop], bank.amounts[start:stop]
-        if wiring.kind[c] == AGED:
+        if layout.kind[c] == AGED:
             for i in range(STAGES):
-                shift += INTEGRATE[STAGES - 1, i] * work.registers[wiring.hazard[c], i * groups + g]
-            if moves.is_moving(wiring, c):
-                shift = response.shift[c, 0] if g else moves.least_hazard(wiring, work, c)
+                shift += INTEGRATE[STAGES - 1, i] * work.registers[layout.hazard[c], i * groups + g]
+            if moves.is_moving(layout, c):
+                shift = response.shift[c, 0] if g else moves.least_hazard(layout, work, c)
             work.held[c, g] = dot(bank.weights[0, start:stop], amounts)
         elif stop > start + 1:  # Such a count is what is left of the most that it has been.
             response.rounding[c, g] = max(response.rounding[c, g], 1e-14 * abs(work.heads[c, g]))
         response.shift[c, g] = shift = max(shift, 0.0)
-        for row in range(head, wiring.first[c + 1]):
+        for row in range(head, layout.first[c + 1]):
             response.free[row, g] = bank.offset[c, g]
             response.gain[row, g] = 0
         at_once, fading = bank.instantaneous[c, g], bank.fading[c, g]
@@ -129,7 +129,7 @@ def _respond(wiring: Wiring, work: Workspace, response: Response, bank: Bank) ->
                 scale = 1 / (damping * damping + turn * turn)
                 real[mode], imag[mode] = damping * scale, -turn * scale
             transfer = remembered = 0j
-            for row in range(head, wiring.first[c + 1]):
+            for row in range(head, layout.first[c + 1]):
                 if row != head + 1:  # With modes, the two forms of the head count are the same.
                     transfer, remembered = _sums(
                         bank.weights[row - head, start:stop], amounts, real, imag
@@ -156,20 +156,20 @@ def _sums(weights: Array, amounts: Array, real: Array, imag: Array) -> tuple[com
 
 
 @internal
-def _move(wiring: Wiring, work: Workspace, response: Response, bank: Bank, c: int) -> None:
+def _move(layout: Layout, work: Workspace, response: Response, bank: Bank, c: int) -> None:
     """Carry a stay's modes between the groups. Those that are not joined may have more or fewer."""
     _, groups, columns = work.transit.shape
     first, most = bank.first[c * groups :], 0
     for g in range(groups):
         most = max(most, first[g + 1] - first[g])
-    moves.end_step(wiring, work, response, c)
+    moves.end_step(layout, work, response, c)
     for low in range(0, most, columns):
         count = min(columns, most - low)
         for g in range(groups):
             amounts = bank.amounts[first[g] + low : first[g + 1]]
             for n in range(count):
                 work.transit[moves.GIVEN, g, n] = amounts[n] if n < amounts.size else 0.0
-        moves.carry(wiring, work, c, count, False)
+        moves.carry(layout, work, c, count, False)
         for g in range(groups):
             amounts = bank.amounts[first[g] + low : first[g + 1]]
             for n in range(min(count, amounts.size)):
@@ -219,26 +219,26 @@ class Modes:
 
     def __init__(
         self,
-        bound: Bound,
+        instance: Instance,
         program: Program,
         start: Start,
         signals: Signals,
         tolerance: float,
         soonest: float,
     ) -> None:
-        system, wiring, groups = bound.system, program.wiring, bound.width
+        system, layout, groups = instance.system, program.layout, instance.width
         self.accuracy, self.groups = max(5e-4 * tolerance, 1e-14), groups
         horizon = float(signals.edges[-1])
         # The fastest mode is at least 1/(accuracy × horizon), and must be over by the first output.
         accuracy = self.accuracy * min(1, max(1e4 * soonest / horizon, 1e-25))
-        counts = np.zeros((wiring.kind.size, groups), np.int64)
+        counts = np.zeros((layout.kind.size, groups), np.int64)
         offset, fading, instantaneous = np.zeros((3, *counts.shape))
         self.lone = np.zeros(counts.shape, bool)
         banks = []
         if system.has_operator:
             offset[: len(start.heads)] = start.heads
             shared = functools.cache(_operator_modes)
-            for place, operator in np.ndenumerate(bound.channel_operators()):
+            for place, operator in np.ndenumerate(instance.channel_operators()):
                 rates, weights = shared(operator, place[0] >= len(start.heads), horizon, accuracy)
                 fading[place], instantaneous[place] = operator.decay(), operator.instantaneous()
                 self.lone[place] = rates.size == 1 and rates[0] == fading[place]
@@ -252,11 +252,11 @@ class Modes:
             )
             if system.moves[stay.compartment]:
                 reach[:] = reach.max()
-            for group, alike in enumerate(bound.first_alike(index) if stay.terms else ()):
+            for group, alike in enumerate(instance.first_alike(index) if stay.terms else ()):
                 entering, discount = start.entering[index, group], start.discount[index, group]
                 key = alike, max(horizon, reach[group])
                 if key not in made:
-                    made[key] = _merged(bound.sums(index, alike), key[1], accuracy, stay.place)
+                    made[key] = _merged(instance.sums(index, alike), key[1], accuracy, stay.place)
                 rates, weights = made[key]
                 amounts = 1 / (rates + discount) if entering else np.ones(rates.size)
                 banks.append(

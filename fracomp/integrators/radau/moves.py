@@ -8,7 +8,7 @@ its past. ``Z`` is never formed: it is applied by iterating its collocation equa
 
 import math
 
-from fracomp.assembly.program import Wiring
+from fracomp.assembly.program import Layout
 from fracomp.expressions.machine import decay
 from fracomp.expressions.mixing import entry_of, row_of
 from fracomp.integrators.radau.tableau import DIFFERENTIATE, INTEGRATE, STAGES
@@ -25,37 +25,37 @@ _ITERATIONS = 45
 
 
 @inlined
-def is_moving(wiring: Wiring, c: int) -> bool:
+def is_moving(layout: Layout, c: int) -> bool:
     found = False
-    for move in range(wiring.moves.shape[0]):
-        found |= wiring.moves[move, 0] == c
+    for move in range(layout.moves.shape[0]):
+        found |= layout.moves[move, 0] == c
     return found
 
 
 @internal
-def least_hazard(wiring: Wiring, work: Workspace, c: int) -> float:
+def least_hazard(layout: Layout, work: Workspace, c: int) -> float:
     """Only a hazard that all the groups share can be taken into the sums."""
     least = math.inf
-    for hazard in work.registers[wiring.hazard[c]]:
+    for hazard in work.registers[layout.hazard[c]]:
         least = min(least, hazard)
     return least
 
 
 @internal
-def _prepare(wiring: Wiring, work: Workspace, response: Response, c: int) -> float:
+def _prepare(layout: Layout, work: Workspace, response: Response, c: int) -> float:
     """Find ``θ`` at the nodes, and return the largest hazard of moving."""
     h, groups, fastest = work.stepping[0].step, work.heads.shape[1], 1e-300
     for g in range(groups):
         for i in range(STAGES):
             exposure = leaving = 0.0
             for j in range(STAGES):
-                hazard = work.registers[wiring.hazard[c], j * groups + g]
+                hazard = work.registers[layout.hazard[c], j * groups + g]
                 exposure += h * INTEGRATE[i, j] * (hazard - response.shift[c, g])
             work.transit[_THETA, g, i] = decay(exposure)
-            for move in range(wiring.moves.shape[0]):
-                if wiring.moves[move, 0] == c:
-                    rate = work.registers[wiring.moves[move, 1], i * groups + g]
-                    leaving -= rate * entry_of(work.contacts, wiring.moves[move, 2], g, g)
+            for move in range(layout.moves.shape[0]):
+                if layout.moves[move, 0] == c:
+                    rate = work.registers[layout.moves[move, 1], i * groups + g]
+                    leaving -= rate * entry_of(work.contacts, layout.moves[move, 2], g, g)
             fastest = max(fastest, leaving)
     return fastest
 
@@ -67,19 +67,19 @@ def _add(target: Array, factor: float, values: Array, count: int) -> None:
 
 
 @internal
-def _find_slopes(wiring: Wiring, work: Workspace, c: int, node: int, count: int) -> None:
+def _find_slopes(layout: Layout, work: Workspace, c: int, node: int, count: int) -> None:
     transit, groups = work.transit, work.heads.shape[1]
     for g in range(groups):
         for n in range(count):
             transit[_SLOPES + node, g, n] = 0.0
-    for move in range(wiring.moves.shape[0]):
-        if wiring.moves[move, 0] != c:
+    for move in range(layout.moves.shape[0]):
+        if layout.moves[move, 0] != c:
             continue
         for g in range(groups):
-            rate = work.registers[wiring.moves[move, 1], node * groups + g]
+            rate = work.registers[layout.moves[move, 1], node * groups + g]
             transit[_MOVING, g, 0] = rate * transit[_THETA, g, node]
         for g in range(groups):
-            row, first, stride = row_of(work.contacts, wiring.moves[move, 2], g)
+            row, first, stride = row_of(work.contacts, layout.moves[move, 2], g)
             slopes, scale = transit[_SLOPES + node, g], 1 / transit[_THETA, g, node]
             for j in range(row.size):
                 if row[j] != 0:
@@ -89,7 +89,7 @@ def _find_slopes(wiring: Wiring, work: Workspace, c: int, node: int, count: int)
 
 
 @internal
-def carry(wiring: Wiring, work: Workspace, c: int, count: int, back: bool) -> None:
+def carry(layout: Layout, work: Workspace, c: int, count: int, back: bool) -> None:
     """Follow ``count`` columns of ``GIVEN`` to every node, from the start of the step.
 
     With ``back``, column ``n`` is given at node ``n`` instead, and is followed to the start.
@@ -103,7 +103,7 @@ def carry(wiring: Wiring, work: Workspace, c: int, count: int, back: bool) -> No
                 transit[i, g, n] = transit[GIVEN, g, n]
     for _ in range(_ITERATIONS):
         for i in range(STAGES):
-            _find_slopes(wiring, work, c, i, count)
+            _find_slopes(layout, work, c, i, count)
         unsettled = 0
         for g in range(groups):
             start, slopes = transit[_START, g], transit[_SLOPES : _SLOPES + STAGES, g]
@@ -125,17 +125,17 @@ def carry(wiring: Wiring, work: Workspace, c: int, count: int, back: bool) -> No
 
 
 @internal
-def recall(wiring: Wiring, work: Workspace, response: Response, c: int) -> None:
+def recall(layout: Layout, work: Workspace, response: Response, c: int) -> None:
     """Carry a stay's outflow, head count and pressures to the nodes, in columns of that order."""
     transit, h, groups = work.transit, work.stepping[0].step, work.heads.shape[1]
-    head, rows = wiring.first[c], wiring.first[c + 1] - wiring.first[c]
-    too_long = h * _prepare(wiring, work, response, c) > _MOST_MOVED
+    head, rows = layout.first[c], layout.first[c + 1] - layout.first[c]
+    too_long = h * _prepare(layout, work, response, c) > _MOST_MOVED
     for g in range(groups):
         response.discount[c, g] = transit[_THETA, g, END]
         for i in range(STAGES):
-            inflow = work.registers[wiring.inflow[c], i * groups + g]
+            inflow = work.registers[layout.inflow[c], i * groups + g]
             transit[GIVEN, g, i] = math.nan if too_long else inflow / transit[_THETA, g, i]
-    carry(wiring, work, c, STAGES, True)
+    carry(layout, work, c, STAGES, True)
     for g in range(groups):
         given, source = transit[GIVEN, g], response.source[c, g]
         for i in range(STAGES):
@@ -150,7 +150,7 @@ def recall(wiring: Wiring, work: Workspace, response: Response, c: int) -> None:
             given[i] = source[i] - response.shift[c, g] * given[i]
             for j in range(STAGES):
                 given[i] -= DIFFERENTIATE[i, j] * (given[STAGES + j] - work.held[c, g]) / h
-    carry(wiring, work, c, rows * STAGES, False)
+    carry(layout, work, c, rows * STAGES, False)
 
 
 @inlined
@@ -166,16 +166,16 @@ def net_arrivals(work: Workspace, g: int, node: int) -> float:
 
 
 @internal
-def end_step(wiring: Wiring, work: Workspace, response: Response, c: int) -> None:
+def end_step(layout: Layout, work: Workspace, response: Response, c: int) -> None:
     """Carry an accepted step's entrants to its end. The memory then carries its past."""
     stepping = work.stepping[0]
-    fastest = _prepare(wiring, work, response, c)
+    fastest = _prepare(layout, work, response, c)
     stepping.wanted = min(stepping.wanted, 0.9 * _MOST_MOVED / fastest)
-    carry_to_end(wiring, work, c, response.source[c : c + 1])
+    carry_to_end(layout, work, c, response.source[c : c + 1])
 
 
 @internal
-def carry_to_end(wiring: Wiring, work: Workspace, c: int, values: Array) -> None:
+def carry_to_end(layout: Layout, work: Workspace, c: int, values: Array) -> None:
     """Multiply by the step's ``Z``, in place, an array whose middle axis is the group."""
     blocks, groups, width = values.shape
     most = work.transit.shape[2] // width
@@ -185,7 +185,7 @@ def carry_to_end(wiring: Wiring, work: Workspace, c: int, values: Array) -> None
             for g in range(groups):
                 for n in range(width):
                     work.transit[GIVEN, g, block * width + n] = values[low + block, g, n]
-        carry(wiring, work, c, count * width, False)
+        carry(layout, work, c, count * width, False)
         for block in range(count):
             for g in range(groups):
                 for n in range(width):

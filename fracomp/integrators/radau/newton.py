@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fracomp.assembly.program import CAPUTO, Program, Wiring
-from fracomp.derivation.binding import Bound
+from fracomp.assembly.program import CAPUTO, Layout, Program
+from fracomp.derivation.binding import Instance
 from fracomp.derivation.system import once_per_system
 from fracomp.expressions.machine import CONTACT, TOTAL, slopes
 from fracomp.expressions.mixing import Mixing, entry_of, row_of
@@ -73,8 +73,8 @@ def new_linear(structure: Structure, program: Program, groups: int) -> LinearSys
 
 
 @once_per_system
-def structure_of(bound: Bound, program: Program) -> Structure:
-    operands = _operands(program.wiring)
+def structure_of(instance: Instance, program: Program) -> Structure:
+    operands = _operands(program.layout)
     number = {(r, r): r for r in range(program.size)}
     entries = np.full((program.size, 2), -1, dtype=np.int64)
     for row, columns in operands.items():
@@ -82,19 +82,19 @@ def structure_of(bound: Bound, program: Program) -> Structure:
             if column in operands:
                 entries[row, side] = number.setdefault((row, column), len(number))
     factor, substitute = _eliminate(list(operands), number)
-    code = program.wiring.code
+    code = program.layout.code
     mixing = code[(code[:, 0] >= CONTACT) & np.isin(code[:, 1], list(operands))]
-    return Structure(entries, factor, substitute, mixing, *find_lineages(bound), len(number))
+    return Structure(entries, factor, substitute, mixing, *find_lineages(instance), len(number))
 
 
-def _operands(wiring: Wiring) -> dict[int, tuple[int, int]]:
+def _operands(layout: Layout) -> dict[int, tuple[int, int]]:
     """The two registers that each one follows from, for those that the stays feed back on."""
-    known = {out: (a, b if op < CONTACT else -1) for op, out, a, b in wiring.code.tolist()}
+    known = {out: (a, b if op < CONTACT else -1) for op, out, a, b in layout.code.tolist()}
     pending = []
-    for c in range(wiring.first_stay[-1]):
-        for register in range(wiring.first[c], wiring.first[c + 1]):
-            is_term = register > wiring.first[c]
-            feeds = (wiring.inflow[c], wiring.hazard[c]) if is_term else (wiring.net[c], -1)
+    for c in range(layout.first_stay[-1]):
+        for register in range(layout.first[c], layout.first[c + 1]):
+            is_term = register > layout.first[c]
+            feeds = (layout.inflow[c], layout.hazard[c]) if is_term else (layout.net[c], -1)
             known[register] = int(feeds[0]), int(feeds[1])
             pending.append(register)
     live = {}
@@ -153,7 +153,7 @@ def _reciprocal(z: complex) -> complex:
 
 @internal
 def factor(
-    wiring: Wiring, structure: Structure, work: Workspace, response: Response, matrix: Array
+    layout: Layout, structure: Structure, work: Workspace, response: Response, matrix: Array
 ) -> None:
     """Linearise at the middle node, and factor."""
     registers, entries, h = work.registers, structure.entries, work.stepping[0].step
@@ -162,12 +162,12 @@ def factor(
     cells, diagonal = matrix.flat, entries.shape[0] * matrix.shape[1]
     for index in range(matrix.size):
         cells[index] = 1.0 if index < diagonal else 0.0
-    for line in range(wiring.code.shape[0]):
+    for line in range(layout.code.shape[0]):
         op, out, a, b = (
-            wiring.code[line, 0],
-            wiring.code[line, 1],
-            wiring.code[line, 2],
-            wiring.code[line, 3],
+            layout.code[line, 0],
+            layout.code[line, 1],
+            layout.code[line, 2],
+            layout.code[line, 3],
         )
         for g in range(groups):
             if op >= CONTACT:
@@ -179,14 +179,14 @@ def factor(
                 if entries[out, side] >= 0 and math.isfinite(pair[side]):
                     for k in range(LANES):
                         matrix[entries[out, side], k * groups + g] -= pair[side]
-    for c in range(wiring.first_stay[-1]):
-        head = wiring.first[c]
-        for row in range(head, wiring.first[c + 1]):
+    for c in range(layout.first_stay[-1]):
+        head = layout.first[c]
+        for row in range(head, layout.first[c + 1]):
             for g in range(groups):
                 for k in range(LANES):
                     span = h * _reciprocal(EIGENVALUES[k])
                     by_inflow = response.transfer[row, g, k]
-                    if row == head and wiring.kind[c] != CAPUTO:
+                    if row == head and layout.kind[c] != CAPUTO:
                         by_inflow = span
                     elif row == head + 1:
                         frequency = EIGENVALUES[k] * (1 / h) + response.shift[c, g]
@@ -194,7 +194,7 @@ def factor(
                     if entries[row, 0] >= 0:
                         matrix[entries[row, 0], k * groups + g] -= by_inflow
                     if entries[row, 1] >= 0:
-                        newcomers = by_inflow * registers[wiring.inflow[c], middle + g]
+                        newcomers = by_inflow * registers[layout.inflow[c], middle + g]
                         exposed = (registers[row, middle + g] - newcomers) * span
                         matrix[entries[row, 1], k * groups + g] += exposed
     for line in range(structure.factor.shape[0]):

@@ -15,7 +15,7 @@ comparing two runs checks them too.
 
 import math
 
-from fracomp.assembly.program import AGED, Wiring
+from fracomp.assembly.program import AGED, Layout
 from fracomp.expressions.machine import run
 from fracomp.integrators.radau.tableau import NODES, STAGES
 from fracomp.integrators.radau.workspace import Workspace
@@ -34,27 +34,27 @@ def _thresholds(work: Workspace) -> tuple[float, float]:
 
 
 @inlined
-def _people(wiring: Wiring, work: Workspace, compartment: int, g: int, node: int) -> float:
+def _people(layout: Layout, work: Workspace, compartment: int, g: int, node: int) -> float:
     """At a node, or for -1 at the start of the step."""
     people = 0.0
-    for c in range(wiring.first_stay[compartment], wiring.first_stay[compartment + 1]):
+    for c in range(layout.first_stay[compartment], layout.first_stay[compartment + 1]):
         people += work.heads[c, g] if node < 0 else work.stages[c, g, node]
     return people
 
 
 @internal
-def review(wiring: Wiring, work: Workspace) -> float:
+def review(layout: Layout, work: Workspace) -> float:
     """Set each stock's state from the rates at the start of the step, and return the longest step.
 
     One that has just run out is marked, so that what is left of it can be cleared.
     """
-    registers, groups, stocks = work.registers, work.heads.shape[1], wiring.stocks
+    registers, groups, stocks = work.registers, work.heads.shape[1], layout.stocks
     (instant, moment), longest = _thresholds(work), math.inf
     for index in range(stocks.shape[0]):
         compartment, occupied, passing = stocks[index, 0], stocks[index, 3], stocks[index, 4]
-        aged, changed = wiring.kind[wiring.first_stay[compartment]] == AGED, False
+        aged, changed = layout.kind[layout.first_stay[compartment]] == AGED, False
         for g in range(groups):
-            people = _people(wiring, work, compartment, g, -1)
+            people = _people(layout, work, compartment, g, -1)
             demand, inflow = registers[stocks[index, 1], g], registers[stocks[index, 2], g]
             anyone = people > instant * demand
             few = not anyone or (aged and people < moment * demand)
@@ -68,7 +68,7 @@ def review(wiring: Wiring, work: Workspace) -> float:
                     registers[occupied, lane], registers[passing, lane] = anyone, few
         if changed:  # The stocks that this one feeds come after it.
             work.stepping[0].last_step = 0.0
-            run(wiring.code, registers, work.contacts)
+            run(layout.code, registers, work.contacts)
     return longest
 
 
@@ -82,23 +82,23 @@ def any_emptied(work: Workspace) -> bool:
 
 
 @internal
-def allowed_step(wiring: Wiring, work: Workspace) -> float:
+def allowed_step(layout: Layout, work: Workspace) -> float:
     """How much of a solved step comes before a stock must change its state; inf for all of it."""
-    registers, groups, stocks = work.registers, work.heads.shape[1], wiring.stocks
+    registers, groups, stocks = work.registers, work.heads.shape[1], layout.stocks
     step, allowed = work.stepping[0].step, math.inf
     for index in range(stocks.shape[0]):
         instant, moment = _thresholds(work)
         compartment, occupied, passing = stocks[index, 0], stocks[index, 3], stocks[index, 4]
-        aged = wiring.kind[wiring.first_stay[compartment]] == AGED
+        aged = layout.kind[layout.first_stay[compartment]] == AGED
         for g in range(groups):
             demand = 0.0
             for i in range(STAGES):
                 demand = max(demand, registers[stocks[index, 1], i * groups + g])
             low = -instant * demand if registers[occupied, g] else -math.inf
             high = 4 * moment * demand if aged and registers[passing, g] else math.inf
-            before, since = _people(wiring, work, compartment, g, -1), 0.0
+            before, since = _people(layout, work, compartment, g, -1), 0.0
             for i in range(STAGES if demand > 0 else 0):
-                people = _people(wiring, work, compartment, g, i)
+                people = _people(layout, work, compartment, g, i)
                 if not low <= people <= high:
                     aim, least = (0.0, instant) if people < low else (high / 2, moment)
                     share = since + (NODES[i] - since) * max((aim - before) / (people - before), 0)

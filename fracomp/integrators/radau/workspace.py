@@ -160,10 +160,10 @@ class Memory(Protocol):
 
 
 def new_workspace(program: Program, groups: int, lineages: int) -> tuple[Workspace, Response]:
-    channels = program.wiring.kind.size
-    state = program.wiring.first[-1]
+    channels = program.layout.kind.size
+    state = program.layout.first[-1]
     columns = (
-        max(64, STAGES * np.diff(program.wiring.first).max()) if program.wiring.moves.size else 0
+        max(64, STAGES * np.diff(program.layout.first).max()) if program.layout.moves.size else 0
     )
     work = Workspace(
         stepping=np.zeros(1, STEPPING),
@@ -179,11 +179,11 @@ def new_workspace(program: Program, groups: int, lineages: int) -> tuple[Workspa
         mismatch=np.zeros((channels, groups)),
         allowed=np.zeros((channels, groups)),
         size=np.zeros((channels, groups)),
-        largest=np.zeros((program.wiring.first_stay.size - 1, groups)),
+        largest=np.zeros((program.layout.first_stay.size - 1, groups)),
         level=np.zeros((lineages, groups), LEVEL),
-        sides=np.zeros((len(program.wiring.kinks), groups)),
+        sides=np.zeros((len(program.layout.kinks), groups)),
         scratch=np.zeros((8, STAGES + 1)),
-        emptied=np.zeros((len(program.wiring.stocks), groups), bool),
+        emptied=np.zeros((len(program.layout.stocks), groups), bool),
         transit=np.zeros((TRANSIT_ROWS, groups, columns)),
     )
     response = Response(

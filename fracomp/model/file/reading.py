@@ -31,7 +31,7 @@ from fracomp.model.file.values import (
     read_kernel,
     read_value,
 )
-from fracomp.model.model import _START, Model, assemble, bound_of
+from fracomp.model.model import _START, Model, assemble, instance_of
 from fracomp.operators import OPERATORS, numeric_fields
 from fracomp.support.calendar import as_datetime
 from fracomp.support.deadline import budget
@@ -119,7 +119,7 @@ class _FileReader:
         try:
             model = assemble(graph, given, ad_hoc, strata)
             if strata:
-                refuse_infections_in_rates(bound_of(model, provisional=True))
+                refuse_infections_in_rates(instance_of(model, provisional=True))
         except ModelError as error:
             raise self.respelt(error) from None
         return model

@@ -149,9 +149,10 @@ def test_outputs_and_peaks_between_the_steps():
     assert found.peak("I") == pytest.approx(truth.peak("I"), rel=1e-5)
 
 
-def test_a_fixed_step_must_meet_each_event():
-    with pytest.raises(fc.ModelError, match="Use dt=1,"):
-        fc.solve(weekly_model(), 182, "grid", dt=2)
+def test_a_fixed_step_need_not_meet_each_event():
+    times = np.arange(0, 183, 2)
+    found, exact = (fc.solve(weekly_model(), times, *way) for way in (["grid", 1e-6, 2], []))
+    assert found["R"] == pytest.approx(exact["R"], rel=1e-3)
 
 
 def test_a_model_with_no_solution_is_explained():

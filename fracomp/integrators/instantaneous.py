@@ -1,4 +1,7 @@
-"""What an operator's instantaneous term ``c f`` does outside the steps.
+"""What the instantaneous part ``c f`` of an equation in integral form does outside the steps.
+
+It leaves the state undetermined once ``c`` times the Jacobian of ``f`` has an eigenvalue of 1. Such
+a run is refused.
 
 Where ``f`` jumps, at time 0 or at a step of a schedule, so does the state. The new state is the
 root of ``x = x⁻ + θ c (f(x) − f⁻)`` that is reached from ``x⁻`` as ``θ`` goes from 0 to 1.
@@ -9,12 +12,13 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from fracomp.assembly.inputs import new_registers, sample_signals
-from fracomp.assembly.program import Program
-from fracomp.derivation.binding import Bound
+from fracomp.assembly.program import program_of
+from fracomp.derivation.binding import Instance
+from fracomp.derivation.integral_form import integral_form, integral_weights
 from fracomp.expressions.machine import push_forward, run
 from fracomp.expressions.mixing import Mixing
 from fracomp.integrators.signals import Signals
-from fracomp.operators import IllPosed, each, refuse_ill_posed
+from fracomp.operators import IllPosed, refuse_ill_posed
 from fracomp.support.arrays import Array
 from fracomp.support.errors import LimitError
 from fracomp.support.jit import compiled_in_place, internal
@@ -35,76 +39,93 @@ class _Rates(NamedTuple):
     tangents: Array
 
 
-class Jumps:
-    """The jumps of one model. Arrays are by channel and group.
+class InstantaneousPart:
+    """The ``c f`` of every channel. Arrays are by channel and group."""
 
-    Attributes:
-        times: Those at which ``f`` may jump, each with the signals before and after it.
-        initial: The channels at time 0.
-        withheld: ``c f(0)`` where the operator takes that off, so as not to jump; else 0.
-    """
-
-    def __init__(self, bound: Bound, program: Program, signals: Signals, terms: Array) -> None:
-        self.signals, self.terms, self.states = signals, terms, bound.initial.size
+    def __init__(self, instance: Instance) -> None:
+        self.instance, self.program, self.states = (
+            instance,
+            program_of(instance),
+            instance.initial.size,
+        )
         if self.states > MOST_STATES:
             raise LimitError(
                 f"The model has {self.states:,} compartments and groups, and the limit under an "
                 f"operator with an instantaneous term is {MOST_STATES:,}.",
                 "Use fewer groups, or Caputo.",
             )
-        self.own = terms.ravel()[: self.states]
-        wiring, registers = program.wiring, new_registers(bound, program)
+        layout, registers = self.program.layout, new_registers(instance, self.program)
+        weights = (integral_weights(instance, channel) for channel in range(layout.net.size))
+        self.factors = np.array([[own.instantaneous for own in row] for row in weights], float)
+        """The ``c``."""
         self.rates = _Rates(
-            *(wiring.code, wiring.first, wiring.net, wiring.signals, program.contacts),
+            *(layout.code, layout.first, layout.net, layout.signals, self.program.contacts),
             *(registers, np.empty_like(registers)),
         )
-        times, end = np.append(0.0, signals.jumps), signals.edges[-1:]
-        sides = zip(self._levels(times, "left"), self._levels(times, "right"), strict=True)
-        self.times = dict(zip(times.tolist(), sides, strict=True))
-        if end[0] in bound.breaks:
-            after = sample_signals(bound, program, end)[0]
-            self.times[float(end[0])] = self._levels(end, "left")[0], after
-        self.initial, self.withheld = np.zeros((2, *terms.shape))
-        self.initial[: len(bound.initial)] = bound.initial
-        if not bound.operators.flat[0].jump:
-            self.withheld = self._acting(self.times[0.0][1], self.initial)
 
-    def across(self, time: float, channels: Array) -> Array:
-        """The channels just after one of the ``times``, from those just before."""
-        (before, after), where = self.times[time], f"at t = {time:.6g}"
-        held = self._acting(before, channels) if time else self.withheld
-        found, jacobians = np.empty((3, *channels.shape)), np.empty((3, self.states, self.states))
-        reached = _follow(self.rates, after, self.terms, channels, held, found, jacobians)
-        for jacobian in jacobians[: 1 + reached]:
-            refuse_ill_posed(jacobian, self.own, where)
-        if not reached:
-            raise IllPosed(
-                f"The model is ill-posed {where}: the operator's instantaneous term makes the "
-                "state jump, and x = x(before) + (1 - alpha) f(x)/normalisation has no solution "
-                "that continues the classic one."
-            )
-        return found[0]
+    def __call__(self, signals: Array, channels: Array) -> Array:
+        rates, jacobian = np.empty(self.factors.shape), np.empty((1, self.states, self.states))
+        _linearise_each(self.rates, signals[None], channels[None], rates, jacobian)
+        return self.factors * rates
+
+    def refuse_ill_posed(self, jacobian: Array, time: float, limit: float = 1) -> None:
+        own = self.factors.ravel()[: self.states]
+        refuse_ill_posed(jacobian, own, f"at t = {time:.6g}", limit)
 
     def check(self, times: Array, counts: Array, limit: float = 1) -> None:
         """Refuse a run that was ill-posed at any of an even sample of these states."""
         stride = 1 + times.size // min(32, 1 + 100_000 // self.states**2)
-        # The last of the times has no signals after it, and was checked if they jump there.
-        taken = np.arange(times.size - 1 - (times[-1] in self.times), -1, -stride)[::-1]
+        taken = np.arange(times.size - 1, -1, -stride)[::-1]
         jacobians = np.empty((taken.size, self.states, self.states))
-        levels, rates = self._levels(times[taken], "right"), np.empty(self.terms.shape)
-        _linearise_each(self.rates, levels, counts[taken], rates, jacobians)
-        for index in np.flatnonzero((self.own @ np.abs(jacobians)).max(axis=1) >= limit):
-            refuse_ill_posed(jacobians[index], self.own, f"at t = {times[taken[index]]:.6g}", limit)
+        signals = sample_signals(self.instance, self.program, times[taken])
+        _linearise_each(self.rates, signals, counts[taken], np.empty(self.factors.shape), jacobians)
+        norms = (self.factors.ravel()[: self.states] @ np.abs(jacobians)).max(axis=1)
+        for index in np.flatnonzero(norms >= limit):
+            self.refuse_ill_posed(jacobians[index], times[taken[index]], limit)
 
-    def _acting(self, levels: Array, channels: Array) -> Array:
-        """``c f``."""
-        rates, jacobian = np.empty(self.terms.shape), np.empty((1, self.states, self.states))
-        _linearise_each(self.rates, levels[None], channels[None], rates, jacobian)
-        return self.terms * rates
+
+class Jumps(InstantaneousPart):
+    """The jumps of the state, for an integrator whose steps stop at them.
+
+    Attributes:
+        times: Those at which ``f`` may jump, each with the signals before and after it.
+        initial: The channels at time 0.
+        withheld: ``c f(0)`` where the equations take that off, so as not to jump; else 0.
+    """
+
+    def __init__(self, instance: Instance, signals: Signals, starts_continuous: bool) -> None:
+        super().__init__(instance)
+        self.signals = signals
+        times, end = np.append(0.0, signals.jumps), signals.edges[-1:]
+        sides = zip(self._levels(times, "left"), self._levels(times, "right"), strict=True)
+        self.times = dict(zip(times.tolist(), sides, strict=True))
+        if end[0] in instance.breaks:
+            after = sample_signals(instance, self.program, end)[0]
+            self.times[float(end[0])] = self._levels(end, "left")[0], after
+        self.initial, self.withheld = np.zeros((2, *self.factors.shape))
+        self.initial[: len(instance.initial)] = instance.initial
+        if starts_continuous:
+            self.withheld = self(self.times[0.0][1], self.initial)
+
+    def across(self, time: float, channels: Array) -> Array:
+        """The channels just after one of the ``times``, from those just before."""
+        before, after = self.times[time]
+        held = self(before, channels) if time else self.withheld
+        found, jacobians = np.empty((3, *channels.shape)), np.empty((3, self.states, self.states))
+        reached = _follow(self.rates, after, self.factors, channels, held, found, jacobians)
+        for jacobian in jacobians[: 1 + reached]:
+            self.refuse_ill_posed(jacobian, time)
+        if not reached:
+            raise IllPosed(
+                f"The model is ill-posed at t = {time:.6g}: the operator's instantaneous term "
+                "makes the state jump, and x = x(before) + (1 - alpha) f(x)/normalisation has no "
+                "solution that continues the classic one."
+            )
+        return found[0]
 
     def _levels(self, times: Array, side: Literal["left", "right"]) -> Array:
         """The signals as the steps see them on one side of each time, by time, signal and group."""
-        edges, powers, groups = self.signals.edges, self.signals.powers, self.terms.shape[1]
+        edges, powers, groups = self.signals.edges, self.signals.powers, self.instance.width
         if not (powers.size and times.size):
             return np.empty((times.size, 0, groups))
         piece = edges[1:-1].searchsorted(times, side)
@@ -113,12 +134,15 @@ class Jumps:
         return np.maximum(values, self.signals.lowest).reshape(times.size, -1, groups)
 
 
-def jumps_of(bound: Bound, program: Program, signals: Signals) -> Jumps | None:
-    """None unless an operator has an instantaneous term."""
-    if not any(operator.instantaneous() for operator in bound.operators.flat):
+def jumps_of(instance: Instance, signals: Signals) -> Jumps | None:
+    """None unless an equation has an instantaneous part at these numbers."""
+    form = integral_form(instance.system)
+    if form is None or not form.has_instantaneous_part:
         return None
-    terms = each(bound.channel_operators(), lambda operator: operator.instantaneous())
-    return Jumps(bound, program, signals, terms)
+    weights = (integral_weights(instance, channel) for channel in range(len(instance.initial)))
+    if not any(weight.instantaneous for row in weights for weight in row):
+        return None
+    return Jumps(instance, signals, form.starts_continuous)
 
 
 @compiled_in_place
