@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from fracomp.expressions.mixing import Mixing, row_of, strided_dot
+from fracomp.expressions.mixing import Mixing, add_strided, row_of, strided_dot
 from fracomp.expressions.operations import OPERATIONS
 from fracomp.support.arrays import Array
 from fracomp.support.jit import inlined, internal, summing
@@ -79,7 +79,7 @@ def execute(op: int, out: int, a: int, b: int, registers: Array, contacts: Mixin
 
 
 @inlined
-def _times(slope: float, change: float) -> float:
+def scaled(slope: float, change: float) -> float:
     """What does not change, or is not used, passes nothing on, even where it is not finite."""
     return slope * change if change != 0 and slope != 0 else 0.0
 
@@ -108,7 +108,7 @@ def push_forward(
             tangents[out, lane] = tangents[int(registers[a, lane]), lane]
         else:
             by_a, by_b = _slopes_in_lane(op, out, a, b, registers, lane)
-            tangents[out, lane] = _times(by_a, tangents[a, lane]) + _times(by_b, tangents[b, lane])
+            tangents[out, lane] = scaled(by_a, tangents[a, lane]) + scaled(by_b, tangents[b, lane])
 
 
 @inlined
@@ -116,24 +116,35 @@ def pull_back(
     op: int, out: int, a: int, b: int, registers: Array, adjoints: Array, contacts: Mixing
 ) -> None:
     """The transpose of ``push_forward``. It adds to the operands, and clears the result."""
-    groups = contacts.rows.shape[1]
+    if op >= CONTACT:
+        _mix_transposed(op, adjoints[out], adjoints[a], contacts, b)
+        return
     for lane in range(registers.shape[1]):
         adjoint, adjoints[out, lane] = adjoints[out, lane], 0.0
         if adjoint == 0:
             continue
-        if op < PICK:
-            by_a, by_b = _slopes_in_lane(op, out, a, b, registers, lane)
-            adjoints[a, lane] += _times(by_a, adjoint)
-            adjoints[b, lane] += _times(by_b, adjoint)
-        elif op == PICK:
+        if op == PICK:
             adjoints[int(registers[a, lane]), lane] += adjoint
-        elif op == CONTACT:
-            row, first, stride = row_of(contacts, b, lane % groups)
-            for j in range(row.size):
-                adjoints[a, lane - lane % groups + first + j * stride] += adjoint * row[j]
         else:
-            for j in range(groups):
-                adjoints[a, lane - lane % groups + j] += adjoint
+            by_a, by_b = _slopes_in_lane(op, out, a, b, registers, lane)
+            adjoints[a, lane] += scaled(by_a, adjoint)
+            adjoints[b, lane] += scaled(by_b, adjoint)
+
+
+@internal
+def _mix_transposed(op: int, out: Array, given: Array, contacts: Mixing, matrix: int) -> None:
+    groups = contacts.rows.shape[1]
+    for base in range(0, out.size, groups):
+        total = 0.0
+        for i in range(groups):
+            adjoint, out[base + i] = out[base + i], 0.0
+            total += adjoint
+            if op == CONTACT and adjoint != 0:
+                row, first, stride = row_of(contacts, matrix, i)
+                add_strided(row, adjoint, given[base + first :], stride)
+        if op == TOTAL:
+            for i in range(groups):
+                given[base + i] += total
 
 
 @internal

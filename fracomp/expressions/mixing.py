@@ -69,8 +69,18 @@ def transposed_product(mixing: Mixing, matrices: Array, values: Array, scratch: 
             scratch[group], values[group] = values[group], 0.0
         for group in range(values.size):
             row, first, stride = row_of(mixing, matrix, group)
-            for j in range(row.size):
-                values[np.uint64(first + j * stride)] += row[j] * scratch[group]
+            add_strided(row, scratch[group], values[first:], stride)
+
+
+@inlined
+def add_strided(row: Array, factor: float, values: Array, stride: int) -> None:
+    """The transpose of ``strided_dot``."""
+    if stride == 1:
+        for index in range(row.size):
+            values[index] += row[index] * factor
+    else:
+        for index in range(row.size):
+            values[np.uint64(index * stride)] += row[index] * factor
 
 
 @summing

@@ -111,6 +111,11 @@ def inlined(function: F) -> F:
     return _compile_internal(function, forceinline=True)
 
 
+def not_inlined(function: F) -> F:
+    """An ``internal`` copy of a function that is ``inlined``."""
+    return internal(getattr(function, "py_func", function))
+
+
 def summing(function: F) -> F:
     """As ``internal``, for one long sum that calls nothing, and may use vector instructions."""
     return _compile_internal(function, fastmath=_REORDERED)

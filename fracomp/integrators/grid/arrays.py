@@ -25,7 +25,7 @@ class Frame(NamedTuple):
     """That of the iteration in each step."""
     contacts: Mixing
     matrices: Array
-    """By number and group."""
+    """By number, row, column and group."""
     first_event: Array
     """By step, where its ``events`` start."""
     events: Array
@@ -37,7 +37,7 @@ class Frame(NamedTuple):
     is_guarded: Array
     """By step, whether a rate below 0 is an error."""
     tape: Array
-    """The registers of each step, if derivatives will be wanted."""
+    """By step, the first registers, if derivatives will be wanted. Those need no others."""
     discounts: Array
     """By step, memory and group, the discount since the step before."""
     unmixed: Array

@@ -82,3 +82,7 @@ class StepCode(NamedTuple):
     arrivals: Array
     """The receivers of events, which are cleared in each step."""
     watched: Array
+    taped: int
+    """How many registers, from the first, a derivative needs the values of."""
+    size: int
+    """The number of registers."""

@@ -24,7 +24,7 @@ from fracomp.integrators.grid.mixed_past import (
     new_mixed_past,
 )
 from fracomp.integrators.grid.step import step_of
-from fracomp.integrators.grid.sweep import sweep
+from fracomp.integrators.grid.sweep import sweep_for
 from fracomp.integrators.grid.weights import origin, weights_of
 from fracomp.integrators.instantaneous import InstantaneousPart
 from fracomp.integrators.trajectory import sums_of
@@ -164,10 +164,10 @@ class Grid:
         mixed = mixed_tables([row for m, row in by_memory.items() if self.is_mixed[m]], self.width)
         present = np.array([[own.by_lag[0][0] for own in row] for row in blocks])
         present = present.reshape(-1, self.width, PORTS, PORTS)
-        matrices = np.empty((FIRST_BLOCK + len(blocks), self.width, NODES, NODES))
-        matrices[:FIRST_BLOCK] = basis.fixed_matrices(self.h)[:, None]
-        matrices[FIRST_BLOCK:] = present[..., :NODES, :NODES]
-        registers = np.zeros((step.program.size, NODES, self.width))
+        matrices = np.empty((FIRST_BLOCK + len(blocks), NODES, NODES, self.width))
+        matrices[:FIRST_BLOCK] = basis.fixed_matrices(self.h)[..., None]
+        matrices[FIRST_BLOCK:] = np.moveaxis(present[..., :NODES, :NODES], 1, -1)
+        registers = np.zeros((step.code.size, NODES, self.width))
         registers[step.arrival_weights[:, 0]] = present[..., :NODES, NODES].swapaxes(1, 2)
         registers[step.arrival_weights[:, 1]] = present[:, None, :, NODES, NODES]
         registers[step.edge] = (basis.AT_START / basis.WEIGHTS / self.h)[:, None]
@@ -195,9 +195,11 @@ class GridSolve:
         self.signals = ForcingValues(grid.forcing, instance)
         self.frame = self._new_frame(grid.steps if taped else 0, span)
         registers = self.weights.registers.copy()
-        registers[program.constants] = program.constant_values.constants(self.numbers)[:, None]
-        # The first guess at a head count.
-        registers[program.layout.first[:stays]] = instance.initial[grid.compartments, None]
+        registers[self.grid.step.constants] = program.constant_values.constants(self.numbers)[
+            :, None
+        ]
+        heads, compartments = grid.step.guessed_heads
+        registers[heads] = instance.initial[compartments, None]
         self.outputs = np.empty((grid.times.size, grid.channels, grid.width))
         self._sweep(VALUES, registers, self.signals.values, _NO_SUMS, self.outputs)
         if not math.isfinite(self.outputs[-1].sum()):
@@ -226,7 +228,7 @@ class GridSolve:
             first_output=grid.first_output,
             shares=grid.shares,
             is_guarded=self.signals.is_sampled,
-            tape=np.empty((taped_steps, step.program.size, NODES * groups)),
+            tape=np.empty((taped_steps, step.code.taped, NODES * groups)),
             discounts=np.ones((grid.steps + 1, len(step.memories), groups)),
             unmixed=np.empty(unmixed),
             span=span or (0.0, float(grid.times[-1])),
@@ -251,11 +253,12 @@ class GridSolve:
             np.empty((iteration.ROWS, len(code.tears) * lanes)),
         )
         memories = tables, new_past(tables, grid.steps), mixed, new_mixed_past(mixed)
+        sweep = sweep_for(kind, grid.width == 1, any(grid.is_mixed))
         steps_at_once = 1 + int(_SLICE / self.weights.step_effort)
         with Progress("Solving", grid.steps) as progress:
             for low in range(0, grid.steps, steps_at_once):
                 high = min(low + steps_at_once, grid.steps)
-                if (reached := sweep(kind, code, self.frame, *memories, own, low, high)) < high:
+                if (reached := sweep(code, self.frame, *memories, own, low, high)) < high:
                     raise self._failure(grid.steps - 1 - reached if kind == ADJOINTS else reached)
                 progress.update(high)
 
@@ -311,7 +314,7 @@ class GridSolve:
             if way % batch == 0:
                 signals = self.signals.forward(directions[way : way + batch])
             registers = np.zeros(self.weights.registers.shape)
-            registers[program.constants] = constants[way, :, None]
+            registers[self.grid.step.constants] = constants[way, :, None]
             sums = self._changed_sums(*changed[way]) if way in changed else _NO_SUMS
             self._sweep(TANGENTS, registers, signals[way % batch], sums, found[way])
         return found
@@ -326,7 +329,7 @@ class GridSolve:
         signals = np.empty(self.signals.values.shape)
         sums = np.empty(self._inputs.shape) if changed else _NO_SUMS
         self._sweep(ADJOINTS, registers, signals, sums, weights)
-        constants = registers[program.constants].sum(axis=1)
+        constants = registers[self.grid.step.constants].sum(axis=1)
         by_numbers = program.constant_values.constants_reverse(self.numbers, constants)
         by_weights = {
             key: float(np.vdot(sums, self._changed_sums(*own))) for key, own in changed.items()

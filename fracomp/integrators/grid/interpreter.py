@@ -1,6 +1,6 @@
 """Runs a step's instructions: for values, for their tangents, or backwards for their adjoints."""
 
-from fracomp.expressions.machine import MUL, SUB, execute, pull_back, push_forward
+from fracomp.expressions.machine import ADD, MUL, SUB, execute, pull_back, push_forward, scaled
 from fracomp.integrators.grid.arrays import (
     ADJOINTS,
     TANGENTS,
@@ -8,73 +8,90 @@ from fracomp.integrators.grid.arrays import (
     Frame,
     at_nodes,
     taken,
-    variable,
 )
 from fracomp.integrators.grid.basis import NODES
 from fracomp.integrators.grid.code import BLOCK, INTEGRATE, RESOLVE, SELECT, VARIATION
 from fracomp.support.arrays import Array
-from fracomp.support.jit import inlined, internal
+from fracomp.support.jit import inlined, internal, not_inlined
 
-
-@internal
-def run(kind: int, lines: Array, frame: Frame, values: Array, registers: Array) -> None:
-    """Run some instructions on ``registers``. A derivative is taken at the ``values``.
-
-    A model with no groups gets its own copies of the interpreter, whose loops are unrolled.
-    """
-    groups, one = frame.matrices.shape[1], variable(1)
-    if groups == 1 and kind == VALUES:
-        _interpret(variable(VALUES), lines, frame, registers, registers, one)
-    elif groups == 1 and kind == ADJOINTS:
-        _interpret(variable(ADJOINTS), lines, frame, values, registers, one)
-    elif groups == 1:
-        _interpret(variable(TANGENTS), lines, frame, values, registers, one)
-    else:
-        _interpret(kind, lines, frame, values, registers, groups)
+# Copies that are called, and not written into each of the places where a step is run.
+_execute, _push_forward, _pull_back = map(not_inlined, (execute, push_forward, pull_back))
 
 
 @inlined
-def _interpret(
+def run(
     kind: int, lines: Array, frame: Frame, values: Array, registers: Array, groups: int
 ) -> None:
-    matrices = frame.matrices
+    """Run some instructions on ``registers``. A derivative is taken at the ``values``."""
+    matrices, lanes = frame.matrices, NODES * groups
     for count in range(lines.shape[0]):
-        line = lines.shape[0] - 1 - count if kind == ADJOINTS else count
-        op, out, a, b = lines[line, 0], lines[line, 1], lines[line, 2], lines[line, 3]
-        if op == BLOCK:
-            _block(kind, matrices, out, a, b, registers, groups)
+        line = lines[lines.shape[0] - 1 - count if kind == ADJOINTS else count]
+        op, out, a, b = line[0], line[1], line[2], line[3]
+        if op in (ADD, SUB):
+            _add(
+                kind, registers[out], registers[a], registers[b], 1.0 if op == ADD else -1.0, lanes
+            )
+        elif op == BLOCK:
+            _block(kind, matrices[b], registers[out], registers[a], groups)
+        elif op == MUL:
+            _multiply(kind, out, a, b, values, registers, lanes)
         elif op == RESOLVE:
-            _resolve(kind, matrices[INTEGRATE, 0], out, a, b, values, registers, groups)
-        elif op == SELECT:
-            _select(kind, out, a, b, registers, groups)
-        elif op <= SUB:
-            # The b of a variation is 0.
-            by_a = 0.0 if op == VARIATION and kind == VALUES else 1.0
-            by_b = -1.0 if op == SUB else 1.0
-            for lane in range(NODES * groups):
-                if kind == ADJOINTS:
-                    change = taken(registers, out, lane)
-                    registers[a, lane] += change
-                    registers[b, lane] += by_b * change
-                else:
-                    registers[out, lane] = by_a * registers[a, lane] + by_b * registers[b, lane]
-        elif op == MUL and kind == VALUES:
-            for lane in range(NODES * groups):
-                registers[out, lane] = registers[a, lane] * registers[b, lane]
+            _resolve(kind, matrices[INTEGRATE, :, :, 0], out, a, b, values, registers, groups)
         else:
             _operate(kind, op, out, a, b, frame, values, registers)
 
 
-@internal
+@inlined
+def _add(kind: int, out: Array, a: Array, b: Array, sign: float, lanes: int) -> None:
+    for lane in range(lanes):
+        if kind == ADJOINTS:
+            change, out[lane] = out[lane], 0.0
+            a[lane] += change
+            b[lane] += sign * change
+        else:
+            out[lane] = a[lane] + sign * b[lane]
+
+
+@inlined
+def _multiply(
+    kind: int, out: int, a: int, b: int, values: Array, registers: Array, lanes: int
+) -> None:
+    result, first, second = registers[out], registers[a], registers[b]
+    x, y = values[a], values[b]
+    for lane in range(lanes):
+        if kind == VALUES:
+            result[lane] = first[lane] * second[lane]
+        elif kind == TANGENTS:
+            result[lane] = scaled(y[lane], first[lane]) + scaled(x[lane], second[lane])
+        else:
+            change, result[lane] = result[lane], 0.0
+            first[lane] += scaled(y[lane], change)
+            second[lane] += scaled(x[lane], change)
+
+
+@inlined
 def _operate(
     kind: int, op: int, out: int, a: int, b: int, frame: Frame, values: Array, registers: Array
 ) -> None:
-    if kind == VALUES:
-        execute(op, out, a, b, registers, frame.contacts)
+    """The less common operations."""
+    if op == SELECT:
+        _select(kind, out, a, b, registers, frame.discounts.shape[2])
+    elif op == VARIATION:
+        _vary(kind, registers[out], registers[a])
+    elif kind == VALUES:
+        _execute(op, out, a, b, registers, frame.contacts)
     elif kind == TANGENTS:
-        push_forward(op, out, a, b, values, registers, frame.contacts)
+        _push_forward(op, out, a, b, values, registers, frame.contacts)
     else:
-        pull_back(op, out, a, b, values, registers, frame.contacts)
+        _pull_back(op, out, a, b, values, registers, frame.contacts)
+
+
+@internal
+def _vary(kind: int, out: Array, a: Array) -> None:
+    for lane in range(out.size):
+        if kind == ADJOINTS:
+            a[lane] += out[lane]
+        out[lane] = a[lane] if kind == TANGENTS else 0.0
 
 
 @internal
@@ -88,18 +105,16 @@ def _select(kind: int, out: int, a: int, chosen: int, registers: Array, groups: 
 
 
 @inlined
-def _block(
-    kind: int, matrices: Array, out: int, a: int, b: int, registers: Array, groups: int
-) -> None:
+def _block(kind: int, m: Array, out: Array, a: Array, groups: int) -> None:
     for g in range(groups):
-        m = matrices[b, g]
-        x, y, z = at_nodes(registers, out if kind == ADJOINTS else a, g, groups)
+        given = out if kind == ADJOINTS else a
+        x, y, z = given[g], given[groups + g], given[2 * groups + g]
         for i in range(NODES):
             if kind == ADJOINTS:
-                registers[out, i * groups + g] = 0.0
-                registers[a, i * groups + g] += m[0, i] * x + m[1, i] * y + m[2, i] * z
+                out[i * groups + g] = 0.0
+                a[i * groups + g] += m[0, i, g] * x + m[1, i, g] * y + m[2, i, g] * z
             else:
-                registers[out, i * groups + g] = m[i, 0] * x + m[i, 1] * y + m[i, 2] * z
+                out[i * groups + g] = m[i, 0, g] * x + m[i, 1, g] * y + m[i, 2, g] * z
 
 
 @inlined

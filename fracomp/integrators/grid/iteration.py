@@ -3,7 +3,7 @@
 import math
 
 from fracomp.expressions.machine import dot
-from fracomp.integrators.grid.arrays import ADJOINTS, Frame, at_nodes
+from fracomp.integrators.grid.arrays import ADJOINTS, VALUES, Frame, at_nodes
 from fracomp.integrators.grid.basis import NODES, POINTS, lagrange
 from fracomp.integrators.grid.code import StepCode
 from fracomp.integrators.grid.interpreter import run
@@ -16,17 +16,39 @@ _GUESS, _BETTER, _SCALE, _RESULTS = range(4)
 _RESIDUALS, _BASES, _SHIFTS, ROWS = (_RESULTS + count * _DEPTH for count in (1, 2, 3, 4))
 """The rows of the iteration's room. Each has an entry for every lane of every tear."""
 _ITERATIONS = 60
-_SLOW = 0.05
-"""Acceleration begins once an iteration leaves more than this share of the error."""
+_LOOSER = 100
+"""A derivative is not compared between nearby values, so it may be so much less exact."""
+_SLOW = 0.1
+"""Acceleration begins once an iteration, after the first few, leaves this share of the error."""
 _CANCELLED = 1e-10
 """A tear this far below the largest may be all rounding, and need not settle by its own size."""
 _EXTRAPOLATE = lagrange(1 + POINTS)
 
 
 @inlined
-def iterate(
+def solve_step(
     kind: int,
     code: StepCode,
+    frame: Frame,
+    values: Array,
+    registers: Array,
+    rows: Array,
+    groups: int,
+) -> bool:
+    """Run all of a step's instructions, and return whether its loop settled."""
+    lines, (begin, end) = code.instructions, code.loop
+    first, last = (lines[end:], lines[:begin]) if kind == ADJOINTS else (lines[:begin], lines[end:])
+    run(kind, first, frame, values, registers, groups)
+    settled = _iterate(kind, lines[begin:end], code.tears, frame, values, registers, rows, groups)
+    run(kind, last, frame, values, registers, groups)
+    return settled
+
+
+@inlined
+def _iterate(
+    kind: int,
+    lines: Array,
+    tears: Array,
     frame: Frame,
     values: Array,
     registers: Array,
@@ -37,21 +59,21 @@ def iterate(
 
     For adjoints, the loop is given only the change of a guess, and adds up its results.
     """
-    lines, tears = code.instructions[code.loop[0] : code.loop[1]], code.tears
     if not lines.size:
         return True
+    tolerance = frame.tolerance * (1 if kind == VALUES else _LOOSER)
     lanes, guess, better = NODES * groups, rows[_GUESS], rows[_BETTER]
     _first_guess(kind, tears, registers, guess, groups)
     before, slow = math.inf, False
     for iteration in range(_ITERATIONS):
-        run(kind, lines, frame, values, registers)
+        run(kind, lines, frame, values, registers, groups)
         worst, gap, size = _compare(kind, tears, registers, rows, iteration, groups)
         if not math.isfinite(size):
             return False
         stalled = iteration >= 8 and worst > 0.5 * before and gap <= _CANCELLED * size
-        if worst <= frame.tolerance or stalled:
+        if worst <= tolerance or stalled:
             return True
-        slow, before = slow or worst > _SLOW * before, worst
+        slow, before = slow or (iteration > 2 and worst > _SLOW * before), worst
         if slow:
             _accelerate(rows, iteration)
         for tear in range(tears.shape[0]):

@@ -18,7 +18,7 @@ from fracomp.integrators.grid.blocks import Blocks, sizes
 from fracomp.support.arrays import Array
 from fracomp.support.jit import compiled_in_place, internal
 
-_NEGLIGIBLE_TAIL = 1e-13
+_NEGLIGIBLE_TAIL = 1e-12
 """The lags that add less than this share of a weight's whole sum are left out."""
 
 

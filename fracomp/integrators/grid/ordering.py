@@ -12,26 +12,33 @@ import networkx as nx
 import numpy as np
 
 from fracomp.assembly.lowering import indices
-from fracomp.expressions.machine import CONTACT
-from fracomp.integrators.grid.code import BLOCK, SELECT, StepCode
+from fracomp.expressions.machine import ADD, CONTACT, MUL, SUB, TOTAL
+from fracomp.integrators.grid.code import BLOCK, RESOLVE, SELECT, VARIATION, StepCode
+from fracomp.support.arrays import Array
 
 _NUMBERED = BLOCK, CONTACT, SELECT
 """The operations whose ``b`` is a number, and no register."""
+_RESULTS = "channels", "instantaneous", "ports", "discount_columns", "watched"
+"""The fields of a ``StepCode`` whose registers the sweeps read."""
+_LINEAR = *_NUMBERED, ADD, SUB, TOTAL, VARIATION
+"""The operations whose derivative needs no value."""
 
 
-def ordered(code: StepCode, defined_as: dict[int, int], first: list[int], size: int) -> StepCode:
-    """Keep the instructions that are needed, sort them, and cut their loops.
+def ordered(code: StepCode, defined_as: dict[int, int], first: list[int]) -> tuple[StepCode, Array]:
+    """Keep the instructions that are needed, sort them, cut their loops, and pack their registers.
 
     Args:
         code: With the instructions as they were written.
         defined_as: For each register that was read before its value was written, that value.
-        first: Registers near which the loops are best cut.
-        size: The number of registers.
+        first: Further registers that are needed. The loops are cut near the earliest of them.
+
+    Returns:
+        The code, and for each of the old registers its new number. Those that nothing reads share
+        the last one.
     """
     written = code.instructions.tolist()
     reads = {out: [a] if op in _NUMBERED else [a, b] for op, out, a, b in written}
-    results = code.channels, code.instantaneous, code.ports, code.discount_columns, code.watched
-    wanted = [*first, *np.concatenate([part.ravel() for part in results]).tolist()]
+    wanted = [*first, *np.concatenate([getattr(code, name).ravel() for name in _RESULTS]).tolist()]
     torn = _torn(reads, defined_as, wanted)
     aliases = {register: value for register, value in defined_as.items() if register not in torn}
     order = _needed(reads, aliases, [*torn.values(), *wanted])
@@ -45,25 +52,42 @@ def ordered(code: StepCode, defined_as: dict[int, int], first: list[int], size: 
         if register in before_value:
             before_value.update(sources.get(register, ()))
 
-    actual = np.arange(size)
+    actual = np.arange(code.size)
     actual[list(aliases)] = list(aliases.values())
-    lines = {
-        out: (op, out, actual[a], b if op in _NUMBERED else actual[b]) for op, out, a, b in written
-    }
+    lines = {out: (op, out, a, b) for op, out, a, b in written}
     needed = [register for register in order if register in lines]
     before = [lines[r] for r in needed if r not in after_guess]
     loop = [lines[r] for r in needed if r in after_guess and r in before_value]
     after = [lines[r] for r in needed if r in after_guess and r not in before_value]
-    return code._replace(
-        instructions=indices(before + loop + after).reshape(-1, 4),
+
+    taped = actual[_read_by_derivatives(code, before + loop + after)].tolist()
+    used = list(dict.fromkeys([*taped, *actual[order].tolist(), *torn]))
+    place = np.full(code.size, len(used))
+    place[used] = range(len(used))
+    place = place[actual]
+    instructions = [
+        (op, place[out], place[a], b if op in _NUMBERED else place[b])
+        for op, out, a, b in before + loop + after
+    ]
+    packed = code._replace(
+        instructions=indices(instructions).reshape(-1, 4),
         loop=(len(before), len(before) + len(loop)),
-        tears=indices([(value, guess) for guess, value in torn.items()]).reshape(-1, 2),
-        channels=actual[code.channels],
-        instantaneous=actual[code.instantaneous],
-        ports=actual[code.ports],
-        discount_columns=actual[code.discount_columns],
-        watched=actual[code.watched],
+        tears=place[indices([(value, guess) for guess, value in torn.items()]).reshape(-1, 2)],
+        taped=len(set(taped)),
+        size=len(used) + 1,
     )
+    renumbered = *_RESULTS, "signals", "arrivals"
+    return packed._replace(**{name: place[getattr(code, name)] for name in renumbered}), place
+
+
+def _read_by_derivatives(code: StepCode, lines: list[tuple[int, int, int, int]]) -> list[int]:
+    """The registers that a taped solve keeps: for derivatives, and to check its head counts."""
+    found = code.channels[: code.first_stay[-1], 1].tolist()
+    found += [*code.ports[:, :2].flat, *code.discount_columns.flat]
+    for op, out, a, b in lines:
+        if op not in _LINEAR:
+            found += {MUL: [a, b], RESOLVE: [b, out]}.get(op, [a, b, out])
+    return found
 
 
 def _needed(reads: dict[int, list[int]], aliases: dict[int, int], wanted: list[int]) -> list[int]:

@@ -17,6 +17,8 @@ Every channel ends the step at ``X₀`` plus the integral of its net flow, so pe
 
 from typing import NamedTuple
 
+import numpy as np
+
 from fracomp.assembly.lowering import indices
 from fracomp.assembly.program import Program
 from fracomp.derivation.binding import Instance
@@ -48,10 +50,14 @@ class Step(NamedTuple):
     code: StepCode
     program: Program
     memories: tuple[Memory, ...]
+    constants: Array
+    """The registers of the program's constants."""
     arrival_weights: Array
     """By memory, the registers for what one arrival adds at once to its sum and to its jump."""
     edge: int
     """The register for what the value at the start of the step takes from a slope."""
+    guessed_heads: tuple[Array, Array]
+    """The registers and the compartments of the head counts that are tears."""
     events: tuple[StepEvent, ...]
 
     @property
@@ -104,6 +110,8 @@ class _StepLowering(StepWriter):
             self.equations(form)
         else:
             self.people()
+        # Every loop of an epidemic runs through a pressure, so cutting there leaves few unknowns.
+        pressures = [self.lower(flow.pressure) for flow in system.flows if flow.pressure]
         program = self.program()
         columns = [self.discount_columns[m] for m in sorted(self.discount_columns)]
         slots = {m: slot for slot, m in enumerate(sorted(self.discount_columns))}
@@ -120,12 +128,27 @@ class _StepLowering(StepWriter):
             signals=indices([*program.layout.signals, *self.spread.values()]),
             arrivals=indices(sorted({event.receiver for event in self.events})),
             watched=program.layout.watched,
+            taped=0,
+            size=self.size,
         )
-        # Every loop of an epidemic runs through a pressure, so cutting there leaves few unknowns.
-        pressures = [self.lower(flow.pressure) for flow in system.flows if flow.pressure]
-        code = ordered(code, self.defined_as, pressures, self.size)
-        weights = indices(self.arrival_weights).reshape(-1, 2)
-        return Step(code, program, tuple(self.memories), weights, self.edge, tuple(self.events))
+        amounts = [event.amount_register for event in self.events]
+        code, place = ordered(code, self.defined_as, pressures + amounts)
+        events = [
+            e._replace(amount_register=place[e.amount_register], receiver=place[e.receiver])
+            for e in self.events
+        ]
+        heads = place[self.first[: len(system.stays)]]
+        guessed = np.flatnonzero(np.isin(heads, code.tears[:, 1]))
+        return Step(
+            code,
+            program,
+            tuple(self.memories),
+            constants=place[program.constants],
+            arrival_weights=place[indices(self.arrival_weights).reshape(-1, 2)],
+            edge=place[self.edge],
+            guessed_heads=(heads[guessed], indices([system.stays[s].compartment for s in guessed])),
+            events=tuple(events),
+        )
 
     def operation(self, expr: Expr) -> int:
         if expr.op == "served":

@@ -5,6 +5,9 @@ transpose, both at the values that the first sweep left on a tape. Each function
 into or out of the registers is followed by its transpose.
 """
 
+import functools
+from collections.abc import Callable
+
 from fracomp.expressions.machine import suspect
 from fracomp.integrators.grid import mixed_past
 from fracomp.integrators.grid.arrays import (
@@ -21,8 +24,7 @@ from fracomp.integrators.grid.basis import NODES, PORTS
 from fracomp.integrators.grid.blocks import ON_GRID
 from fracomp.integrators.grid.code import OVER_STEP, StepCode
 from fracomp.integrators.grid.convolution import PastSignals, Tables, recall, remember
-from fracomp.integrators.grid.interpreter import run
-from fracomp.integrators.grid.iteration import iterate
+from fracomp.integrators.grid.iteration import solve_step
 from fracomp.integrators.grid.mixed_past import MixedPast, MixedTables
 from fracomp.integrators.grid.peaks import note_peaks
 from fracomp.support.arrays import Array
@@ -33,40 +35,50 @@ _INFLOW, _ARRIVALS, _SUM, _JUMP, _DISCOUNT = range(5)
 """The columns of ``StepCode.ports``."""
 
 
-@compiled_in_place
-def sweep(
-    kind: int,
-    code: StepCode,
-    frame: Frame,
-    tables: Tables,
-    past: PastSignals,
-    mixed_tables: MixedTables,
-    mixed: MixedPast,
-    own: SweepArrays,
-    low: int,
-    high: int,
-) -> int:
-    """Take the steps from ``low`` to ``high``, counted in the sweep's direction.
+@functools.cache
+def sweep_for(kind: int, one_group: bool, has_mixed: bool) -> Callable[..., int]:
+    """The compiled loop for one kind of sweep, which leaves out what the arguments rule out.
 
-    Returns the first that failed, or ``high``.
+    So a user waits only for the code that they need, and with one group every loop over the lanes
+    is unrolled. The loop takes the steps from ``low`` to ``high``, counted in the sweep's
+    direction, and returns the first that failed, or ``high``.
     """
-    code, frame, own = by_reference(code), by_reference(frame), by_reference(own)
-    tables, past = by_reference(tables), by_reference(past)
-    mixed_tables, mixed = by_reference(mixed_tables), by_reference(mixed)
-    groups, last = frame.matrices.shape[1], frame.discounts.shape[0] - 2
-    for count in range(low, high):
-        n = last - count if kind == ADJOINTS else count
-        if kind == ADJOINTS and mixed_tables.lags.size:
-            _mix_transposed(code, frame, mixed_tables, mixed, own, n)
-        if groups == 1:  # The compiler then unrolls every loop over the lanes.
-            solved = _step(kind, code, frame, tables, past, mixed, own, n, variable(1))
-        else:
-            solved = _step(kind, code, frame, tables, past, mixed, own, n, groups)
-        if not solved:
-            return count
-        if kind != ADJOINTS and mixed_tables.lags.size:
-            _mix(kind, code, frame, mixed_tables, mixed, own, n)
-    return high
+    backwards, of_values = kind == ADJOINTS, kind == VALUES
+
+    @compiled_in_place
+    def sweep(
+        code: StepCode,
+        frame: Frame,
+        tables: Tables,
+        past: PastSignals,
+        mixed_tables: MixedTables,
+        mixed: MixedPast,
+        own: SweepArrays,
+        low: int,
+        high: int,
+    ) -> int:
+        code, frame, own = by_reference(code), by_reference(frame), by_reference(own)
+        tables, past = by_reference(tables), by_reference(past)
+        mixed_tables, mixed = by_reference(mixed_tables), by_reference(mixed)
+        groups = variable(1) if one_group else frame.discounts.shape[2]
+        for count in range(low, high):
+            if backwards:
+                n = frame.discounts.shape[0] - 2 - count
+                if has_mixed:
+                    _mix_transposed(code, frame, mixed_tables, mixed, own, n)
+                if not _step_back(code, frame, tables, past, mixed, own, n, groups):
+                    return count
+            else:
+                if not _step(variable(kind), code, frame, tables, past, mixed, own, count, groups):
+                    return count
+                if of_values and frame.highest.size:
+                    note_peaks(code, frame, own.registers, count)
+                _advance(code, frame, own, count, groups)
+                if has_mixed:
+                    _mix(variable(kind), code, frame, mixed_tables, mixed, own, count)
+        return high
+
+    return sweep
 
 
 @inlined
@@ -81,35 +93,48 @@ def _step(
     n: int,
     groups: int,
 ) -> bool:
-    """Take step ``n``, and return whether it has a valid solution."""
-    registers, last = own.registers, frame.discounts.shape[0] - 2
+    """Solve step ``n`` for values or tangents, and return whether it has a valid solution."""
+    registers = own.registers
     values = registers if kind == VALUES else frame.tape[n]
-    before, after = code.instructions[: code.loop[0]], code.instructions[code.loop[1] :]
-    if kind == ADJOINTS:
-        _advance_transposed(code, frame, own, n, groups)
-        _remember_transposed(code, frame, tables, past, own, n, groups)
-        run(kind, after, frame, values, registers)
-    else:
-        _load(code, frame, own, n, groups)
-        _recall(code, frame, tables, past, mixed, own, n, groups)
-        run(kind, before, frame, values, registers)
-    # Of the step that follows the last output, only the start is needed.
-    needed = n < last or frame.span[1] > (n + ON_GRID) * frame.h
-    if not iterate(kind, code, frame, values, registers, own.iterates, groups) and needed:
+    _load(code, frame, own, n, groups)
+    _recall(code, frame, tables, past, mixed, own, n, groups)
+    solved = solve_step(kind, code, frame, values, registers, own.iterates, groups)
+    if solved and kind == VALUES and code.watched.size and frame.is_guarded[n]:
+        solved = suspect(code.watched, own.slack, registers) < 0
+    if not solved and _is_needed(frame, n):
         return False
-    if kind == ADJOINTS:
-        run(kind, before, frame, values, registers)
-        _recall_transposed(code, tables, past, mixed, own, n, last - n, groups)
-        _load_transposed(code, frame, own, n, groups)
-        return True
-    run(kind, after, frame, values, registers)
     if kind == VALUES:
-        if needed and frame.is_guarded[n] and suspect(code.watched, own.slack, registers) >= 0:
-            return False
         _record(code, frame, registers, n, groups)
     _remember(code, tables, past, own, n, groups)
-    _advance(code, frame, own, n, groups)
     return True
+
+
+@inlined
+def _step_back(
+    code: StepCode,
+    frame: Frame,
+    tables: Tables,
+    past: PastSignals,
+    mixed: MixedPast,
+    own: SweepArrays,
+    n: int,
+    groups: int,
+) -> bool:
+    """The transpose of ``_step`` and ``_advance``."""
+    _advance_transposed(code, frame, own, n, groups)
+    _remember_transposed(code, frame, tables, past, own, n, groups)
+    kind, values = variable(ADJOINTS), frame.tape[n]
+    solved = solve_step(kind, code, frame, values, own.registers, own.iterates, groups)
+    count = frame.discounts.shape[0] - 2 - n
+    _recall_transposed(code, tables, past, mixed, own, n, count, groups)
+    _load_transposed(code, frame, own, n, groups)
+    return solved or not _is_needed(frame, n)
+
+
+@inlined
+def _is_needed(frame: Frame, n: int) -> bool:
+    """Of the step that follows the last output, only the start is needed."""
+    return n < frame.discounts.shape[0] - 2 or frame.span[1] > (n + ON_GRID) * frame.h
 
 
 @inlined
@@ -308,7 +333,7 @@ def _read_matrix(columns: Array, registers: Array, matrix: Array, transposed: bo
 @inlined
 def _advance(code: StepCode, frame: Frame, own: SweepArrays, n: int, groups: int) -> None:
     """Write the outputs within the step, and move each channel to its end."""
-    registers, whole, shares = own.registers, frame.matrices[OVER_STEP, 0, 0], frame.shares
+    registers, whole, shares = own.registers, frame.matrices[OVER_STEP, 0, :, 0], frame.shares
     first, stop = frame.first_output[n], frame.first_output[n + 1]
     for c in range(code.channels.shape[0]):
         left, start, net = code.channels[c, 0], code.channels[c, 1], code.channels[c, 2]
@@ -335,7 +360,7 @@ def _advance(code: StepCode, frame: Frame, own: SweepArrays, n: int, groups: int
 def _advance_transposed(
     code: StepCode, frame: Frame, own: SweepArrays, n: int, groups: int
 ) -> None:
-    registers, whole, shares = own.registers, frame.matrices[OVER_STEP, 0, 0], frame.shares
+    registers, whole, shares = own.registers, frame.matrices[OVER_STEP, 0, :, 0], frame.shares
     first, stop = frame.first_output[n], frame.first_output[n + 1]
     for c in range(code.channels.shape[0]):
         left, start, net = code.channels[c, 0], code.channels[c, 1], code.channels[c, 2]
@@ -361,13 +386,11 @@ def _advance_transposed(
 
 @inlined
 def _record(code: StepCode, frame: Frame, registers: Array, n: int, groups: int) -> None:
-    """Keep what only a sweep of values finds: the discounts, the tape and the peaks."""
+    """Keep what only a sweep of values finds: the discounts and the tape."""
     for m in range(code.ports.shape[0]):
         for g in range(groups):
             frame.discounts[n + 1, m, g] = registers[code.ports[m, _DISCOUNT], g]
     if frame.tape.size:
         kept, cells = frame.tape[n].flat, registers.flat
-        for index in range(registers.size):
+        for index in range(frame.tape.shape[1] * NODES * groups):
             kept[index] = cells[index]
-    if frame.highest.size:
-        note_peaks(code, frame, registers, n)
