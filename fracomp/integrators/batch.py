@@ -1,0 +1,131 @@
+"""Many solves, at many points of the parameters.
+
+A point that fails spoils no other, and its warnings stay with it. The caller then decides what to
+say of them: a sweep lists them, and a summary of draws calls ``Batch.kept``.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import Executor
+from functools import partial
+from typing import Generic, NamedTuple, TypeVar
+
+import attrs
+import numpy as np
+
+from fracomp.parallel.executors import run_tasks
+from fracomp.support.arrays import Array
+from fracomp.support.errors import (
+    CodeError,
+    FracompError,
+    LimitError,
+    SolverError,
+    held_warnings,
+    warn,
+)
+from fracomp.support.failures import check_failures
+
+Point = TypeVar("Point")
+Result = TypeVar("Result")
+
+
+class Outcome(NamedTuple, Generic[Result]):
+    """What one point gave: a result and any warnings, or else the error that ended it."""
+
+    result: Result | None = None
+    warning: str = ""
+    failure: FracompError | None = None
+
+
+@attrs.frozen(eq=False)
+class Batch(Generic[Result]):
+    """The outcomes of many points, in the order of the points.
+
+    Attributes:
+        name_of: Words a point for a message, from its place. By default no point is named.
+    """
+
+    outcomes: Sequence[Outcome[Result]]
+    name_of: Callable[[int], str] | None = None
+
+    def __len__(self) -> int:
+        return len(self.outcomes)
+
+    @property
+    def solved(self) -> Array:
+        """By point, whether it has a result."""
+        return np.array([outcome.failure is None for outcome in self.outcomes], bool)
+
+    def kept(self, what: str = "draws") -> list[Result]:
+        """Return the results of the ``solved`` points, if they can stand for all the points.
+
+        Args:
+            what: What the user calls the points.
+
+        Raises:
+            ModelError: If more than 1% failed. Fewer give a warning.
+        """
+        self.raise_faults()
+        check_failures(int((~self.solved).sum()), len(self), self.first_failure(), what)
+        return [outcome.result for outcome in self.outcomes if outcome.result is not None]
+
+    def raise_faults(self) -> None:
+        """Raise a bug in a user's code, or a limit of size. Neither is a verdict on a point."""
+        for outcome in self.outcomes:
+            if isinstance(outcome.failure, CodeError | LimitError):
+                raise outcome.failure
+
+    def first_failure(self) -> str:
+        """Say where and why the first point failed. The text is empty if none did."""
+        return self._first([str(outcome.failure or "") for outcome in self.outcomes])
+
+    def first_warning(self) -> str:
+        """Say where the first warning arose, and what it was. The text is empty if none did."""
+        return self._first([outcome.warning for outcome in self.outcomes])
+
+    def pass_on_warnings(self, prefix: str = "") -> None:
+        """Give one warning for all the points that gave any."""
+        if count := sum(bool(outcome.warning) for outcome in self.outcomes):
+            first = self.first_warning()
+            warn(f"{prefix}{count:,} of {len(self):,} solves gave a warning. {first}")
+
+    def _first(self, texts: list[str]) -> str:
+        for place, text in enumerate(texts):
+            if text:
+                name = self.name_of(place) if self.name_of else ""
+                return f"At {name}: {text}" if name else text
+        return ""
+
+
+def run_batch(
+    function: Callable[[Point], Result],
+    points: Iterable[Point],
+    *,
+    executor: Executor | None = None,
+    label: str,
+) -> Batch[Result]:
+    """Call a function at each point, in parallel, with a progress bar, until Ctrl-C.
+
+    Args:
+        function: A ``SolutionMap``, or anything else that solves. It must not return None, and it
+            raises a ``FracompError`` where it has no result.
+        points: Vectors of values, or whatever else the function takes.
+        executor: A user's ``executor=``. The default is a thread on each core.
+        label: The text beside the progress bar.
+    """
+    task = partial(_outcome, function)
+    return Batch(run_tasks(task, points, executor=executor, label=label, if_lost=_lost))
+
+
+def _outcome(function: Callable[[Point], Result], point: Point) -> Outcome[Result]:
+    with held_warnings() as warnings:
+        try:
+            result = function(point)
+        except FracompError as error:
+            # A traceback would keep the arrays of the failed solve alive.
+            return Outcome(failure=error.with_traceback(None))
+    return Outcome(result, " ".join(dict.fromkeys(warnings)))
+
+
+def _lost(point: object) -> Outcome[Result]:
+    message = "Every worker that tried this point died."
+    return Outcome(failure=SolverError(message, "It may need more memory."))
