@@ -1,1 +1,1 @@
-"""Executors, and batches of tasks."""
+"""Independent tasks, run on threads, on local processes or on any executor."""

@@ -1,108 +1,43 @@
-"""Sending tasks to an executor in batches, and sending again what a dead worker held."""
+"""Sending tasks to an executor in chunks, and sending again what a dead worker held.
 
+A chunk whose worker died is split into single items. An item that then fails twice is taken to be
+what kills its workers, and only that item is given up.
+"""
+
+import math
 import pickle
 import queue
 import threading
 import time
-import traceback
 import uuid
 from collections import Counter, deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent import futures
-from contextlib import contextmanager, suppress
-from contextvars import Context, ContextVar
-from typing import Any, NamedTuple
+from contextlib import suppress
+from contextvars import Context
+from typing import Any
 
 from fracomp.parallel import pools
-from fracomp.support.errors import ModelError, SolverError, held_warnings, warn
-from fracomp.support.progress import Progress, Stopped, stoppable
+from fracomp.parallel.worker import pack, run_chunk, run_packed_chunk
+from fracomp.support.errors import SolverError, warn
+from fracomp.support.progress import POLL, Progress
 
-POLL = 0.1
-"""Seconds between looks at the progress bar, and at Ctrl-C where it cannot interrupt a wait."""
-_BATCHES = 64
-_SLICE = 0.25
-"""A batch hands back the items it has not begun after these seconds, for idle workers to share."""
+_CHUNKS = 64
+"""The items are first divided into this many chunks. Each one sent to a process has a cost."""
 _FALSE_STARTS = 5
+"""If this many pools break before any task has answered, the workers cannot start at all."""
 _PATIENCE = 3.0
 """Seconds with no answer after which a Dask cluster is asked whether it has workers."""
 
-_in_task: ContextVar[bool] = ContextVar("in_task", default=False)
-
-
-def in_task() -> bool:
-    return _in_task.get()
-
-
-@contextmanager
-def as_task(stop: threading.Event) -> Iterator[list[str]]:
-    """What surrounds a task on any worker. It yields the warnings held back."""
-    token = _in_task.set(True)
-    try:
-        with stoppable(stop), held_warnings() as held:
-            yield held
-    finally:
-        _in_task.reset(token)
-
-
-class _Reply(NamedTuple):
-    """A task's own error travels in here, so a future that fails means that its worker did."""
-
-    results: list[Any]
-    said: list[str]
-    error: Exception | None = None
-
-
-def _run(function: Callable[[Any], Any], items: list[Any], stop: threading.Event) -> _Reply:
-    results = []
-    due = time.monotonic() + _SLICE
-    with as_task(stop) as held, suppress(Stopped):
-        for item in items:
-            try:
-                results.append(function(item))
-            except Exception as error:
-                return _Reply([], [], error)
-            if stop.is_set() or time.monotonic() > due:
-                break
-    return _Reply(results, held)
-
-
-def _run_packed(function: bytes, items: bytes, unique: str) -> bytes:
-    """``unique`` keeps Dask from taking this call for an earlier one with the same arguments."""
-    try:
-        loaded = pickle.loads(function), pickle.loads(items)
-    except Exception as error:
-        message = f"A worker cannot load its task: {type(error).__name__}: {error}."
-        hint = "Give the workers the same Python and packages, and any module the model imports."
-        return pack(_Reply([], [], SolverError(message, hint)))
-    reply = _run(*loaded, threading.Event())
-    if reply.error is not None:
-        trace = "".join(traceback.format_exception(reply.error))
-        try:
-            reply.error.add_note(f"On a worker:\n{trace}")
-            pickle.loads(pack(reply.error))
-        except Exception:
-            reply = _Reply([], [], SolverError(f"A task failed on a worker:\n{trace}"))
-    try:
-        return pack(reply)
-    except ModelError as error:
-        return pack(_Reply([], [], error))
-
-
-def pack(thing: Any) -> bytes:
-    """Unlike pickle, cloudpickle takes lambdas, and classes that a worker could not import."""
-    import cloudpickle
-
-    try:
-        return cloudpickle.dumps(thing)
-    except Exception as error:
-        raise ModelError(
-            f"The work cannot be sent between processes: {error}.",
-            "Keep open files and locks out of the model's functions, or leave out executor.",
-        ) from error
-
 
 class Dispatch:
-    """One list of items on its way through an executor. A batch is a range of their indices."""
+    """One list of items on its way through an executor. A chunk is a range of their indices.
+
+    Attributes:
+        executor: The one in use: the ``given`` one, or a copy of it once that has broken.
+        packed: The function as bytes, or None if the workers are threads.
+        suspects: Single items that have failed once. Each is sent again with nothing beside it.
+    """
 
     def __init__(
         self,
@@ -114,20 +49,20 @@ class Dispatch:
         self.function, self.items, self.if_lost = function, items, if_lost
         self.executor = self.given = executor
         self.packed = None if isinstance(executor, futures.ThreadPoolExecutor) else pack(function)
-        self.waiting = deque(_split(range(len(items)), -(-len(items) // _BATCHES) or 1))
+        self.waiting = deque(_split(range(len(items)), math.ceil(len(items) / _CHUNKS) or 1))
         self.suspects: deque[range] = deque()
         self.sent: dict[futures.Future[Any], range] = {}
         self.finished: queue.SimpleQueue[futures.Future[Any]] = queue.SimpleQueue()
         self.results: dict[int, Any] = {}
-        self.said: list[str] = []
+        self.warnings: list[str] = []
         self.stop = threading.Event()
         self.failures: Counter[range] = Counter()
         self.broken_pools = 0
-        self.answered = self.warned = False
-        self.due = time.monotonic() + _PATIENCE
+        self.has_answered = self.has_warned = False
+        self.next_worker_check = time.monotonic() + _PATIENCE
 
     def run(self, progress: Progress) -> tuple[list[Any], list[str]]:
-        """The results in order, and the warnings."""
+        """Return the results in the order of the items, and the warnings."""
         try:
             while self.waiting or self.suspects or self.sent:
                 while self.waiting and not (self.sent and self.one_at_a_time):
@@ -151,15 +86,18 @@ class Dispatch:
                 future.cancel()
             if self.executor is not self.given:
                 pools.close(self.executor, is_busy=bool(self.sent))
-        return [self.results[index] for index in range(len(self.items))], self.said
+        return [self.results[index] for index in range(len(self.items))], self.warnings
 
     @property
     def one_at_a_time(self) -> bool:
-        """A death fails all of a pool's batches. Only one that was alone can be blamed for it."""
+        """A death fails all of a pool's chunks. Only one that was alone can be blamed for it."""
         return self.broken_pools > 1
 
     def breakage(self, error: Exception | None = None) -> futures.BrokenExecutor | None:
-        """A pool that breaks during ``submit`` may raise any error, or never settle the future."""
+        """Say why the executor is broken, if it is.
+
+        A pool that breaks during ``submit`` may raise any error, or never settle the future.
+        """
         if isinstance(error, futures.BrokenExecutor):
             return error
         local = pools.is_process_pool(self.executor)
@@ -169,13 +107,18 @@ class Dispatch:
         return futures.BrokenExecutor(reason) if reason else None
 
     def check_for_workers(self) -> None:
+        """Warn once if a Dask cluster has no workers, since the work would wait in silence."""
         client = getattr(self.executor, "_client", None)  # That of a Dask executor.
-        if self.warned or time.monotonic() < self.due or not hasattr(client, "nthreads"):
+        if (
+            self.has_warned
+            or time.monotonic() < self.next_worker_check
+            or not hasattr(client, "nthreads")
+        ):
             return
-        self.due = time.monotonic() + _PATIENCE
+        self.next_worker_check = time.monotonic() + _PATIENCE
         with suppress(OSError, RuntimeError):  # A lost scheduler cancels the work by itself.
-            self.warned = not client.nthreads()  # type: ignore[union-attr]
-        if self.warned:
+            self.has_warned = not client.nthreads()  # type: ignore[union-attr]
+        if self.has_warned:
             # In a new context, since a warning that is held until the end might never be seen.
             Context().run(
                 warn,
@@ -183,15 +126,15 @@ class Dispatch:
                 "Call cluster.adapt(minimum=1, maximum=...) to have lost workers replaced.",
             )
 
-    def send(self, batch: range) -> None:
-        items = self.items[batch.start : batch.stop]
+    def send(self, chunk: range) -> None:
+        items = self.items[chunk.start : chunk.stop]
         future: futures.Future[Any]
         try:
             if self.packed is None:
-                future = self.executor.submit(_run, self.function, items, self.stop)
+                future = self.executor.submit(run_chunk, self.function, items, self.stop)
             else:
                 arguments = self.packed, pack(items), uuid.uuid4().hex
-                future = self.executor.submit(_run_packed, *arguments)
+                future = self.executor.submit(run_packed_chunk, *arguments)
         except Exception as error:
             if (breakage := self.breakage(error)) is None:
                 raise SolverError(
@@ -200,55 +143,56 @@ class Dispatch:
                 ) from error
             future = futures.Future()
             future.set_exception(breakage)
-        self.sent[future] = batch
+        self.sent[future] = chunk
         future.add_done_callback(self.finished.put)
 
-    def receive(self, future: "futures.Future[Any]", batch: range) -> None:
+    def receive(self, future: "futures.Future[Any]", chunk: range) -> None:
         if future.cancelled():
             raise SolverError(
                 "The executor cancelled the work.", "Check that it, or its scheduler, is running."
             )
         if (error := future.exception()) is not None:
-            self.recover(batch, error)
+            self.recover(chunk, error)
             return
         reply = future.result() if self.packed is None else pickle.loads(future.result())
         if reply.error is not None:
             raise reply.error
-        self.answered = True
-        self.results.update(zip(batch, reply.results, strict=False))
-        self.said += reply.said
-        self.waiting += _split(batch[len(reply.results) :], len(reply.results))
+        self.has_answered = True
+        self.results.update(zip(chunk, reply.results, strict=False))
+        self.warnings += reply.warnings
+        self.waiting += _split(chunk[len(reply.results) :], len(reply.results))
 
-    def recover(self, batch: range, error: BaseException) -> None:
+    def recover(self, chunk: range, error: BaseException) -> None:
+        """Send a chunk again after its worker failed, or give up its one item."""
         if not isinstance(error, Exception):
             raise error
         if isinstance(error, futures.BrokenExecutor):
             blamed = self.one_at_a_time
             self.replace_pool(error)
             if not blamed:
-                self.waiting.append(batch)
+                self.waiting.append(chunk)
                 return
-        self.failures[batch] += 1
-        if len(batch) > 1:
-            self.waiting += _split(batch, 1)
+        self.failures[chunk] += 1
+        if len(chunk) > 1:
+            self.waiting += _split(chunk, 1)
             return
-        if self.failures[batch] < 2:
-            self.suspects.append(batch)
+        if self.failures[chunk] < 2:
+            self.suspects.append(chunk)
             return
         # Dask raises KilledWorker once it has itself tried a task on several workers.
         died = isinstance(error, futures.BrokenExecutor) or type(error).__name__ == "KilledWorker"
         if not died or self.if_lost is None:
             raise SolverError(
-                f"Task {batch.start + 1} of {len(self.items)} failed on every worker that tried "
+                f"Task {chunk.start + 1} of {len(self.items)} failed on every worker that tried "
                 f"it: {type(error).__name__}: {error}",
                 "Check the workers' logs, their memory, and that fracomp is installed there.",
             ) from error
-        self.results[batch.start] = self.if_lost(self.items[batch.start])
+        self.results[chunk.start] = self.if_lost(self.items[chunk.start])
 
     def replace_pool(self, error: Exception) -> None:
         """A process pool is of no more use once a worker has died, so go on in a copy of it."""
         self.broken_pools += 1
-        hopeless = not self.answered and self.broken_pools >= _FALSE_STARTS
+        hopeless = not self.has_answered and self.broken_pools >= _FALSE_STARTS
         if hopeless or not pools.is_process_pool(self.given):
             raise SolverError(
                 f"The executor's workers keep dying: {error}",
@@ -259,7 +203,7 @@ class Dispatch:
         if self.executor is not self.given:
             pools.close(self.executor, is_busy=False)
         self.executor = pools.new_pool_like(self.given)
-        self.said.append(
+        self.warnings.append(
             "A worker of the process pool died, and the work was finished in a new pool. "
             "If you gave the pool as executor=, make a new one for further work."
         )

@@ -7,12 +7,16 @@ from collections.abc import Callable, Iterable
 from concurrent.futures import Executor
 from typing import Any, TypeVar
 
-from fracomp.parallel.batches import POLL, Dispatch, as_task, in_task
+from fracomp.parallel.batches import Dispatch
+from fracomp.parallel.worker import as_task, in_task
 from fracomp.support.errors import ModelError, warn
-from fracomp.support.progress import Progress, Stopped
+from fracomp.support.progress import POLL, Progress, Stopped
 
 T = TypeVar("T")
 R = TypeVar("R")
+
+_GRACE = 0.5
+"""Seconds for which stopped threads are awaited. One that is compiling cannot stop sooner."""
 
 
 def run_tasks(
@@ -30,7 +34,7 @@ def run_tasks(
     since the workers are already busy.
 
     Args:
-        function: It may run twice for an item, if a worker dies. It travels once with each batch,
+        function: It may run twice for an item, if a worker dies. It travels once with each chunk,
             so bind what the items share to it. To be stoppable, a long one updates a ``Progress``.
         items: What differs between the tasks.
         executor: None for a thread on each core, a ``concurrent.futures.Executor``, or a Dask
@@ -50,12 +54,17 @@ def run_tasks(
                 progress.update(len(results))
             return results
         if executor is None:
-            results, said = _in_threads(function, items, threads, progress)
+            results, warnings = _in_threads(function, items, threads, progress)
         else:
-            results, said = Dispatch(function, items, executor, if_lost).run(progress)
-    for message in dict.fromkeys(said):
-        warn(message)
+            results, warnings = Dispatch(function, items, executor, if_lost).run(progress)
+    warn_once_each(warnings)
     return results
+
+
+def warn_once_each(messages: Iterable[str]) -> None:
+    """Issue the warnings that workers held back, without repeats."""
+    for message in dict.fromkeys(messages):
+        warn(message)
 
 
 def as_executor(executor: Any) -> Executor | None:
@@ -74,7 +83,7 @@ def as_executor(executor: Any) -> Executor | None:
 
 
 def cores() -> int:
-    """How many this process may use. A batch system or a container may grant only some."""
+    """Count the cores that this process may use. A queue or a container may grant only some."""
     import loky
 
     return loky.cpu_count()
@@ -83,9 +92,10 @@ def cores() -> int:
 def _in_threads(
     function: Callable[[T], R], items: list[T], count: int, progress: Progress
 ) -> tuple[list[R], list[str]]:
+    """Run the items on ``count`` new threads. Return the results in order, and the warnings."""
     results: dict[int, R] = {}
     errors: dict[int, BaseException] = {}
-    said: list[str] = []
+    warnings: list[str] = []
     waiting, stop = iter(range(len(items))), threading.Event()
     lock = threading.Lock()
 
@@ -103,7 +113,7 @@ def _in_threads(
                 except BaseException as error:
                     errors[index] = error
                     stop.set()
-        said.extend(held)
+        warnings.extend(held)
 
     # Daemons, unlike a pool's threads, cannot keep Python alive after Ctrl-C while numba compiles.
     threads = [
@@ -119,9 +129,9 @@ def _in_threads(
                 progress.update(len(results))
     finally:
         stop.set()
-        deadline = time.monotonic() + 0.5
+        deadline = time.monotonic() + _GRACE
         for thread in filter(threading.Thread.is_alive, threads):
             thread.join(max(0, deadline - time.monotonic()))
     if errors:
         raise errors[min(errors)]
-    return [results[index] for index in range(len(items))], said
+    return [results[index] for index in range(len(items))], warnings

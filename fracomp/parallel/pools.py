@@ -13,11 +13,12 @@ def is_process_pool(executor: Executor) -> bool:
 
 
 def why_broken(executor: Any) -> object:
-    """Something false unless ``executor`` is a pool that is broken."""
+    """Return the reason that a broken pool records, and something false for any other executor."""
     return executor._flags.broken if _is_loky(executor) else getattr(executor, "_broken", None)
 
 
 def new_pool_like(pool: Any) -> Executor:
+    """Make a pool with the same size, start method and initialiser."""
     start = dict(initializer=pool._initializer, initargs=pool._initargs)
     if not _is_loky(pool):
         return ProcessPoolExecutor(pool._max_workers, pool._mp_context, **start)

@@ -8,9 +8,10 @@ import signal
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
-from fracomp.parallel.batches import Dispatch, in_task, pack
-from fracomp.parallel.executors import cores, run_tasks
-from fracomp.support.errors import ModelError, warn
+from fracomp.parallel.batches import Dispatch
+from fracomp.parallel.executors import cores, run_tasks, warn_once_each
+from fracomp.parallel.worker import in_task, pack
+from fracomp.support.errors import ModelError
 from fracomp.support.progress import Progress
 
 T = TypeVar("T")
@@ -55,24 +56,25 @@ def run_long_tasks(
     import loky
 
     counter = loky.backend.get_context("loky").Semaphore(0)
-    pool = loky.ProcessPoolExecutor(count, initializer=_begin, initargs=(counter,), env=_ONE_THREAD)
+    pool = loky.ProcessPoolExecutor(
+        count, initializer=_start_worker, initargs=(counter,), env=_ONE_THREAD
+    )
     try:
-        with _Ticked(label, ticks, counter) as progress:
-            results, said = Dispatch(function, list(items), pool, None).run(progress)
+        with _ProgressByTicks(label, ticks, counter) as progress:
+            results, warnings = Dispatch(function, list(items), pool, None).run(progress)
     finally:
         pool.shutdown(kill_workers=True)
-    for message in dict.fromkeys(said):
-        warn(message)
+    warn_once_each(warnings)
     return results
 
 
-def _begin(counter: Any) -> None:
+def _start_worker(counter: Any) -> None:
     global _ticks
     _ticks = counter
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # The caller gets Ctrl-C too, and ends this.
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # On Ctrl-C the caller ends this process.
 
 
-class _Ticked(Progress):
+class _ProgressByTicks(Progress):
     """A bar that goes by ticks, and not by finished tasks."""
 
     def __init__(self, label: str, total: float, counter: Any) -> None:

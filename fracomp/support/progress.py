@@ -9,6 +9,8 @@ from contextvars import ContextVar
 from importlib import import_module
 from typing import Any
 
+POLL = 0.1
+"""Seconds between looks at the progress bar, and at Ctrl-C where it cannot interrupt a wait."""
 _DELAY = 1.0
 _stop: ContextVar[threading.Event | None] = ContextVar("stop", default=None)
 Listener = Callable[[str, float], None]

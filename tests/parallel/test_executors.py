@@ -14,7 +14,7 @@ from concurrent.futures import (
 import pytest
 
 import fracomp as fc
-from fracomp.parallel import batches, executors
+from fracomp.parallel import batches, executors, worker
 from fracomp.parallel.executors import run_tasks
 from fracomp.support.errors import warn
 from fracomp.support.progress import Progress
@@ -106,11 +106,11 @@ def test_the_default_runs_tasks_side_by_side():
     assert sorted(run(lambda x: barrier.wait(), range(2))) == [0, 1]
 
 
-def test_work_goes_in_batches_and_slow_ones_are_split(monkeypatch):
+def test_work_goes_in_chunks_and_slow_ones_are_split(monkeypatch):
     quick, slow = Inline(), Inline()
-    monkeypatch.setattr(batches, "_SLICE", 1e9)
+    monkeypatch.setattr(worker, "_CHUNK_SECONDS", 1e9)
     assert run(abs, range(1000), quick) == list(range(1000))
-    monkeypatch.setattr(batches, "_SLICE", -1)
+    monkeypatch.setattr(worker, "_CHUNK_SECONDS", -1)
     assert run(abs, range(1000), slow) == list(range(1000))
     assert quick.calls <= 64 and slow.calls == 1000
 
