@@ -108,6 +108,8 @@ class SolutionMap:
             return "dt takes more steps than the grid's limit"
         if self.dependence.moves_a_jump:
             return "a floor or a mod has a compartment or a free name inside it"
+        if self.dependence.moves_a_rigid_event:
+            return "a free name moves a pulse that takes people who have ages"
         if self.dependence.shapes_a_function_of_time:
             with Trial():  # The model's own values need not be valid for the whole run.
                 if self._roughness.time_scale * _MOST_FIRST_STEPS < self.times[-1]:

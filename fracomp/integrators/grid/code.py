@@ -52,7 +52,10 @@ class StepEvent(NamedTuple):
     receiver: int
     """The register to which the amount is added, if the time is the start of a step."""
     signal: int | None
-    """Otherwise it is spread over its step, in this one of the signals after the program's."""
+    """Otherwise it is spread over its step, in this one of the signals after the program's.
+
+    An event that has none must fall on the start of a step.
+    """
 
 
 class StepCode(NamedTuple):

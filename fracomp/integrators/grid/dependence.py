@@ -44,6 +44,14 @@ class Dependence:
         return any(node.op in _JUMPING for node in (*self._of_state, *self._of_time))
 
     @property
+    def moves_a_rigid_event(self) -> bool:
+        """Whether a name moves an event that must fall on the start of a step."""
+        events = step_of(self._assembly.instance).events
+        return any(
+            event.signal is None and event.time in self.free_times.events for event in events
+        )
+
+    @property
     def shapes_a_function_of_time(self) -> bool:
         return not all(map(_switches, self._of_time))
 

@@ -190,6 +190,11 @@ class GridSolve:
     def __init__(self, grid: Grid, instance: Instance, taped: bool, span: Any) -> None:
         self.grid, self.instance, self.numbers = grid, instance, numbers_of(instance)
         program, stays = grid.step.program, len(instance.system.stays)
+        if grid.forcing.misses_an_event:
+            raise Unresolved(
+                f"People with ages are taken all at once between two steps of dt={grid.h:g}.",
+                "Use a step that divides that time, or leave out dt and method.",
+            )
         self.weights = grid.weights(instance)
         self.effort = grid.steps * self.weights.step_effort
         self.signals = ForcingValues(grid.forcing, instance)

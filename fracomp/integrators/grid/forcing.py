@@ -80,6 +80,7 @@ class Forcing:
     Attributes:
         first_event: By step, where its events start.
         events: For each that falls on the start of a step: its receiver, amount and group.
+        misses_an_event: Whether one that must fall there does not.
     """
 
     def __init__(
@@ -94,10 +95,13 @@ class Forcing:
         self._fixed = None if free.steps or free.switches else self._sampled(instance, cuts)
 
         on_grid, self.spread, masks = [], [], []
+        self.misses_an_event = False
         for event in step.events:
             times = instance.evaluate.by_group(event.time)
             is_spread = ~lie_on(times, h) | (event.time in free.events)
-            if is_spread.any():
+            if event.signal is None:
+                self.misses_an_event |= bool((is_spread & (times <= end)).any())
+            elif is_spread.any():
                 self.spread.append(event)
                 masks.append(is_spread)
             for group in np.flatnonzero(~is_spread & (times < (self.steps - 0.5) * h)).tolist():

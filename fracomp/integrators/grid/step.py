@@ -98,8 +98,10 @@ class _StepLowering(StepWriter):
         self.events: list[StepEvent] = []
         self.spread: dict[int, int] = {}
         """By flow, the signal that holds those of its events which fall within a step."""
-        self.served = {flow.source: self.new_register() for flow in system.counted}
+        self.served = [self.new_register() for _ in system.compartments]
         """By compartment, the share of its demand that is met."""
+        self.events_met = [self.new_register() for _ in system.compartments]
+        """By compartment, the share that is met of the events which take from it within a step."""
         self.matrix_discounts: dict[object, MatrixDiscount] = {}
 
     def step(self) -> Step:
@@ -249,8 +251,8 @@ class _StepLowering(StepWriter):
         self.sudden = [self.sudden_flow(index) for index in range(len(system.flows))]
         """By flow, the people who take it all at once, at the start of the step."""
         self.take_at_once()
-        for compartment, stays in enumerate(system.stays_of):
-            if system.stays[stays[0]].terms:
+        for compartment in range(len(system.compartments)):
+            if self.has_ages(compartment):
                 self.with_ages(compartment)
             else:
                 self.without_ages(compartment)
@@ -259,6 +261,9 @@ class _StepLowering(StepWriter):
             self.open(channel, self.sudden[index])
             self.channels[channel][2] = self.sum(self.lower(flow.amount), self.spread_flow(index))
 
+    def has_ages(self, compartment: int) -> bool:
+        return bool(self.system.stays[self.system.stays_of[compartment][0]].terms)
+
     def sudden_flow(self, index: int) -> int:
         """A clock's is a jump of its survival. That of any other flow is one of its events."""
         flow = self.system.flows[index]
@@ -266,8 +271,10 @@ class _StepLowering(StepWriter):
             return self.new_register()
         if not flow.pulses:
             return self.zero
-        receiver, row = self.new_register(), len(self.spread)
-        self.spread[index] = self.new_register()
+        receiver, row = self.new_register(), None
+        # Within a step, no polynomial can stand for the fall in the share that a stay spares.
+        if flow.source is None or not self.has_ages(flow.source):
+            row, self.spread[index] = len(self.spread), self.new_register()
         for time, amount in flow.pulses:
             self.events.append(StepEvent(time, amount, self.lower(amount), receiver, row))
         return receiver
@@ -282,7 +289,7 @@ class _StepLowering(StepWriter):
         for index in pending:
             source = flows[index].source or 0
             there = self.larger(self.zero, self.less(self.present(source), self.leaving(source)))
-            if self.system.stays[self.system.stays_of[source][0]].terms:
+            if self.has_ages(source):
                 there = self.times(self.lower(number(1 - _LEAST_SPARED)), there)
             self.sudden[index] = self.smaller(there, wanted[index])
 
@@ -305,16 +312,29 @@ class _StepLowering(StepWriter):
 
     def spread_flow(self, index: int) -> int:
         """The flow that stands for the events within the step."""
-        served = self.served.get(self.system.flows[index].source, self.one)
-        return self.times(self.spread.get(index, self.zero), served)
+        source = self.system.flows[index].source
+        met = self.one if source is None else self.events_met[source]
+        return self.times(self.spread.get(index, self.zero), met)
 
     def inflow(self, compartment: int) -> int:
         own = [i for i in self.spread if self.system.flows[i].target == compartment]
         return self.sum(self.lower(self.system.inflow[compartment]), *map(self.spread_flow, own))
 
     def demand(self, compartment: int) -> int:
+        return self.lower(self.system.demand[compartment])
+
+    def taken_by_events(self, compartment: int, start: int, gain: int, hazard: int) -> int:
+        """The flow that stands for the events within the step, cut down to the people there."""
         own = [n for i, n in self.spread.items() if self.system.flows[i].source == compartment]
-        return self.sum(self.lower(self.system.demand[compartment]), *own)
+        if (wanted := self.sum(*own)) == self.zero:
+            return wanted
+        # An integral against a projected event picks the value at its time, times its amount.
+        amount, people = self.block(OVER_STEP, wanted), self.collocate(start, gain, hazard)
+        supply = self.larger(self.zero, self.block(OVER_STEP, self.times(wanted, people)))
+        need = self.times(amount, amount)
+        unmet = self.ratio(self.larger(self.less(need, supply), self.zero), need)
+        self.define(self.events_met[compartment], met := self.less(self.one, unmet))
+        return self.times(met, wanted)
 
     def passed_on(self, demand: int, inflow: int) -> int:
         """The part of a demand that the people who arrive can meet."""
@@ -322,7 +342,7 @@ class _StepLowering(StepWriter):
             return self.zero
         return self.smaller(demand, self.larger(self.zero, inflow))
 
-    def share_met(self, compartment: int, supply: int, wanted: int, hazard: int) -> int:
+    def share_met(self, supply: int, wanted: int, hazard: int) -> int:
         """At the nodes, the share of a ``wanted`` flow that leaves nothing of a ``supply``.
 
         The supply is what there would be at the end of the step if none of it were drawn.
@@ -333,9 +353,7 @@ class _StepLowering(StepWriter):
 
         supply, need = self.larger(self.zero, supply), taken(wanted)
         share = self.ratio(supply, self.larger(need, supply))
-        if self.system.demand[compartment] == ZERO:
-            return share
-        # A steady demand is met in full for that share of the step. What it then takes is nearly
+        # The demand is met in full for that share of the step. What it then takes is nearly
         # right, and a constant makes up the rest.
         while_it_lasts = self.first_part(share)
         missing = self.less(self.times(share, need), taken(self.times(while_it_lasts, wanted)))
@@ -353,11 +371,12 @@ class _StepLowering(StepWriter):
         start = self.open(stay, self.less(arriving, self.leaving(compartment)))
         inflow, demand = self.inflow(compartment), self.demand(compartment)
         passed = self.passed_on(demand, inflow)
-        gain = self.less(inflow, passed)
+        taken = self.taken_by_events(compartment, start, self.less(inflow, demand), hazard)
+        gain = self.less(self.less(inflow, passed), taken)
         if demand != self.zero:
             wanted = self.less(demand, passed)
             supply = self.at_end(start, gain, hazard, self.collocate(start, gain, hazard))
-            met = self.share_met(compartment, supply, wanted, hazard)
+            met = self.share_met(supply, wanted, hazard)
             gain = self.less(gain, self.times(met, wanted))
             self.serve(compartment, demand, passed, met)
         self.define(head, self.collocate(start, gain, hazard))
@@ -445,7 +464,7 @@ class _StepLowering(StepWriter):
         wanted = self.ratio(self.less(demand, passed), people)
         supply = self.at_end(kept, self.zero, hazard, self.collocate(kept, self.zero, hazard))
         supply = self.times(self.lower(number(1 - _LEAST_SPARED)), supply)
-        share = self.share_met(compartment, supply, wanted, hazard)
+        share = self.share_met(supply, wanted, hazard)
         self.serve(compartment, demand, passed, self.times(share, self.ratio(undiscounted, people)))
         return self.times(share, wanted)
 

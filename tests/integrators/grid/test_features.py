@@ -63,6 +63,10 @@ CASES = {
         seir(("S", "V", {"count": fc.Pulses({"day": "n"})}), n=3000, day=20.4),
         ["day", "n"],
     ),
+    "the time of a pulse that takes everyone": (
+        seir(("R", "V", {"count": fc.Pulses({"day": 1e4})}), day=20.4),
+        ["day", "beta"],
+    ),
     "the time of a pulse": (
         seir(nodes=[("E", {"birth": fc.Pulses({"day": "n", 3.3: 5})})], n=80, day=10.6),
         ["day", "n"],
