@@ -4,7 +4,7 @@ import copy
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from fracomp.declaration.timing import Schedule
 from fracomp.inference.columns import Column, read_columns
 from fracomp.inference.frames import align_start
 from fracomp.inference.noise import Noise
-from fracomp.inference.prediction import WEEK, Predictor, RowTimes
+from fracomp.inference.prediction import WEEK, Predictor, RowTimes, announce_differences
 from fracomp.integrators.solution_map import SolutionMap
 from fracomp.integrators.solve import choose_method
 from fracomp.model.model import Model, extended, instance_of
@@ -22,6 +22,15 @@ from fracomp.support.arrays import Array
 from fracomp.support.errors import ModelError, Trial, located, suggestion, warn
 
 _DAYS = "Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"
+
+
+class DefaultRtol(NamedTuple):
+    """A tolerance that the user did not ask for.
+
+    A grid may miss it, if that moves no estimate by more than 1% of its standard error.
+    """
+
+    value: float = 1e-6
 
 
 class Likelihood:
@@ -47,6 +56,12 @@ class Likelihood:
             weekdays, which are divided by their mean; then the noise's parameters. Those are one
             ``"sd"`` for all columns under squares, ``"sd[cases]"`` for a lognormal column and
             ``"dispersion[cases]"`` for a negative binomial one.
+        noise: The distribution of the data about the means.
+        predictor: Gives the means. It was checked against a finer solve, at ``typical`` or at
+            the values given to ``refined``.
+        unrefined: The predictor before any such check, for a search that checks its own optimum.
+        typical: The model's own values, for all names but the noise's.
+        scheme: The method and its fixed step, if it has one.
 
     Raises:
         ModelError: If a name or an option is not valid.
@@ -65,8 +80,11 @@ class Likelihood:
         dt: float | None = None,
         *,
         weights: Any = None,
-        rtol: float = 1e-6,
+        rtol: float | DefaultRtol | None = None,
     ) -> None:
+        rtol = DefaultRtol() if rtol is None else rtol
+        is_strict = not isinstance(rtol, DefaultRtol)
+        rtol = rtol.value if isinstance(rtol, DefaultRtol) else rtol
         model, start = align_start(model, data, start)
         assembly, names, owners = _freed(model, free)
         timeline, columns = read_columns(assembly.instance, data, observe, loss, weights, start)
@@ -74,7 +92,7 @@ class Likelihood:
         check_used(assembly.instance, names, [e for p in parts for e in (p.value, *p.fields)])
         end = max(float(column.times[-1]) for column in columns)
         # A default step is settled once, so that a forecast keeps the scheme of its fit.
-        self._scheme = method, dt = choose_method(assembly.instance, end, method, rtol, dt)
+        self.scheme = method, dt = choose_method(assembly.instance, end, method, rtol, dt)
         if method in ("l1", "grid") and dt is not None and assembly.timing.size:
             raise ModelError(
                 f"{names[owners[assembly.timing[0]]]!r} sets the time of a step or a pulse. A "
@@ -83,28 +101,35 @@ class Likelihood:
             )
         solver = SolutionMap(assembly, np.array([0, end or 1.0]), method, rtol, dt)
         rows = [_rows(column) for column in columns]
-        self._unrefined = Predictor(solver, owners, timeline, columns, rows, truncated=True)
-        self._noise = Noise(columns)
+        self.noise = noise = Noise(columns)
+        self.unrefined = Predictor(solver, owners, timeline, columns, rows, True, noise, is_strict)
+        announce_differences(self.unrefined.solver)
         days = _DAYS if timeline.dated else range(WEEK)
         names += [f"weekday[{c.name}, {day}]" for c in columns if c.weekday for day in days]
-        self._typical = np.ones(len(names))
-        self._typical[owners] = assembly.values
-        for name in self._noise.names:
+        self.typical = np.ones(len(names))
+        self.typical[owners] = assembly.values
+        for name in self.noise.names:
             while name in names:  # The model may have an sd of its own.
                 name = f"noise_{name}"
             names.append(name)
         self.names = tuple(names)
 
     @cached_property
-    def _predictor(self) -> Predictor:
+    def predictor(self) -> Predictor:
         with Trial():  # The model's own values need not be solvable.
-            return self._unrefined.refined(self._typical)[0]
-        return self._unrefined
+            return self.unrefined.refined(self.typical)[0]
+        return self.unrefined
+
+    _noise = property(lambda self: self.noise)
+    _predictor = property(lambda self: self.predictor)
+    _unrefined = property(lambda self: self.unrefined)
+    _typical = property(lambda self: self.typical)
+    _scheme = property(lambda self: self.scheme)
 
     def __call__(self, x: Any) -> float:
         values, noise = self._split(x)
-        found = self._predictor.attempt(values) if _is_valid(noise) else None
-        return -math.inf if found is None else self._noise.log_density(found.means, noise)
+        found = self.predictor.attempt(values) if _is_valid(noise) else None
+        return -math.inf if found is None else self.noise.log_density(found.means, noise)
 
     def value_and_gradient(self, x: Any) -> tuple[float, Array]:
         """The log-likelihood, and its derivatives in the order of ``names``, by a reverse sweep.
@@ -112,10 +137,10 @@ class Likelihood:
         Where the value is minus infinity, the gradient is 0.
         """
         values, noise = self._split(x)
-        found = self._predictor.attempt(values) if _is_valid(noise) else None
+        found = self.predictor.attempt(values) if _is_valid(noise) else None
         if found is not None:
-            value = self._noise.log_density(found.means, noise)
-            by_means, by_noise = self._noise.slopes(found.means, noise)
+            value = self.noise.log_density(found.means, noise)
+            by_means, by_noise = self.noise.slopes(found.means, noise)
             with Trial():  # A kernel may be invalid on both sides of these values.
                 if value > -math.inf:
                     return value, np.concatenate([found.gradient(by_means), by_noise])
@@ -133,8 +158,8 @@ class Likelihood:
         values, noise = self._split(x)
         if not _is_valid(noise):
             raise ModelError(f"The noise's parameters are {noise}.", "They must be positive.")
-        found = self._predictor(values)
-        residuals, slopes = self._noise.residuals(found.means, noise)
+        found = self.predictor(values)
+        residuals, slopes = self.noise.residuals(found.means, noise)
         return residuals, slopes[:, None] * found.jacobian()
 
     def refined(self, x: Any) -> "Likelihood":
@@ -143,17 +168,17 @@ class Likelihood:
         It warns if ``rtol`` cannot be met there.
         """
         other = copy.copy(self)
-        other._predictor, _, doubts = self._predictor.refined(self._split(x)[0])
+        other.predictor, _, doubts = self.predictor.refined(self._split(x)[0])
         for doubt in doubts:
             warn(doubt)
         return other
 
     def __repr__(self) -> str:
-        return f"<Likelihood of {', '.join(self.names)}, given {self._noise.size:,} values>"
+        return f"<Likelihood of {', '.join(self.names)}, given {self.noise.size:,} values>"
 
     def _split(self, x: Any) -> tuple[Array, Array]:
         numbers = as_vector(self.names, x)
-        return numbers[: self._predictor.size], numbers[self._predictor.size :]
+        return numbers[: self.predictor.size], numbers[self.predictor.size :]
 
 
 def _is_valid(noise: Array) -> bool:

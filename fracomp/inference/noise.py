@@ -192,6 +192,15 @@ class Noise:
         found[normal] = np.sqrt(np.maximum(found, least)[normal] / self._rows[normal])
         return found[:-1]
 
+    def distance(self, means: Array, exact: Array) -> float:
+        """The norm of the change in the residuals, at the noise that is most likely for ``exact``.
+
+        No estimate moves by more than so many of its standard errors.
+        """
+        noise = self.estimate(exact)
+        change = self.residuals(means, noise)[0] - self.residuals(exact, noise)[0]
+        return float(np.linalg.norm(change))
+
     def cost(self, means: Array) -> float:
         """Minus the log-density, at the most likely noise."""
         return -self.log_density(means, self.estimate(means))

@@ -12,6 +12,7 @@ from fracomp.assembly.assembly import Assembly
 from fracomp.assembly.routine import Routine
 from fracomp.expressions.tree import Expr
 from fracomp.inference.columns import Column
+from fracomp.inference.noise import Noise
 from fracomp.inference.observations import Part, Wait
 from fracomp.inference.reporting import Mesh, distinct, positions, sparse
 from fracomp.inference.timeline import Timeline
@@ -19,13 +20,16 @@ from fracomp.integrators.differences import difference
 from fracomp.integrators.solution_map import Curves, SolutionMap
 from fracomp.kernels import Kernel, check_kernel, resolve
 from fracomp.support.arrays import Array
-from fracomp.support.errors import ModelError, SolverError, Trial, held_warnings
+from fracomp.support.errors import ModelError, SolverError, Trial, held_warnings, warn
 from fracomp.support.periods import WEEK
 
 _MOST_HALVINGS = 4
 _MOST_STEPS = 1500
 _MESH_SLACK = 10
 """The mesh of a delay or of a varying scale is held to this many times ``rtol``."""
+_NEGLIGIBLE = 0.01
+"""A change of the standardised residuals by this norm moves no estimate by more than this share
+of its standard error."""
 
 
 class RowTimes(NamedTuple):
@@ -67,7 +71,10 @@ class Predictor:
         columns: Sequence[Column],
         rows: Sequence[RowTimes],
         truncated: bool,
+        noise: Noise | None = None,
+        is_strict: bool = True,
     ) -> None:
+        self.noise, self.is_strict = noise, is_strict
         self.assembly, self.owners, self.timeline = solver.assembly, owners, timeline
         self.columns, self.rows, self.truncated = columns, rows, truncated
         ends = np.cumsum([0, *(own.times.size for own in rows)]).tolist()
@@ -157,7 +164,11 @@ class Predictor:
             before = column.before(own)
             mask = column.covers(own, before) if wanted is None else wanted[index]
             rows.append(RowTimes(own[mask], before[mask]))
-        return Predictor(self.solver, self.owners, self.timeline, self.columns, rows, False)
+        return self.at_rows(rows, truncated=False)
+
+    def at_rows(self, rows: Sequence[RowTimes], truncated: bool) -> "Predictor":
+        """The same columns at other rows. These have no data, so ``rtol`` holds strictly."""
+        return Predictor(self.solver, self.owners, self.timeline, self.columns, rows, truncated)
 
     def refined(self, values: Array) -> "tuple[Predictor, float, list[str]]":
         """One that meets ``rtol`` at these values, its solver's error, and where it falls short.
@@ -166,6 +177,7 @@ class Predictor:
         """
         if self.solver.dt is not None:
             return self, 0.0, []
+        noise: Any = self.noise
         named, rtol, doubts = values[self.owners], self.solver.rtol, []
         with held_warnings(), np.errstate(all="ignore"):
             best = self.unchecked(values).predictor
@@ -186,8 +198,15 @@ class Predictor:
                     )
                     break
                 best = finer
-            solver, error = best.solver.refined(named)
-        if error > rtol:
+
+            def negligible(*both: Any) -> bool:
+                means = (Prediction(best, values, curves).means for curves in both)
+                return noise.distance(*means) <= _NEGLIGIBLE
+
+            solver, error = best.solver.refined(named, None if self.is_strict else negligible)
+        if noise is not None and not self.solver.why_not_grid:
+            announce_differences(solver)
+        if error > rtol and (self.is_strict or solver.method != "grid" or solver.asked == "grid"):
             doubts.append(
                 f"The solver reached an error of {error:.1e}, not the rtol={rtol:g} asked for. "
                 "Raise rtol if that is enough."
@@ -195,13 +214,22 @@ class Predictor:
         return (best if solver is best.solver else best.with_solver(solver)), error, doubts
 
 
+def announce_differences(solver: SolutionMap) -> None:
+    """Warn that gradients will be slow, if the user's own choice of method is not the cause."""
+    if solver.why_not_grid and solver.asked == "auto":
+        warn(
+            "Gradients will be taken by differences of solves, which is much slower, because "
+            f"{solver.why_not_grid}."
+        )
+
+
 class Prediction:
     """The means at one vector of values, with all columns in one array."""
 
-    def __init__(self, predictor: Predictor, values: Array) -> None:
+    def __init__(self, predictor: Predictor, values: Array, curves: Any = None) -> None:
         self.predictor, self.values = predictor, values
         self._named = named = values[predictor.owners]
-        self.curves = predictor.solver(named)
+        self.curves = predictor.solver(named) if curves is None else curves
         self.means = means = np.zeros(predictor.slices[-1].stop)
         self._readings = [readout.read(self.curves, named) for readout, _ in predictor.readouts]
         for (_, place), reading in zip(predictor.readouts, self._readings, strict=True):
