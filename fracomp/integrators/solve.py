@@ -7,7 +7,7 @@ from typing import Any
 from fracomp.declaration.values import is_number
 from fracomp.derivation.binding import Instance
 from fracomp.integrators.grid import refinement as grid
-from fracomp.integrators.grid.driver import Unresolved
+from fracomp.integrators.grid.driver import Grid, Unresolved
 from fracomp.integrators.l1 import default_step, solve_l1
 from fracomp.integrators.radau import solve_to_tolerance, solve_with_step
 from fracomp.integrators.solution import Solution
@@ -89,16 +89,22 @@ def as_solution(
 
 
 def integrate(
-    instance: Instance, times: Array, method: str, rtol: float, dt: float | None, check: bool = True
+    instance: Instance,
+    times: Array,
+    method: str,
+    rtol: float,
+    dt: float | None,
+    check: bool = True,
+    make_grid: grid.GridMaker = Grid,
 ) -> tuple[Trajectory, str, float | None, float | None]:
     """The curves of an instance, with their method, their fixed step and their error, if any."""
     method, dt = choose_method(instance, float(times[-1]), method, rtol, dt)
     if dt is not None:
-        return *_stepped(instance, times, method, dt), dt, None
+        return *_stepped(instance, times, method, dt, make_grid), dt, None
     # Only comparing two runs tells the grid its step, so an unchecked run is adaptive.
     if check and method in ("auto", "grid"):
         on_grid = grid.solve_to_tolerance if method == "grid" else grid.solve_if_faster
-        if found := on_grid(instance, times, rtol):
+        if found := on_grid(instance, times, rtol, make_grid):
             return found.trajectory, "grid", None, found.error
     method = "auto" if method == "grid" else method
     trajectory, method, error = solve_to_tolerance(instance, times, method, rtol, check)
@@ -151,14 +157,16 @@ def _check_step(end: float, method: str, dt: float) -> None:
         )
 
 
-def _stepped(instance: Instance, times: Array, method: str, dt: float) -> tuple[Trajectory, str]:
+def _stepped(
+    instance: Instance, times: Array, method: str, dt: float, make_grid: grid.GridMaker = Grid
+) -> tuple[Trajectory, str]:
     """The curves by a fixed step, and the method that took it."""
     if method == "l1":
         return solve_l1(instance, times, dt), method
     if method == "grid" or (method == "auto" and grid.suits(instance, float(times[-1]), dt)):
         # A rate that is too fast for the step is left to the collocation, which damps it.
         with suppress(*[Unresolved] if method == "auto" else []):
-            return grid.solve_with_step(instance, times, dt, strict=method == "auto"), "grid"
+            return grid.solve_with_step(instance, times, dt, method == "auto", make_grid), "grid"
     return solve_with_step(instance, times, method, dt)
 
 

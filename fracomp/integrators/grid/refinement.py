@@ -35,6 +35,8 @@ _lineages_of = once_per_system(find_lineages)
 
 Reference = Callable[[], tuple[Trajectory, float]]
 """A solve by the adaptive steps, and its error."""
+GridMaker = Callable[[Instance, Array, float, float, Array], Grid]
+"""``Grid`` itself, or a function with its arguments that keeps grids between solves."""
 
 
 class Refined(NamedTuple):
@@ -116,13 +118,12 @@ def suits(instance: Instance, end: float, dt: float) -> bool:
 
 
 def solve_with_step(
-    instance: Instance, times: Array, dt: float, strict: bool = False
+    instance: Instance, times: Array, dt: float, strict: bool = False, make_grid: GridMaker = Grid
 ) -> Trajectory:
     """With ``strict``, a step that takes a head count well below 0 counts as unresolved."""
     span = float(times[0]), float(times[-1])
-    solve = Grid(instance, times, dt, 1e-8, roughness_of(instance, span[1], 1e-6).cuts)(
-        instance, span=span
-    )
+    cuts = roughness_of(instance, span[1], 1e-6).cuts
+    solve = make_grid(instance, times, dt, 1e-8, cuts)(instance, span=span)
     trajectory, lift = without_negatives(instance, grid_trajectory(solve, times, 1e-9))
     if strict and lift > _LARGEST_DIP:
         raise Unresolved(f"Steps of dt={dt:g} take a compartment below 0.")
@@ -134,10 +135,13 @@ def converged(instance: Instance, times: Array, rtol: float) -> Reference:
     return functools.cache(lambda: radau.solve_to_tolerance(instance, times, "auto", rtol)[::2])
 
 
-def solve_to_tolerance(instance: Instance, times: Array, rtol: float) -> Refined:
+def solve_to_tolerance(
+    instance: Instance, times: Array, rtol: float, make_grid: GridMaker = Grid
+) -> Refined:
     """The result on the grid. Its error is above ``rtol`` only if that is out of reach."""
     effort = MOST_EFFORT * max(1, instance.initial.size / 100)
-    found = refine(instance, times, rtol, effort, converged(instance, times, rtol / 10))
+    reference = converged(instance, times, rtol / 10)
+    found = refine(instance, times, rtol, effort, reference, make_grid=make_grid)
     if found is None:
         raise SolverError(
             "The model is too fast for every step that the grid can afford.",
@@ -146,7 +150,9 @@ def solve_to_tolerance(instance: Instance, times: Array, rtol: float) -> Refined
     return found
 
 
-def solve_if_faster(instance: Instance, times: Array, rtol: float) -> Refined | None:
+def solve_if_faster(
+    instance: Instance, times: Array, rtol: float, make_grid: GridMaker = Grid
+) -> Refined | None:
     """The result on the grid, if that meets ``rtol`` sooner than the adaptive steps would.
 
     Those are the faster with modes, and the grid with any kernel that would need cohorts.
@@ -163,7 +169,8 @@ def solve_if_faster(instance: Instance, times: Array, rtol: float) -> Refined | 
             return None
     if not _keeps_its_order(instance):
         return None
-    found = refine(instance, times, rtol, _COHORT_EFFORT * instance.width * len(stays), None)
+    effort = _COHORT_EFFORT * instance.width * len(stays)
+    found = refine(instance, times, rtol, effort, None, make_grid=make_grid)
     return found if found and found.error <= rtol else None
 
 
@@ -174,6 +181,7 @@ def refine(
     effort: float,
     reference: Reference | None,
     at_most: float = math.inf,
+    make_grid: GridMaker = Grid,
 ) -> Refined | None:
     """Halve the step until the error is within ``rtol``, or a run would take over ``effort``.
 
@@ -192,7 +200,7 @@ def refine(
     while span[1] / h <= max(most, 4 * FEWEST_STEPS):
         rows = np.rint(times / h).astype(np.int64)
         try:
-            grid = Grid(
+            grid = make_grid(
                 instance, np.arange(rows[-1] + 1) * h if plain else times, h, rtol, rough.cuts
             )
             solve = grid(instance, span=span)
