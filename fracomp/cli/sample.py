@@ -5,12 +5,12 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
-from typer import Argument, Context, Option
+from typer import Option
 
-from fracomp.cli import options, reading
-from fracomp.cli.loading import load_varied
+from fracomp.cli import options
 from fracomp.cli.observations import read_pairs, read_prior
 from fracomp.cli.outputs import checked_table, deliver, plot_writer, write_frame
+from fracomp.cli.problem import read_problem, takes_problem
 from fracomp.cli.settings import read_value
 from fracomp.inference.bayes import sample as sampling
 from fracomp.inference.bayes.posterior import (
@@ -29,11 +29,8 @@ def _table(text: str) -> Any:
     return Option(metavar="FILE", callback=checked_table, help=f"Write {text}, as .csv.")
 
 
+@takes_problem
 def sample(
-    context: Context,
-    model: options.ModelName,
-    data: Annotated[Path, Argument(metavar="DATA", help=reading.DATA_HELP)],
-    observe: Annotated[list[str], reading.OBSERVE],
     prior: Annotated[
         list[str],
         Option(
@@ -42,24 +39,6 @@ def sample(
             "or 'omega=RandomWalk(lognorm(0.3), every=7, sd=0.1)'. May be repeated.",
         ),
     ],
-    settings: options.Settings = None,
-    loss: reading.Loss = None,
-    weight: reading.Weights = None,
-    start: reading.Start = None,
-    first: reading.First = None,
-    last: reading.Last = None,
-    date: reading.Date = None,
-    where: reading.Where = None,
-    dayfirst: reading.DayFirst = None,
-    decimal: reading.Decimal = None,
-    missing: reading.Missing = None,
-    sheet: reading.Sheet = None,
-    encoding: reading.Encoding = None,
-    weeks: reading.Weeks = None,
-    add: reading.Add = False,
-    add_all: reading.AddAll = False,
-    count: reading.Count = False,
-    absent: reading.Absent = None,
     method: Annotated[
         str, Option(metavar="|".join(sampling.METHODS), help="nuts needs the extra 'bayes'.")
     ] = "nuts",
@@ -70,17 +49,14 @@ def sample(
         float, Option(metavar="SHARE", help="Nearer to 1, fewer draws diverge.")
     ] = 0.8,
     seed: Annotated[int, Option(metavar="NUMBER", help="Settles the draws.")] = 0,
-    rtol: options.Tolerance = 1e-5,
     out: Annotated[Path | None, _table("the draws")] = None,
     forecast: Annotated[Path | None, _table("quantiles of the observations")] = None,
     reproduction: Annotated[Path | None, _table("quantiles of R(t)")] = None,
-    plot: options.PlotPath = None,
-    until: reading.Until = None,
     quantiles: Annotated[str, Option(metavar="LEVEL,...", help="Their levels.")] = "0.05,0.5,0.95",
     period: Annotated[
         float | None, Option(metavar="DAYS", help="Forecast totals over periods of this length.")
     ] = None,
-    scheduler: options.Scheduler = None,
+    **given: Any,
 ) -> None:
     """Draw from the posterior of a model's parameters, print its summary, and forecast."""
     priors, trials = {}, {}
@@ -88,27 +64,30 @@ def sample(
         with located(f"--prior {name}"):
             priors[name] = read_prior(text)
             trials[name] = _typical(priors[name])
-    observed, levels = reading.observations(observe), quantile_levels(read_value(quantiles))
-    losses = reading.losses(loss, observed, "negative_binomial")
-    base = load_varied(model, settings, trials)[0]
-    table = reading.observed_table(data, observed, context.params)
-    base, table, origin, end = reading.span(base, table, context.params)
-    weights = reading.weights(weight)
+    levels = quantile_levels(read_value(quantiles))
+    stated = read_problem(given, trials, "negative_binomial")
+    arguments = stated.model, stated.table, stated.observe, priors, stated.loss, stated.start
+    end = stated.end
     if period is not None and forecast is None:
         raise ModelError("--period applies only to a forecast.", "Add --forecast FILE.")
-    if forecast or reproduction or plot:
+    if forecast or reproduction or given["plot"]:
         with held_warnings():  # Sampling gives them.
-            target = Target(base, table, observed, priors, losses, origin, weights, rtol)
+            target = Target(*arguments, stated.weights, given["rtol"])
             check_outlook(target, end)
             if forecast:
                 check_forecast(target, end, period, draws * chains)
             if reproduction:
                 check_reproduction_number(target, end, draws * chains)
-    with options.connected(scheduler) as executor:
+    with options.connected(given["scheduler"]) as executor:
         posterior = sampling.sample(
-            *(base, table, observed, priors, losses, origin, method, draws, chains, seed, executor),
-            weights=weights,
-            rtol=rtol,
+            *arguments,
+            method,
+            draws,
+            chains,
+            seed,
+            executor,
+            weights=stated.weights,
+            rtol=given["rtol"],
             tune=tune,
             target_accept=target_accept,
         )
@@ -117,7 +96,7 @@ def sample(
         (out, lambda path: write_frame(path, posterior.draws)),
         (forecast, lambda path: write_frame(path, posterior.forecast(end, levels, period))),
         (reproduction, lambda path: write_frame(path, posterior.reproduction_number(end, levels))),
-        (plot, _plot_writer(posterior, end, observed)),
+        (given["plot"], _plot_writer(posterior, end, stated.observe)),
     )
 
 

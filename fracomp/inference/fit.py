@@ -1,7 +1,6 @@
 """Fitting by maximum likelihood: the entry point, and its result."""
 
 import math
-import numbers
 from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -11,9 +10,12 @@ import numpy as np
 
 from fracomp.assembly.varying import base_name
 from fracomp.declaration.values import is_number
-from fracomp.inference import bands, diagnosis
-from fracomp.inference.columns import NEGATIVE_BINOMIAL, Column
-from fracomp.inference.frames import align_start, matching
+from fracomp.inference import predictive
+from fracomp.inference.checks import check_data
+from fracomp.inference.columns import NEGATIVE_BINOMIAL
+from fracomp.inference.diagnosis import doubts_of_optimum
+from fracomp.inference.drawing import Drawing
+from fracomp.inference.frames import align_start
 from fracomp.inference.intervals import (
     Intervals,
     curvature_at,
@@ -21,17 +23,19 @@ from fracomp.inference.intervals import (
     profile_intervals,
 )
 from fracomp.inference.likelihood import Likelihood
-from fracomp.inference.objective import Objective
-from fracomp.inference.search import Search, search
+from fracomp.inference.objective import Objective, best_fit
+from fracomp.inference.problem import check_whole
+from fracomp.inference.refits import draw_parameters
+from fracomp.inference.search import Search
 from fracomp.inference.space import read_bounds, space_of
 from fracomp.inference.summary import summarise
 from fracomp.inference.timeline import forecast_times
 from fracomp.integrators.solve import solve_quietly
-from fracomp.model import Model, instance_of
+from fracomp.model import Model
 from fracomp.parallel.executors import as_executor
+from fracomp.plotting.forecasts import plot_fans
 from fracomp.support.arrays import Array
 from fracomp.support.errors import DataError, ModelError, suggestion, warn
-from fracomp.support.periods import ROUNDING
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -50,7 +54,7 @@ def fit(
     dt: float | None = None,
     *,
     weights: Any = None,
-    rtol: float = 1e-6,
+    rtol: float | None = None,
     starts: int | None = None,
     seed: int = 0,
     executor: Any = None,
@@ -73,7 +77,8 @@ def fit(
             by column.
         start: The date or day number of ``t = 0``. The default is the model's, or the first row.
             It must be given for numbered rows that begin near 0, but not at it.
-        method: As in ``solve``, and so are ``dt`` and ``rtol``.
+        method: As in ``solve``, and so is ``dt``.
+        rtol: As in ``Likelihood``.
         weights: What multiplies each square or log-likelihood: a number or one for each row, or
             a dict of those by column.
         starts: How many descents to make from the best of the screened points. The default is
@@ -93,9 +98,9 @@ def fit(
         SolverError: If no trial can be solved.
     """
     model, start = align_start(model, data, start)
-    _check_whole("seed", seed, 0)
+    check_whole("seed", seed, 0)
     if starts is not None:
-        _check_whole("starts", starts, 1)
+        check_whole("starts", starts, 1)
     executor = as_executor(executor)
     if starts is not None and initial is not None:
         raise ModelError("initial= makes one descent, so starts= has no use.", "Leave one out.")
@@ -105,19 +110,14 @@ def fit(
     )
     objective = _objective(likelihood, bounds)
     guess = (
-        likelihood._typical
-        if initial is None
-        else _initial(objective, likelihood._typical, initial)
+        likelihood.typical if initial is None else _initial(objective, likelihood.typical, initial)
     )
-    found = search(objective, guess, initial is None, starts, seed, executor)
-    result = Fit(model, likelihood._scheme, *found, seed, executor)
-    for doubt in result._doubts:
-        warn(doubt)
-    return result
+    found = best_fit(objective, guess, initial is None, starts, seed, executor)
+    return Fit(model, likelihood.scheme, *found, seed, executor)
 
 
 def _objective(likelihood: Likelihood, bounds: Mapping[str, tuple[float, float]]) -> Objective:
-    predictor, noise = likelihood._unrefined, likelihood._noise
+    predictor, noise = likelihood.unrefined, likelihood.noise
     space = space_of(predictor, bounds)
     scales = 0.1 * space.stretch(space.low)[predictor.owners]
     predictor = predictor.with_solver(attrs.evolve(predictor.solver, scales=scales))
@@ -150,11 +150,6 @@ def _initial(objective: Objective, typical: Array, initial: Any) -> Array:
     return guess
 
 
-def _check_whole(name: str, value: Any, least: int) -> None:
-    if not isinstance(value, numbers.Integral) or isinstance(value, bool) or int(value) < least:
-        raise ModelError(f"{name}={value!r} is not valid.", f"Give a whole number from {least} up.")
-
-
 class Fit:
     """What ``fit`` returns. Printing it gives a summary, with intervals.
 
@@ -181,13 +176,12 @@ class Fit:
         self._seed, self._executor = seed, executor
         self._values = values = search.optima[0].values
         found, noise = objective.predictor(values), objective.noise
-        diagnosis.check_possible(found)
-        diagnosis.check_gaps(found)
         estimate = noise.estimate(found.means)
+        self._noise_doubts = check_data(found, noise, estimate)
         self._curvature = curvature_at(objective, values, estimate)
         self._noise = noise.by_column(estimate)
         self._intervals: dict[float, tuple[Intervals, list[str]]] = {}
-        self._draws: list[bands.Draw] = []
+        self._refits: tuple[Array, Array] | None = None
         cost = -noise.log_density(found.means, estimate)
 
         self.parameters = dict(zip(objective.names, values.tolist(), strict=True))
@@ -205,8 +199,9 @@ class Fit:
         }
         self.agreed = search.agreeing > 1
 
-        self._doubts = list(diagnosis.doubts_of_optimum(objective, search, self._curvature))
-        self._noise_doubts = list(diagnosis.doubts_of_noise(objective, found, estimate))
+        self._doubts = list(doubts_of_optimum(objective, search, self._curvature))
+        for doubt in self._doubts:
+            warn(doubt)
 
     @property
     def log_likelihood(self) -> Callable[..., float]:
@@ -254,15 +249,18 @@ class Fit:
         timeline, columns = self._objective.predictor.timeline, self._objective.noise.columns
         times, edges = forecast_times(timeline, t), () if level is None else ("low", "high")
         names = [n for c in columns for n in (c.name, *(f"{c.name} {edge}" for edge in edges))]
-        for name in (name for name in names if names.count(name) > 1):
-            raise DataError(f"The column {name!r} has the name of another's band.", "Rename it.")
+        if twice := [name for name in names if names.count(name) > 1]:
+            raise DataError(
+                f"The column {twice[0]!r} has the name of another's band.", "Rename it."
+            )
         rows = [column.forecast_rows(times) if np.ndim(t) == 0 else times for column in columns]
         times = np.unique(np.concatenate(rows))
         table = np.full((len(columns), 1 + len(edges), times.size), math.nan)
         for own, wanted, found in zip(table, rows, self._predicted(rows, level), strict=True):
             own[:, np.searchsorted(times, wanted)] = found
-        for doubt in self._noise_doubts if edges else ():
-            warn(doubt)
+        if edges:
+            for doubt in self._noise_doubts:
+                warn(doubt)
         return pd.DataFrame(np.vstack(list(table)).T, timeline.labels(times), names)
 
     def plot(
@@ -276,35 +274,19 @@ class Fit:
             column: Only this one. By default all, in panels if they differ tenfold in size.
             level: That of the band. None leaves it out.
         """
-        from fracomp.plotting.fits import Fitted, plot_fit
-
-        noise, timeline = self._objective.noise, self._objective.predictor.timeline
-        names = [own.name for own in noise.columns]
-        column = None if column is None else matching(column, names)
-        if column is not None and column not in names:
-            raise DataError(f"No column {column!r} was fitted.", suggestion(column, names))
-        end = max(own.times[-1] for own in noise.columns)
-        end = end if t is None else max(end, forecast_times(timeline, t)[-1])
-        times = [self._times_to_draw(own, end) for own in noise.columns]
-        curves, series = self._predicted(times, level), []
-        for index, (own, place) in enumerate(zip(noise.columns, noise.slices, strict=True)):
-            when, along = (timeline.labels(each).to_numpy() for each in (own.times, times[index]))
-            residuals = self._curvature.residuals[place]
-            if column is None or own.name == column:
-                series.append(
-                    Fitted(own.name, index, when, own.values, residuals, along, curves[index])
-                )
-        return plot_fit(timeline.unit, series, level, ax)
+        predictor = self._objective.predictor
+        drawing = Drawing(predictor, self._values, t, column)
+        residuals = [self._curvature.residuals[place] for place in predictor.slices]
+        fans = drawing.fans(self._predicted(drawing.times, level), residuals)
+        title = "data and fit" if level is None else f"data, fit and {100 * level:g}% band"
+        return plot_fans(fans, title, predictor.timeline.unit, ax, end_of_data=drawing.end_of_data)
 
     def summary(self, level: float | None = 0.95) -> str:
         """What printing shows. With ``level=None`` it leaves out the intervals, and is quick."""
         intervals, doubts = ({}, []) if level is None else self._profiled(level)
         notes = [*self._doubts, *self._noise_doubts, *doubts]
-        search, dt, scores = (
-            self._search._replace(error=self._error),
-            self._scheme[1],
-            (self.loss, self.aic),
-        )
+        search, dt = self._search._replace(error=self._error), self._scheme[1]
+        scores = self.loss, self.aic
         return summarise(self._objective, search, dt, self._noise, scores, intervals, level, notes)
 
     @cached_property
@@ -334,9 +316,8 @@ class Fit:
     def _workers(self) -> Any:
         """The fit's executor while it is open, and local threads after that."""
         client = getattr(self._executor, "_client", None)
-        if (
-            getattr(client, "status", "running") != "running"
-        ):  # Dask's has no error of a fixed type.
+        # A closed Dask client raises no error of a fixed type, so its status is read.
+        if getattr(client, "status", "running") != "running":
             self._executor = None
         if self._executor is not None:
             try:
@@ -357,51 +338,52 @@ class Fit:
             )
         return self._intervals[level]
 
-    def _times_to_draw(self, column: Column, end: float) -> Array:
-        """An even grid, and both sides of each dose, so that it is drawn as a jump."""
-        # These have a value only at a row, so the curve joins the rows.
-        if column.uneven:
-            return column.rhythm.rows_to(end)
-        if column.weekday:
-            return np.arange(column.reports[0], end + ROUNDING)
-        # With a step that is a power of two, these times suit the grid integrator.
-        times = np.append(np.arange(0, end, 2 ** np.floor(np.log2(end / 150))), end)
-        instance = instance_of(self.model)
-        events = (
-            instance.events if column.parts[0].flows is None else [p.time for p in instance.pulses]
-        )
-        # A dose leaves a flow's count one period after it came.
-        jumps = np.add.outer(events, [0.0, *column.periods]).ravel()
-        jumps -= column.ends(column.times[:1]) - column.times[0]
-        times = np.unique([*times, *(jumps - 1e-6 * end), *(jumps + 1e-6 * end)])
-        return times[(times >= 0) & (times <= end)]
-
     def _predicted(self, times: list[Array], level: float | None) -> list[Array]:
         """For each column at its own times: the fit, and the two edges of its band, if any."""
         if level is not None:
             _check_level(level)
-        objective, columns = self._objective, self._objective.noise.columns
-        masks = [c.covers(own, c.before(own)) for c, own in zip(columns, times, strict=True)]
-        predictor, _, doubts = objective.predictor.ahead(times, masks).refined(self._values)
-        for doubt in doubts:
-            warn(doubt)
-        tables = [np.full((1 if level is None else 3, own.size), math.nan) for own in times]
-        with np.errstate(all="ignore"):
-            means = predictor.unchecked(self._values).columns
-        for table, mask, mean in zip(tables, masks, means, strict=True):
-            table[0, mask] = np.where(np.isfinite(mean), mean, math.nan)
+        predictor = self._objective.predictor
+        best = predictive.Draws(predictor, self._values[None], np.array([self._noise]))
+        curves = predictive.observations(best, times, None)
         if level is None:
-            return tables
-        if not all(np.isfinite(mean).all() for mean in means):
-            masks = [~np.isnan(table[0]) for table in tables]
-            predictor = predictor.ahead(times, masks)
+            return curves
         workers = self._workers()
-        if not self._draws:
-            self._draws = bands.draw_parameters(objective, self._curvature, self._seed, workers)
-        edges = bands.bands(predictor, self._draws, self._noise, level, self._seed, workers)
-        for table, mask, band in zip(tables, masks, edges, strict=True):
-            table[1:, mask] = band
-        return tables
+        if self._refits is None:
+            self._refits = draw_parameters(self._objective, self._curvature, self._seed, workers)
+        draws = predictive.Draws(predictor, *self._refits, workers)
+        samples = predictive.observations(draws, times, self._seed, smooth=True)
+        found = []
+        for column, curve, sample in zip(predictor.columns, curves, samples, strict=True):
+            edges = predictive.quantiles(sample, [(1 - level) / 2, (1 + level) / 2], exact=True)
+            known = curve[np.isfinite(curve)]
+            if column.values.min() >= 0 and known.min(initial=0) >= -1e-9 * known.max(initial=0):
+                edges = edges.clip(0)  # Normal noise does not know that these are never negative.
+            found.append(np.vstack([curve, edges]))
+        return found
+
+
+def record(fit: Fit, level: float | None) -> dict[str, Any]:
+    """Return a fit's results as plain values, under the keys of the saved file."""
+    (method, dt), timeline = fit._scheme, fit._objective.predictor.timeline
+    intervals, doubts = ({}, []) if level is None else fit._profiled(level)
+    return {
+        "parameters": fit._own,
+        "observation_parameters": {n: v for n, v in fit.parameters.items() if n not in fit._own},
+        "method": method,
+        "dt": dt,
+        "start": timeline.name(0) if timeline.dated else timeline.start,
+        "level": level,
+        "intervals": intervals,
+        "dispersion": fit.dispersion,
+        "loss": fit.loss,
+        "aic": fit.aic,
+        "warnings": [*fit._doubts, *fit._noise_doubts, *doubts],
+    }
+
+
+def noise_doubts(fit: Fit) -> list[str]:
+    """Return the warnings that a fit's intervals and bands give. Its summary has them too."""
+    return fit._noise_doubts
 
 
 def _check_level(level: Any) -> None:

@@ -11,12 +11,14 @@ from typing import Any, NamedTuple
 import attrs
 import numpy as np
 
-from fracomp.inference.objective import Objective, Optimum
+from fracomp.inference.objective import Objective
+from fracomp.inference.problem import Optimum
 from fracomp.parallel.executors import run_tasks
 from fracomp.support.arrays import Array
 from fracomp.support.errors import SolverError
 
 Intervals = dict[str, tuple[float, float]]
+_BISECTIONS = 40
 
 
 class Curvature(NamedTuple):
@@ -44,7 +46,7 @@ def curvature_at(objective: Objective, values: Array, noise: Array) -> Curvature
     # On data with no noise, the error of the Jacobian would pass for information.
     trusted = 1 / (1e-4 * objective.noise.precision(noise)[1]).max(initial=1)
     _, sizes, axes = np.linalg.svd(trusted * jacobian, full_matrices=False)
-    to_shares = space.jacobian(point) / space.stretch(values)[:, None]
+    to_shares = objective.slopes(point) / space.stretch(values)[:, None]
     spread = to_shares @ axes.T / np.maximum(sizes, 1e-2)
     return Curvature(point, noise, found.values, jacobian, spread @ spread.T)
 
@@ -52,20 +54,44 @@ def curvature_at(objective: Objective, values: Array, noise: Array) -> Curvature
 def laplace_intervals(
     objective: Objective, values: Array, covariance: Array, level: float
 ) -> Intervals:
-    """From the normal distribution with the Gauss–Newton curvature, and cut at the bounds."""
+    """From the normal distribution with the Gauss–Newton curvature, cut to the valid values."""
     space, errors = objective.space, np.sqrt(np.diag(covariance))
     reach = objective.noise.quantile(level, objective.freedom) * errors * space.stretch(values)
     reach[errors > 1] = np.inf  # The data says nothing of it, on whatever scale.
-    low, high = ((values + sign * reach).clip(space.low, space.high).tolist() for sign in (-1, 1))
-    return dict(zip(objective.names, zip(low, high, strict=True), strict=True))
+    low, high = ((values + sign * reach).clip(space.low, space.high) for sign in (-1, 1))
+    return {
+        name: (
+            _last_valid(objective, values, index, low[index]),
+            _last_valid(objective, values, index, high[index]),
+        )
+        for index, name in enumerate(objective.names)
+    }
+
+
+def _last_valid(objective: Objective, values: Array, index: int, end: float) -> float:
+    """Return ``end`` or, if the model refuses it, the furthest value towards it that is valid."""
+    if any(index in pair for pair in objective.space.ordered):
+        return float(end)  # Its partner can make room for it.
+    trial, inside = values.copy(), values[index]
+    trial[index] = end
+    if objective.is_valid(trial):
+        return float(end)
+    for _ in range(_BISECTIONS):
+        trial[index] = (inside + end) / 2
+        inside, end = (trial[index], end) if objective.is_valid(trial) else (inside, trial[index])
+    return float(inside)
 
 
 class _Point(NamedTuple):
+    """A point of a profile: each value's share of its range, and the root z of the rise."""
+
     shares: Array
     z: float
 
 
 class _End(NamedTuple):
+    """One end of an interval, the best fit met on the way, and why the end may be wrong."""
+
     value: float
     best: Optimum
     trouble: str = ""
@@ -103,6 +129,7 @@ def _end(
     target: float,
     side: tuple[int, int],
 ) -> _End:
+    """Follow one parameter's profile outwards until z reaches ``target``, and then bracket that."""
     (index, sign), space, best = side, objective.space, optima[0]
 
     def point_of(optimum: Optimum) -> _Point:
@@ -113,7 +140,7 @@ def _end(
         nonlocal best
         held = attrs.evolve(objective, space=space.holding(index, space.value(index, share)))
         starts = [held.space.values(held.space.point(space.spread(guess))) for guess in guesses]
-        found = held.descend(min(starts, key=objective.cost), 40, 1e-6)
+        found = held.descend(held.space.point(min(starts, key=objective.cost)), 40, 1e-6)
         best = min(best, found, key=lambda optimum: optimum.cost)
         point = point_of(found)
         point.shares[index] = share

@@ -15,6 +15,7 @@ from fracomp.inference.columns import Column, read_columns
 from fracomp.inference.frames import align_start
 from fracomp.inference.noise import Noise
 from fracomp.inference.prediction import WEEK, Predictor, RowTimes, announce_differences
+from fracomp.inference.totals import as_increments
 from fracomp.integrators.solution_map import SolutionMap
 from fracomp.integrators.solve import choose_method
 from fracomp.model.model import Model, extended, instance_of
@@ -88,6 +89,7 @@ class Likelihood:
         model, start = align_start(model, data, start)
         assembly, names, owners = _freed(model, free)
         timeline, columns = read_columns(assembly.instance, data, observe, loss, weights, start)
+        columns = [as_increments(column, timeline) for column in columns]
         parts = [part for column in columns for part in column.parts]
         check_used(assembly.instance, names, [e for p in parts for e in (p.value, *p.fields)])
         end = max(float(column.times[-1]) for column in columns)
@@ -119,12 +121,6 @@ class Likelihood:
         with Trial():  # The model's own values need not be solvable.
             return self.unrefined.refined(self.typical)[0]
         return self.unrefined
-
-    _noise = property(lambda self: self.noise)
-    _predictor = property(lambda self: self.predictor)
-    _unrefined = property(lambda self: self.unrefined)
-    _typical = property(lambda self: self.typical)
-    _scheme = property(lambda self: self.scheme)
 
     def __call__(self, x: Any) -> float:
         values, noise = self._split(x)

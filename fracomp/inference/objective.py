@@ -1,64 +1,80 @@
-"""What a fit minimises, and the descent from one point to the nearest optimum."""
+"""A fit as a problem for the search: minus the log-likelihood, within bounds."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
+from concurrent.futures import Executor
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, ClassVar
 
 import attrs
 import numpy as np
 
+from fracomp.inference.descent import Watch, minimise
 from fracomp.inference.likelihood import as_vector
-from fracomp.inference.noise import Noise
-from fracomp.inference.prediction import Predictor
+from fracomp.inference.problem import Effort, Optimum, Penalty, Problem
+from fracomp.inference.search import SAME_COST, Search, checked, descend_once, explore
 from fracomp.inference.space import Space
 from fracomp.support.arrays import Array
-from fracomp.support.errors import Trial
-from fracomp.support.progress import Progress
 
-_FIRST_RADIUS = 0.5
-_SHORTEST = 1e-12
-"""A descent ends when its step, or the radius that bounds it, is as short as this."""
-_CORRECTIONS = 3
-_DAMPINGS = 2.0 ** np.arange(-90, 60)
 _TIE = 1e5
 """Only the ratios of the weekdays' factors matter. A residual this stiff holds their mean at 1."""
-
-
-class Optimum(NamedTuple):
-    values: Array
-    cost: float
-    converged: bool = False
-
-
-class Residuals(NamedTuple):
-    values: Array
-    jacobian: Callable[[], Array]
-    """By the point in the unit cube. It is worked out only when a step is accepted."""
-    means: Array
-
-    @property
-    def cost(self) -> float:
-        return float(self.values @ self.values)
-
-
-Watch = Callable[[Array, Array], None]
-"""Is shown the point and the means at each step of a descent, and may raise to end it."""
+_MOST_TURNS = 8
+"""How often a descent alternates between the parameters and the noise."""
+_MOST_RESPREADS = 3
+"""How often a range from 0 is spread anew."""
 
 
 @attrs.frozen(eq=False)
-class Objective:
-    """Minus a likelihood within bounds, at the most likely noise. It travels whole to a worker."""
+class Objective(Problem):
+    """Its hyperparameters are the noise's parameters, and they take their likeliest values."""
 
-    names: tuple[str, ...]
-    predictor: Predictor
-    noise: Noise
     space: Space
+
+    is_bounded: ClassVar[bool] = True
+    region: ClassVar[str] = "within the bounds"
 
     @property
     def freedom(self) -> int:
         """The number of values that can be chosen independently."""
         return self.space.size - len(self.predictor.weeks)
+
+    @property
+    def axes(self) -> Array:
+        """The weekdays' factors are left out, since the means are all but linear in them."""
+        weeks = self.predictor.weeks
+        return np.arange(weeks[0].start if weeks else self.space.size)
+
+    def effort(self, starts: int | None) -> Effort:
+        size = self.axes.size
+        starts = starts or 2 + 2 * min(max(size, 2), 6)
+        return Effort(2 ** math.ceil(math.log2(max(32 * size, 8 * starts, 128))), starts)
+
+    def spread(self, shares: Array) -> Array:
+        return shares
+
+    def values(self, point: Array) -> Array:
+        return self.space.values(point)
+
+    def slopes(self, point: Array) -> Array:
+        return self.space.jacobian(point)[:-1]
+
+    def penalty(self, hyper: Array | None, point: Array) -> Penalty:
+        ties = np.zeros((len(self.predictor.weeks), point.size))
+        if not self.predictor.weeks:
+            return Penalty(np.empty(0), ties)
+        for row, week in zip(ties, self.predictor.weeks, strict=True):
+            row[week] = _TIE
+        return Penalty(ties @ (self.values(point) - 1), ties @ self.slopes(point))
+
+    def noise_at(self, hyper: Array) -> Array:
+        return hyper
+
+    def position(self, optimum: Optimum) -> Array:
+        """A coordinate says nothing where one order leaves another no room, but a share does."""
+        return self.space.shares(optimum.values)
+
+    def rescored(self, optimum: Optimum) -> Optimum:
+        return optimum._replace(cost=self.cost(optimum.values))
 
     def cost(self, values: Array) -> float:
         """Infinite for a trial that fails."""
@@ -77,145 +93,79 @@ class Objective:
         numbers = as_vector(self.names, () if named else values)
         return -self.cost(numbers) if self.space.allows(numbers) else -math.inf
 
-    def describe(self, values: Array) -> str:
-        return ", ".join(f"{n}={v:.6g}" for n, v in zip(self.names, values, strict=True))
-
-    def residuals(self, noise: Array | None, point: Array) -> Residuals | None:
-        """At a point of the unit cube, or None if it fails. With no ``noise`` they are ratios."""
-        values, weeks = self.space.values(point), self.predictor.weeks
-        if (found := self.predictor.attempt(values)) is None:
-            return None
-        with np.errstate(all="ignore"):
-            measure = (
-                self.noise.ratios if noise is None else partial(self.noise.residuals, noise=noise)
-            )
-            residuals, slopes = measure(found.means)
-            if not np.isfinite(residuals @ residuals):
-                return None
-        ties = np.zeros((len(weeks), values.size))
-        for row, week in zip(ties, weeks, strict=True):
-            row[week] = _TIE
-
-        def jacobian() -> Array:
-            by_values = np.vstack([slopes[:, None] * found.jacobian(), ties])
-            # A slope may be infinite on a face of the cube, as that of a square root is at 0.
-            return np.where(np.isfinite(by_values), by_values, 0) @ self.space.jacobian(point)
-
-        return Residuals(np.append(residuals, ties @ (values - 1)), jacobian, found.means)
-
     def descend(
-        self, values: Array, steps: int, ftol: float, watch: Watch | None = None
+        self,
+        point: Array,
+        steps: int,
+        ftol: float,
+        watch: Watch | None = None,
+        hyper: Array | None = None,
     ) -> Optimum:
-        """Alternate between the parameters and the noise, which barely depend on each other."""
-        noise, point = self.noise, self.space.point(values)
-        if (found := self.predictor.attempt(self.space.values(point))) is None:
-            return Optimum(values, math.inf)
-        means, moving, converged = found.means, self.space.low < self.space.high, True
-        own = noise.estimate(means)
-        for _ in range(8 if moving.any() else 0):
-            point, last, converged = minimise(
-                partial(self.residuals, own), point, steps, ftol, moving, watch
-            )
+        """The noise has its own estimate at any means, so ``hyper`` is not needed."""
+        noise, moving = self.noise, self.space.low < self.space.high
+        if (found := self.predictor.attempt(self.values(point))) is None:
+            return Optimum(point, self.values(point))
+        means, converged = found.means, True
+        sizes = noise.estimate(means)
+        for _ in range(_MOST_TURNS):
+            if not moving.any():
+                break
+            residuals = partial(self.residuals, sizes)
+            point, last, converged = minimise(residuals, point, steps, ftol, moving, watch)
             means = means if last is None else last.means
-            before, own = noise.log_density(means, own), noise.estimate(means)
-            gain = noise.log_density(means, own) - before
+            before, sizes = noise.log_density(means, sizes), noise.estimate(means)
+            gain = noise.log_density(means, sizes) - before
             if noise.only_squares or gain < max(1e3 * ftol, 1e-5):
                 break
             steps = max(steps // 2, 10)
-        return Optimum(self.space.values(point), -noise.log_density(means, own), converged)
+        cost = -noise.log_density(means, sizes)
+        return Optimum(point, self.values(point), cost, converged, sizes)
 
 
-def minimise(
-    function: Callable[[Array], Residuals | None],
-    point: Array,
-    steps: int,
-    ftol: float,
-    moving: Array | bool = True,
-    watch: Watch | None = None,
-) -> tuple[Array, Residuals | None, bool]:
-    """Levenberg–Marquardt steps in the cube, for the coordinates that are ``moving``.
+def best_fit(
+    objective: Objective,
+    guess: Array,
+    screen: bool,
+    starts: int | None,
+    seed: int,
+    executor: Executor | None,
+) -> tuple[Objective, Search]:
+    """Search from the values ``guess``: by one descent or, if ``screen``, all over the bounds.
 
-    An epidemic's parameters trade off along narrow, curved valleys. So a step that disappoints is
-    solved again with the same Jacobian, allowing for what the linear model missed. That costs one
-    solve and bends the step along the valley, where scipy's methods take many short ones.
-
-    Returns the end point, its residuals, and whether it converged.
+    The objective is returned too, since its space may be spread anew and its solver refined.
     """
-    if (here := function(point)) is None:
-        return point, None, False
-    radius = _FIRST_RADIUS
-    with Progress("Fitting", 1) as progress, np.errstate(all="ignore"):
-        for _ in range(steps):
-            if watch is not None:
-                watch(point, here.means)
-            with Trial() as beside:  # A kernel may be invalid on both sides of these values.
-                jacobian = here.jacobian()
-            if beside.failure:
-                break
-            gradient, gain = here.values @ jacobian, 0.0
-            free = moving & np.where(gradient > 0, point > 0, point < 1) & jacobian.any(axis=0)
-            while gain <= 0:
-                progress.update(0)
-                step = _damped_step(jacobian, here.values, point, free, radius)
-                trial = step(here.values)
-                length = float(np.linalg.norm(trial - point))
-                hoped = here.cost - np.sum((here.values + jacobian @ (trial - point)) ** 2)
-                if not (min(length, radius) > _SHORTEST and hoped > 1e-3 * ftol * here.cost):
-                    return point, here, True
-                there = function(trial)
-                for _ in range(_CORRECTIONS):
-                    if there is None or here.cost - there.cost > 0.75 * hoped:
-                        break
-                    bent = step(there.values - jacobian @ (trial - point))
-                    promise = np.sum((there.values + jacobian @ (bent - trial)) ** 2)
-                    if np.linalg.norm(bent - trial) > length or there.cost - promise < 0.1 * hoped:
-                        break
-                    if (better := function(bent)) is None or better.cost >= there.cost:
-                        break
-                    trial, there = bent, better
-                gain = 0.0 if there is None else here.cost - there.cost
-                if gain < 0.25 * hoped:
-                    # A step that slides along a face may be longer than the radius.
-                    radius = min(length, radius) / 4
-                elif gain > 0.75 * hoped:
-                    radius = max(radius, 2 * length)
-            point, here = trial, there or here
-            if max(gain, hoped) < ftol * here.cost:
-                return point, here, True
-    return point, here, False
+
+    def search(objective: Objective, guess: Array) -> Search:
+        point = objective.space.point(guess)
+        if screen:
+            return explore(objective, point, starts, seed, executor)
+        return descend_once(objective, point)
+
+    found = search(objective, guess)
+    for _ in range(_MOST_RESPREADS):
+        space, guess = _closer_to_zero(objective, found.optima[0])
+        if space is objective.space:
+            break
+        closer = attrs.evolve(objective, space=space)
+        again = search(closer, guess)
+        if again.optima[0].cost > found.optima[0].cost + SAME_COST:
+            break
+        objective, found = closer, again
+    return checked(objective, found, executor)
 
 
-def _damped_step(
-    jacobian: Array, residuals: Array, point: Array, free: Array, radius: float
-) -> Callable[[Array], Array]:
-    """The point that least squares give for any residuals, damped to keep these within ``radius``.
+def _closer_to_zero(objective: Objective, best: Optimum) -> tuple[Space, Array]:
+    """Return a space that resolves any tiny value in a range from 0, and the best values seen.
 
-    It closes in on a face by stages, since the slopes often vanish there and would hold it.
+    Within (0, 1), a rate of 1e-8 for each pair of people is lost in one step of a descent.
     """
-    left, sizes, right = np.linalg.svd(jacobian[:, free], full_matrices=False)
-    dampings = sizes.max(initial=0) ** 2 * _DAMPINGS
-    lengths = np.linalg.norm(sizes * (residuals @ left) / (sizes**2 + dampings[:, None]), axis=1)
-    damping = dampings[min(np.count_nonzero(lengths > radius), dampings.size - 1)]
-    matrix = np.vstack([sizes[:, None] * right, math.sqrt(damping) * np.eye(len(right.T))])
-    start = point[free]
-    low, high = np.where(start > 1e-3, start / 10, 0), np.where(start < 0.999, 0.9 + start / 10, 1)
-
-    def step(residuals: Array) -> Array:
-        target = np.append(-residuals @ left, np.zeros(start.size))
-        x, loose = start.copy(), np.ones(start.size, bool)
-        # Go towards the optimum until a limit is met, hold that coordinate, and solve again.
-        while loose.any():
-            way = np.zeros(start.size)
-            way[loose] = np.linalg.lstsq(matrix[:, loose], target - matrix @ (x - start), 1e-15)[0]
-            limits = np.where(way > 0, high, low)
-            shares = np.where(way, (limits - x) / way, np.inf)
-            first = shares.argmin()
-            x += min(shares[first], 1) * way
-            if shares[first] >= 1:
-                break
-            x[first], loose[first] = limits[first], False
-        moved = point.copy()
-        moved[free] = x.clip(0, 1)
-        return moved
-
-    return step
+    space, guess, least = objective.space, best.values, best.cost
+    for index in np.flatnonzero(space.knees).tolist():
+        knee, trials = space.knees[index], np.tile(guess, (25, 1))
+        trials[:, index] = *(knee * np.logspace(-0.5, -12, 24)), 0
+        *costs, at_zero = map(objective.cost, trials)
+        if min(costs) < least - SAME_COST:
+            guess, least = trials[np.argmin(costs)], min(costs)
+        if 0 < guess[index] < knee / 20 and least < at_zero - 2:
+            space = space.resolving(index, guess[index])
+    return space, guess

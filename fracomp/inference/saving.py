@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from fracomp.inference.fit import Fit
+from fracomp.inference.fit import Fit, record
 from fracomp.support.errors import DataError
 from fracomp.support.files import replacing
 
@@ -35,26 +35,8 @@ def write_fit(
     path: str | os.PathLike[str], fit: Fit, model: str, settings: Sequence[str], level: float | None
 ) -> None:
     """``model`` and ``settings`` are as on the command line."""
-    (method, dt), timeline = fit._scheme, fit._objective.predictor.timeline
-    intervals, doubts = ({}, []) if level is None else fit._profiled(level)
-    own = fit._own
-    content = {
-        "format": FORMAT,
-        "version": VERSION,
-        "model": model,
-        "settings": list(settings),
-        "parameters": {n: v for n, v in fit.parameters.items() if n in own},
-        "observation_parameters": {n: v for n, v in fit.parameters.items() if n not in own},
-        "method": method,
-        "dt": dt,
-        "start": timeline.name(0) if timeline.dated else timeline.start,
-        "level": level,
-        "intervals": intervals,
-        "dispersion": fit.dispersion,
-        "loss": fit.loss,
-        "aic": fit.aic,
-        "warnings": [*fit._doubts, *fit._noise_doubts, *doubts],
-    }
+    content = {"format": FORMAT, "version": VERSION, "model": model, "settings": list(settings)}
+    content |= record(fit, level)
     with replacing(path) as scratch:
         scratch.write_text(json.dumps(content, indent=2) + "\n", encoding="utf-8")
 
@@ -78,8 +60,8 @@ def read_fit(path: str | os.PathLike[str]) -> Saved:
         "method": isinstance(content.get("method"), str),
         "dt": "dt" in content and (dt is None or _finite(dt)),
     }
-    for key in (key for key, holds in valid.items() if not holds):
-        raise DataError(f"{path} is damaged: its {key!r} is missing or not valid.", _ORIGIN)
+    if damaged := [key for key, holds in valid.items() if not holds]:
+        raise DataError(f"{path} is damaged: its {damaged[0]!r} is missing or not valid.", _ORIGIN)
     return Saved._make(content.get(key) for key in Saved._fields)
 
 

@@ -8,24 +8,24 @@ import numpy as np
 from fracomp.assembly.assembly import Assembly
 from fracomp.derivation.system import System
 from fracomp.expressions.tree import ONE, Expr, number
-from fracomp.inference.prediction import WEEK, Predictor
+from fracomp.inference.prediction import Predictor
+from fracomp.inference.transform import Between, Transform
 from fracomp.kernels import MittagLeffler, MittagLefflerInfectivity
 from fracomp.kernels.tempered import untempered
 from fracomp.studies.ranges import read_pair
 from fracomp.support.arrays import Array
 from fracomp.support.errors import ModelError, located
+from fracomp.support.periods import WEEK
 
 _FROM_ZERO = 200
 """At first, the knee of a range from 0 is its top over this."""
 
 
-class Space:
-    """Bounds, and ``ordered`` pairs of indices with first ≤ second ≤ first + 1.
+class Space(Transform):
+    """The transform of a fit. Each coordinate is a share, from 0 to 1, of a value's range.
 
-    The second of a pair ranges over what the first leaves it. So every point of the cube is
-    allowed, and the optimiser needs no constraint but the cube's faces. Rates and sizes are
-    spread by their logarithm, and those marked ``linear`` evenly. A range from 0 is spread evenly
-    below its knee.
+    Rates and sizes are spread by their logarithm, and those marked ``linear`` evenly. A range from
+    0 has no logarithm, so it is spread evenly below a small value, its *knee*.
     """
 
     def __init__(
@@ -36,9 +36,9 @@ class Space:
         linear: Array,
         knees: Array | None = None,
     ) -> None:
-        self.low, self.high = low.copy(), high.copy()
-        self.ordered, self._linear = ordered, linear | (low < 0)
-        self.size = low.size
+        super().__init__(range(low.size), np.zeros(low.size), low.copy(), high.copy(), ordered)
+        self.size, self._linear = low.size, linear | (low < 0)
+        # Each order's bounds narrow its partner's, and so on along a chain of pairs.
         for first, second in [*ordered] * len(ordered):
             self.high[first] = min(self.high[first], self.high[second])
             self.low[second] = max(self.low[second], self.low[first])
@@ -52,6 +52,7 @@ class Space:
             self._logs = np.log1p(self._widths / self._bases)
 
     def holding(self, index: int, value: float) -> "Space":
+        """The same space, with one value fixed."""
         low, high = self.low.copy(), self.high.copy()
         low[index] = high[index] = value
         return Space(low, high, self.ordered, self._linear, self.knees)
@@ -88,43 +89,20 @@ class Space:
         """The derivative of each value by its share."""
         return np.where(self._linear, self._widths, (values + self.knees) * self._logs)
 
-    def values(self, point: Array) -> Array:
-        values = self.spread(point)
-        for _, second in [*self.ordered] * len(self.ordered):
-            floor, high = self._floor(second, values)[0], self._ceiling(second, values)[0]
-            values[second] = np.interp(point[second], (0, 1), (floor, high))
-        return values
-
-    def jacobian(self, point: Array) -> Array:
-        """The derivatives of the values by the point."""
-        values = self.values(point)
-        found = np.diag(self.stretch(values))
-        for _, second in [*self.ordered] * len(self.ordered):
-            floor, first = self._floor(second, values)
-            ceiling, top = self._ceiling(second, values)
-            found[second] = 0 if first < 0 else (1 - point[second]) * found[first]
-            found[second] += 0 if top < 0 else point[second] * found[top]
-            found[second, second] = ceiling - floor
-        return found
-
     def point(self, values: Array) -> Array:
+        """The coordinates of the nearest values that are allowed."""
         values, point = values.clip(self.low, self.high), self.shares(values)
-        for _, second in self.ordered:
-            floor, high = self._floor(second, values)[0], self._ceiling(second, values)[0]
-            point[second] = np.interp(values[second], (floor, high), (0, 1))
+        for index, firsts in self._seconds:
+            point[index] = np.interp(values[index], self._range(index, firsts, values)[1], (0, 1))
         return point
 
-    def _floor(self, index: int, values: Array) -> tuple[float, int]:
-        """The least that an order may be, and the order that sets it, or -1 for its bound."""
-        return max(
-            [(self.low[index], -1), *((values[a], a) for a, b in self.ordered if b == index)]
-        )
+    def _separately(self, coordinates: Array) -> tuple[Array, Array]:
+        values = self.spread(coordinates)
+        return values, self.stretch(values)
 
-    def _ceiling(self, index: int, values: Array) -> tuple[float, int]:
-        """The most that an order may be, likewise."""
-        return min(
-            [(self.high[index], -1), *((values[a] + 1, a) for a, b in self.ordered if b == index)]
-        )
+    def _between(self, index: int, coordinate: float, floor: float, ceiling: float) -> Between:
+        value = float(np.interp(coordinate, (0, 1), (floor, ceiling)))
+        return Between(value, ceiling - floor, (1 - coordinate, coordinate))
 
 
 def read_bounds(free: Any) -> dict[str, tuple[float, float]]:
@@ -188,7 +166,8 @@ def space_of(predictor: Predictor, bounds: Mapping[str, tuple[float, float]]) ->
             (a, least), (b, most) = (role(expr, group) for expr in pair)
             orders[[index for index in (a, b) if index is not None]] = True
             if a is not None and b is not None:
-                ordered |= {(a, b)} if a != b else set()
+                if a != b:
+                    ordered.add((a, b))
             elif a is not None and most is not None:
                 low[a], high[a] = max(low[a], most - 1), min(high[a], most)
             elif b is not None and least is not None:
@@ -197,7 +176,8 @@ def space_of(predictor: Predictor, bounds: Mapping[str, tuple[float, float]]) ->
     low[orders & (low <= 0)] = 0.01
     high[orders] = np.minimum(high[orders], 2)
     space = Space(low, high, sorted(ordered), orders | (np.arange(low.size) >= len(names)))
-    for name in (names[index] for index in np.flatnonzero(space.low >= space.high)):
+    if (empty := np.flatnonzero(space.low >= space.high)).size:
+        name = names[empty[0]]
         raise ModelError(
             f"The bounds ({bounds[name][0]:g}, {bounds[name][1]:g}) leave {name!r} no "
             "room, since orders lie in (0, 1] and an infectivity needs alpha <= beta <= 1 + alpha.",

@@ -1,4 +1,4 @@
-"""Data with the bands of a forecast, and the reproduction number below."""
+"""Data with a model's curves and bands, and below them the residuals or R(t)."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -11,73 +11,105 @@ from fracomp.support.arrays import Array
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+LEVELS = 0.5, 0.05, 0.95, 0.25, 0.75
+"""The quantiles of a forecast that make up its ``Fan.curves``."""
+TITLE = "data, median, 50% and 90% bands"
+
 
 class Fan(NamedTuple):
+    """One column of data, and what a model says of it."""
+
     label: Any
     colour: int
     along: Array
-    bands: Array
-    """The quantiles 0.05, 0.25, 0.5, 0.75 and 0.95."""
+    """The dates, or the numbers, of the curves."""
+    curves: Array
+    """The central curve, and then the low and the high edge of each band."""
     when: Array = np.empty(0)
     """The dates, or the numbers, of the data."""
     values: Array = np.empty(0)
+    residuals: Array | None = None
 
 
-def plot_forecast(
-    unit: str, fans: Sequence[Fan], numbers: Fan | None, now: Any, ax: "Axes | None"
+def plot_fans(
+    fans: Sequence[Fan],
+    title: str,
+    unit: str,
+    ax: "Axes | None",
+    *,
+    below: Fan | None = None,
+    end_of_data: Any = None,
 ) -> "Axes":
-    """``now`` is where the data ends, if the fans go on. ``unit`` labels undated times."""
-    from matplotlib.lines import Line2D
-    from matplotlib.patches import Patch
+    """Draw the fans, in panels if they differ tenfold in size, and return the top axes.
 
+    Args:
+        fans: If they have residuals, those get a panel at the foot.
+        title: That of the legend.
+        unit: The label of times that are not dates.
+        ax: The axes whose place the panels take, or None for a new figure.
+        below: The reproduction number, for a panel of its own.
+        end_of_data: The time after this is shaded, as a forecast.
+    """
     groups = by_size([np.abs(fan.values).max() for fan in fans])
-    made = panels(ax, [2] * len(groups) + [1.2] * (numbers is not None))
+    has_residuals = fans[0].residuals is not None
+    heights: list[float] = [3 if len(groups) == 1 else 1.8] * len(groups)
+    if has_residuals or below is not None:
+        heights.append(1.2)
+    made = panels(ax, heights)
     if ax is None:
-        made[0].figure.set_size_inches(8, max(4.5, 1 + 1.9 * len(made)))
+        made[0].figure.set_size_inches(8, max(4.8, 1 + 1.7 * len(made)))
     for panel, group in zip(made, groups, strict=False):
-        own = [fans[index] for index in group]
-        for fan in own:
-            _draw(panel, fan)
-            style = dict(color=colour(fan.colour) if own[1:] else "0.15", label=plain(fan.label))
-            panel.plot(fan.when, fan.values, "o", ms=3.5 if fan.when.size < 60 else 2, **style)
-        panel.set_ylabel("observed" if own[1:] else plain(own[0].label))
-        if own[1:]:
-            panel.legend(loc="upper left")
-        _frame(panel, own)
-    if numbers is not None:
-        _draw(made[-1], numbers)
+        _draw_data(panel, [fans[index] for index in group], title if panel is made[0] else None)
+    if has_residuals:
+        for fan in fans:
+            _draw_points(made[-1], fan, fan.residuals)
+        made[-1].axhline(0, color="0.5", lw=0.8, zorder=0)
+        made[-1].set_ylabel("residual / sd")
+    elif below is not None:
+        _draw_curves(made[-1], below)
         made[-1].axhline(1, color="0.3", lw=0.8, ls=":")
-        made[-1].set_ylabel(numbers.label)
-    for panel in made if now is not None else ():
-        panel.axvline(now, color="0.3", lw=0.8, ls="--")
-    key = [
-        Line2D([], [], color="0.15", marker="o", ms=3, ls="", label="data"),
-        Line2D([], [], color="0.3", label="median"),
-        Patch(color="0.3", alpha=0.45, lw=0, label="50%"),
-        Patch(color="0.3", alpha=0.18, lw=0, label="90%"),
-        Line2D([], [], color="0.3", lw=0.8, ls="--", label="end of data"),
-    ][: 4 + (now is not None)]
-    if (names := made[0].get_legend()) is not None:
-        made[0].add_artist(names)
-    made[0].legend(handles=key, loc="lower right", bbox_to_anchor=(1, 1), ncols=5, frameon=False)
+        made[-1].set_ylabel(below.label)
+    if end_of_data is not None:
+        _shade_forecast(made, end_of_data, max(fan.along[-1] for fan in fans))
     label_time(made[-1], plain(unit))
     return made[0]
 
 
-def _draw(panel: "Axes", fan: Fan) -> None:
+def _draw_data(panel: "Axes", fans: Sequence[Fan], title: str | None) -> None:
+    for fan in fans:
+        _draw_curves(panel, fan)
+        # Alone in its panel, a column's data shows best in a colour other than its bands'.
+        _draw_points(panel, fan, fan.values, "0.15" if len(fans) == 1 else None)
+    panel.legend(title=title)
+    panel.set_ylabel(plain(fans[0].label) if len(fans) == 1 else "observed")
+    # A band can be so wide that it would flatten the data.
+    shown = np.hstack([np.append(fan.values, fan.curves[0]) for fan in fans])
+    low, high = panel.get_ylim()
+    if (size := np.nanmax(np.abs(shown))) > 0:
+        floor = -0.03 * size if np.nanmin(shown) >= 0 else -2 * size
+        panel.set_ylim(max(low, floor), min(high, 2 * size))
+    if 1e3 <= size < 1e12 and high - low > 10:
+        panel.yaxis.set_major_formatter("{x:,.0f}")
+
+
+def _draw_curves(panel: "Axes", fan: Fan) -> None:
     shade = colour(fan.colour)
-    panel.fill_between(fan.along, *fan.bands[[0, 4]], color=shade, alpha=0.18, lw=0)
-    panel.fill_between(fan.along, *fan.bands[[1, 3]], color=shade, alpha=0.33, lw=0)
-    panel.plot(fan.along, fan.bands[2], color=shade, lw=1.2)
+    for low, high in zip(fan.curves[1::2], fan.curves[2::2], strict=True):
+        panel.fill_between(fan.along, low, high, color=shade, alpha=0.22, lw=0)
+    panel.plot(fan.along, fan.curves[0], color=shade, lw=1.3)
     panel.margins(x=0.01)
     panel.grid(axis="y", color="0.92")
     panel.set_axisbelow(True)
 
 
-def _frame(panel: "Axes", fans: Sequence[Fan]) -> None:
-    """The outer band of a forecast can grow so large that it would flatten the data."""
-    shown = np.hstack([np.append(fan.values, fan.bands[2]) for fan in fans])
-    (low, high), top = panel.get_ylim(), np.nanmax(shown)
-    panel.set_ylim(0 if np.nanmin(shown) >= 0 else low, min(high, 2 * top) if top > 0 else high)
-    if top >= 1000:
-        panel.yaxis.set_major_formatter("{x:,.0f}")
+def _draw_points(panel: "Axes", fan: Fan, values: Any, shade: str | None = None) -> None:
+    size = 3.5 if fan.when.size < 60 else 2
+    shade = shade or colour(fan.colour)
+    panel.plot(fan.when, values, "o", ms=size, color=shade, label=plain(fan.label))
+
+
+def _shade_forecast(made: Sequence["Axes"], start: Any, end: Any) -> None:
+    for panel in made:
+        panel.axvspan(start, end, color="0.95", lw=0, zorder=0)
+    across = made[0].get_xaxis_transform()
+    made[0].text(end, 1.01, "forecast", transform=across, ha="right", color="0.4", size="small")

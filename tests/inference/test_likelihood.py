@@ -114,6 +114,7 @@ def test_derivatives_through_groups_and_all_that_a_report_can_have():
         ),
     }
     data = pd.DataFrame(np.random.default_rng(0).poisson(20, (25, 4)), columns=list(observe))
+    data["moved"] = data["moved"].cumsum()
     free = ["sigma", "sigma[a]", "share@0", "share@10", "lag", "cap", "day"]
     likelihood = fc.Likelihood(model, data, observe, free, "poisson", rtol=1e-8)
     assert likelihood.names[7:] == tuple(f"weekday[late, {day}]" for day in range(7))

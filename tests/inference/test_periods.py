@@ -185,7 +185,7 @@ def backtest(data, observe, origin, **options):
 
 @pytest.mark.parametrize("window", [None, 5])
 def test_a_backtest_takes_each_row_to_be_as_complete_as_it_is(window):
-    days = in_the_file(np.arange(1, 61), 1)
+    days = in_the_file(np.arange(1, 61), 1).round()
     table = backtest(days, LATE, days.index[39], horizons=[1, 18], window=window)
     assert list(table["median"]) == pytest.approx(list(days.iloc[[40, 57]]), rel=0.1)
 

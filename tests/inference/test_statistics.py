@@ -248,11 +248,11 @@ def test_noise_that_is_not_as_assumed_is_reported():
 
 def test_totals_and_fractions_are_reported_however_few_the_rows():
     counts = pd.Series([48, 57, 41, 52, 60, 45, 49, 55], range(1, 9))
-    for text, (data, observe) in {
-        "are running totals": (counts.cumsum(), fc.Flow(None, "X", cumulative=True)),
-        "holds fractions": (counts.rolling(3).mean(), ARRIVALS),
+    for text, (data, observe, loss) in {
+        "are running totals": (counts.cumsum(), fc.Flow(None, "X", cumulative=True), "squares"),
+        "holds fractions": (counts.rolling(3).mean(), ARRIVALS, "poisson"),
     }.items():
-        fit = fc.fit(line(), data, observe, RATE, "poisson", start=0, starts=1)
+        fit = fc.fit(line(), data, observe, RATE, loss, start=0, starts=1)
         with pytest.warns(fc.FracompWarning, match=text):
             fit.intervals()
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fracomp.declaration.values import is_number
-from fracomp.inference.bayes import predictive
+from fracomp.inference.bayes.posterior import reported_forecasts
 from fracomp.inference.bayes.sample import sample
 from fracomp.inference.bayes.scores import LEVELS, baseline, weighted_interval_score
 from fracomp.inference.columns import UpTo
@@ -16,6 +16,7 @@ from fracomp.inference.frames import as_table, column_of
 from fracomp.inference.timeline import as_date, label, unit_of
 from fracomp.model import Model
 from fracomp.parallel.executors import run_tasks
+from fracomp.plotting import forecasts as plots
 from fracomp.support.errors import DataError, FracompError, ModelError, held_warnings, warn
 from fracomp.support.text import amount, table
 
@@ -118,21 +119,16 @@ def _forecasts(
     try:
         with held_warnings() as said:
             posterior = sample(model, given[given.index >= first], observe, priors, **options)
-            timeline, columns = posterior._timeline, posterior._columns
-            times = timeline.times(ahead)
-            futures, wanted = posterior._futures(times[-1]), [times] * len(columns)
-            paths = predictive.observations(
-                posterior._target, futures, wanted, None, posterior._seed, truncated=True
-            )
+            timeline, forecasts = reported_forecasts(posterior, ahead, np.array(LEVELS))
     except FracompError as error:
         raise type(error)(f"{where}: {error.message}", error.hint) from error
     for message in said:
         warn(f"{where}: {message}")
-    every, horizons, tables = timeline.times(rows.index), np.arange(1, times.size + 1), []
-    for column, draws in zip(columns, paths, strict=True):
+    every, times = timeline.times(rows.index), timeline.times(ahead)
+    horizons, tables = np.arange(1, times.size + 1), []
+    for column, own in forecasts:
         values = column_of(rows, column.name)
         past = ~np.isnan(values) & (every <= column.times[-1])
-        own = posterior._table(column, times, np.array(LEVELS), draws)
         own.insert(0, "horizon", horizons.repeat(len(LEVELS)))
         own.insert(0, "origin", origin)
         own["observed"] = values[place + horizons].repeat(len(LEVELS))
@@ -181,20 +177,20 @@ class Backtest:
 
     def plot(self, ax: Any = None) -> Any:
         """Draw each origin's median, 50% and 90% bands over the data, and return the top axes."""
-        from fracomp.plotting.forecasts import Fan, plot_forecast
-
-        drawn = self.forecasts[self.forecasts["quantile"].isin([0.05, 0.25, 0.5, 0.75, 0.95])]
-        fans = []
-        for index, (name, own) in enumerate(drawn.groupby("column", sort=False)):
-            runs = [run for _, run in own.groupby("origin")]
-            # A gap after each origin's run keeps the bands apart.
-            along = np.hstack([run.iloc[[*range(0, len(run), 5), -1], 3] for run in runs])
-            bands = np.hstack([np.append(run["value"], [np.nan] * 5) for run in runs])
+        fans, places = [], [LEVELS.index(level) for level in plots.LEVELS]
+        for index, (name, own) in enumerate(self.forecasts.groupby("column", sort=False)):
+            times, curves = [], []
+            for _, run in own.groupby("origin"):
+                dates = run["date" if "date" in run else "t"].to_numpy()[:: len(LEVELS)]
+                # A gap after each origin's run keeps the bands apart.
+                times += [dates, dates[-1:]]
+                curves += [run["value"].to_numpy().reshape(dates.size, -1), [np.nan] * len(LEVELS)]
+            along, bands = np.hstack(times), np.vstack(curves).T[places]
             values = column_of(self._rows, name)
             shown = ~np.isnan(values) & (self._rows.index <= along.max())
             when = self._rows.index[shown].to_numpy()
-            fans.append(Fan(name, index, along, bands.reshape(-1, 5).T, when, values[shown]))
-        return plot_forecast(unit_of(self._rows.index), fans, None, None, ax)
+            fans.append(plots.Fan(name, index, along, bands, when, values[shown]))
+        return plots.plot_fans(fans, plots.TITLE, unit_of(self._rows.index), ax)
 
     def __str__(self) -> str:
         rows = [["column", "WIS", "baseline's", "ratio", "in 50%", "in 90%"]]

@@ -7,24 +7,32 @@ import attrs
 import numpy as np
 
 from fracomp.assembly.varying import base_name
-from fracomp.inference.bayes.laplace import Laplace, Mode
+from fracomp.inference.bayes.laplace import Laplace
 from fracomp.inference.bayes.posterior import Posterior
 from fracomp.inference.bayes.target import Target
-from fracomp.inference.likelihood import Likelihood
+from fracomp.inference.problem import Optimum, Problem
 from fracomp.support.arrays import Array
 
 _CHECKED = 20
 """So many draws are solved again."""
+_NEGLIGIBLE = 5
+"""A draw whose log-weight is this far below the median stands for next to none of the posterior."""
+_MOST_WASTED, _MOST_MISSED = 0.04, 0.15
+"""Beyond either share, a 5% or 95% quantile of Laplace's draws is far from the posterior's."""
+_WIDER, _WIDE_DRAWS, _MOST_JUDGED = 2.2, 400, 1000
+"""The tails are probed by so many draws with so many times the spread, beside some plain ones."""
+_MOST_PROBED = 12
+"""In more dimensions, hardly any wide draw has a weight."""
 
 
-def doubts_of_modes(density: Laplace, modes: Sequence[Mode]) -> Iterator[str]:
+def doubts_of_modes(density: Laplace, modes: Sequence[Optimum]) -> Iterator[str]:
     """Chains start near the best mode, so they may all agree and yet miss another."""
     best, prior = modes[0], density.prior
     for mode in modes[1:]:
-        if mode.settled and mode.log_mass > best.log_mass - 3 and density.distance(mode) > 8:
-            scores = np.append(best.hyper, best.inner), np.append(mode.hyper, mode.inner)
+        if mode.converged and mode.cost < best.cost + 3 and density.distance(mode) > 8:
+            scores = [density.problem.coordinates(own.point, own.hyper) for own in (best, mode)]
             index = np.abs(scores[0] - scores[1])[: len(prior.places)].argmax()
-            here, there = (prior(own)[0][prior.places[index]] for own in scores)
+            here, there = (prior.values(own)[prior.places[index]] for own in scores)
             yield (
                 f"The posterior has a second mode of like weight, with "
                 f"{prior.names[prior.places[index]]} near {there:.3g} and not {here:.3g}, which "
@@ -43,7 +51,8 @@ def doubts_of_chains(posterior: Posterior, statistics: dict[str, Array]) -> Iter
         )
     moving = summary[summary["sd"] > 0]
     # Short chains that agree pass 1.01 by chance.
-    limit = 1.01 + 10 / diverged.shape[1] * (diverged.shape[1] < 1000)
+    length = diverged.shape[1]
+    limit = 1.01 + (10 / length if length < 1000 else 0)
     if moving.empty or not moving["r_hat"].max() <= limit:
         worst = moving["r_hat"].nlargest(3)
         listed = ", ".join(f"{r_hat:.3f} for {name}" for name, r_hat in worst.items())
@@ -59,25 +68,50 @@ def doubts_of_chains(posterior: Posterior, statistics: dict[str, Array]) -> Iter
         )
 
 
-def doubts_of_laplace(density: Laplace, mode: Mode, points: Array) -> Iterator[str]:
-    if not mode.settled:
+def doubts_of_laplace(
+    density: Laplace, mode: Optimum, points: Array, log_weights: Array, rng: np.random.Generator
+) -> Iterator[str]:
+    """Judge the approximation by the importance weights of its draws."""
+    if not mode.converged:
         yield (
             "The search for the posterior's mode did not settle, so the approximation about it "
             "may be poor. Use method='nuts', or narrow the priors."
         )
-    top = density(np.zeros(density.size))[0]
-    losses = np.array([top - point @ point / 2 - density(point)[0] for point in points[:50]])
-    if (invalid := np.mean(losses == math.inf)) > 0.1:
-        yield (
-            f"The model cannot be solved at about {invalid:.0%} of the draws. Keep the priors to "
-            "values at which it is valid, or use method='nuts'."
-        )
-    elif np.median(losses) > max(10, density.size):
-        yield (
-            "The posterior is far from normal: a typical draw of the approximation is "
-            f"{np.median(losses):.0f} lower in log-density than it should be, so its bands are too "
-            "wide. Use method='nuts', or narrow the priors of parameters that trade off."
-        )
+    # The weights spread more with each dimension, even where every marginal is good.
+    negligible = np.median(log_weights) - _NEGLIGIBLE - density.size / 4
+    if (wasted := np.mean(log_weights < negligible)) > _MOST_WASTED:
+        fault = f"{wasted:.0%} of the approximation's draws are at values that it rules out"
+    elif (missed := _missed_tail(density, points, log_weights, rng)) > _MOST_MISSED:
+        fault = f"about {missed:.0%} of it lies in a tail that the approximation's draws miss"
+    else:
+        return
+    yield (
+        f"The posterior is far from normal: {fault}, so intervals and bands may be far off. Use "
+        "method='nuts', or narrow the priors of parameters that the data leaves open."
+    )
+
+
+def _missed_tail(
+    density: Laplace, points: Array, log_weights: Array, rng: np.random.Generator
+) -> float:
+    """Return the most that the posterior has beyond the outer 1% of any parameter's draws.
+
+    The draws seldom reach such a tail, so wider ones are added, and all are weighted as draws from
+    the mixture of the two normal distributions.
+    """
+    if density.size > _MOST_PROBED:
+        return 0.0
+    points, log_weights = points[:_MOST_JUDGED], log_weights[:_MOST_JUDGED]
+    wide = _WIDER * rng.standard_normal((_WIDE_DRAWS, density.size))
+    every = np.vstack([points, wide])
+    found = np.append(log_weights, np.nan_to_num(density.log_weights(wide)[0], nan=-math.inf))
+    wide_over_plain = (every**2).sum(axis=1) * (1 - _WIDER**-2) / 2 - density.size * np.log(_WIDER)
+    found -= np.logaddexp(np.log(len(points)), np.log(_WIDE_DRAWS) + wide_over_plain)
+    weights = np.exp(found - found.max())
+    with np.errstate(all="ignore"):
+        inner = np.array([density.coordinates(point) for point in every])[:, density.prior.hyper :]
+    low, high = np.quantile(inner[: len(points)], [0.01, 0.99], axis=0)
+    return float((weights @ np.hstack([inner < low, inner > high])).max(initial=0) / weights.sum())
 
 
 def doubts_of_priors(target: Target, coordinates: Array) -> Iterator[str]:
@@ -93,16 +127,16 @@ def doubts_of_priors(target: Target, coordinates: Array) -> Iterator[str]:
             )
 
 
-def doubts_of_grid(likelihood: Likelihood, values: Array) -> Iterator[str]:
+def doubts_of_grid(problem: Problem, values: Array) -> Iterator[str]:
     """Only an error that differs between the draws changes their weights."""
-    predictor, noise, errors = likelihood._predictor, likelihood._noise, []
+    predictor, noise, errors = problem.predictor, problem.noise, []
     solver = predictor.solver
     step = solver.grid.h / 2 if solver.method == "grid" else math.inf
     finer = predictor.with_solver(attrs.evolve(solver, rtol=solver.rtol / 30, step=step))
     for own in values[:: max(len(values) // _CHECKED, 1)]:
         rough, fine = (each.attempt(own[: predictor.size]) for each in (predictor, finer))
         if rough is not None and fine is not None:
-            sizes = own[predictor.size : len(likelihood.names)]
+            sizes = own[predictor.size : predictor.size + len(noise.names)]
             errors += [noise.log_density(rough.means, sizes) - noise.log_density(fine.means, sizes)]
     if errors and (spread := float(np.std(errors))) > 0.1:
         yield (

@@ -6,13 +6,13 @@ of the logarithm. A score has the prior N(0, 1), and a step N(0, sd²).
 """
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-import networkx as nx
 import numpy as np
 
 from fracomp.inference.bayes.priors import Prior, RandomWalk
+from fracomp.inference.transform import Between, PullBack, Transform
 from fracomp.support.arrays import Array
 
 
@@ -38,8 +38,8 @@ class Walk(NamedTuple):
         return values if self.rule.upper is None else values * (1 - values / self.rule.upper)
 
 
-class JointPrior:
-    """Gives the values at any coordinates.
+class JointPrior(Transform):
+    """The transform of a posterior. Each score sets a value by the quantiles of its prior.
 
     Args:
         names: Those of the values.
@@ -64,11 +64,12 @@ class JointPrior:
     ) -> None:
         self.names, self.walks = tuple(names), walks
         free = {place: own for place, own in priors.items() if isinstance(own, Prior)}
-        self.places = sorted(free, key=lambda place: place not in hyper)
-        self.priors, self.hyper = [free[place] for place in self.places], len(free.keys() & hyper)
         self.fixed = {place: own for place, own in priors.items() if not isinstance(own, Prior)}
-        self._base = np.zeros(len(names) + 1)
-        self._base[list(self.fixed)] = list(self.fixed.values())
+        places = sorted(free, key=lambda place: place not in hyper)
+        self.priors, self.hyper = [free[place] for place in places], len(free.keys() & hyper)
+        fixed = np.array([self.fixed.get(place, 0.0) for place in range(len(names))])
+        low, high = np.reshape([(own.low, own.high) for own in self.priors], (-1, 2)).T
+        super().__init__(places, fixed, low, high, ordered)
         self.size, self._steps = len(free), []
         for walk in walks:
             lags = np.arange(walk.levels.stop - walk.levels.start)
@@ -76,19 +77,13 @@ class JointPrior:
             carried = np.tril(float(walk.rule.persistence) ** np.abs(lags[:, None] - lags))
             self._steps.append((slice(self.size, self.size + lags.size - 1), carried))
             self.size += lags.size - 1
-        graph = nx.DiGraph(ordered)
-        self._ordered = [
-            (self.places.index(second), list(graph.predecessors(second)))
-            for second in sorted(graph, key=lambda place: len(nx.ancestors(graph, place)))
-            if graph.in_degree(second)
-        ]
 
     def precisions(self, hyper: Array) -> tuple[Array, Array]:
         """Of the coordinates after the hyperparameters, with their derivatives by those."""
         found, slopes = np.ones(self.size), np.zeros((self.hyper, self.size))
         for walk, (steps, _) in zip(self.walks, self._steps, strict=True):
             if walk.sd in self.fixed:
-                found[steps] = self._base[walk.sd] ** -2
+                found[steps] = self._fixed[walk.sd] ** -2
             else:
                 index = self.places.index(walk.sd)
                 sd, slope = np.array(self.priors[index](float(hyper[index])))
@@ -97,25 +92,14 @@ class JointPrior:
 
     def hyperparameters(self, hyper: Array) -> Array:
         """The values, of which only these and the fixed ones are filled in."""
-        values = self._base.copy()
+        values = self._fixed.copy()
         for place, prior, score in zip(self.places, self.priors, hyper.tolist(), strict=False):
             values[place] = prior(score)[0]
         return values
 
-    def __call__(self, coordinates: Array) -> tuple[Array, Callable[[Array], Array]]:
-        """The values, and a function from derivatives by them to those by the coordinates.
-
-        After the values comes one more number: the logarithm of the weight that the order of
-        pairs puts on these coordinates. The function overwrites its argument, which may have a
-        second axis.
-        """
-        values, scores = self._base.copy(), coordinates[: len(self.places)].tolist()
-        found = np.array([prior(z) for prior, z in zip(self.priors, scores, strict=True)])
-        values[self.places], slopes = found.reshape(-1, 2).T
-        links = []
-        for index, firsts in self._ordered:
-            slopes[index], own = self._order(values, index, scores[index], firsts)
-            links += own
+    def __call__(self, coordinates: Array) -> tuple[Array, PullBack]:
+        scores = len(self.places)
+        values, to_scores = super().__call__(coordinates[:scores])
         for walk, (steps, carried) in zip(self.walks, self._steps, strict=True):
             first, level = walk.link(values[walk.levels.start]), walk.link(values[walk.level])
             linked = level + carried[:, 0] * (first - level) + carried[:, 1:] @ coordinates[steps]
@@ -130,33 +114,28 @@ class JointPrior:
                 by_coordinates[steps], by_level = by_steps[1:], by_linked.sum(axis=0) - by_steps[0]
                 by_values[walk.levels.start] = by_steps[0] / stretch[0]
                 by_values[walk.level] += by_level / walk.stretch(values[walk.level])
-            for first, second, slope, weight in reversed(links):
-                by_values[first] += slope * by_values[second] + weight * by_values[-1]
-            by_coordinates[: len(scores)] = (by_values[self.places].T * slopes).T
+            by_coordinates[:scores] = to_scores(by_values)
             return by_coordinates
 
         return values, pull_back
 
-    def _order(
-        self, values: Array, index: int, score: float, firsts: list[int]
-    ) -> tuple[float, list[tuple[int, int, float, float]]]:
-        """Put the second of a pair at its quantile within what the first leaves it.
+    def _separately(self, coordinates: Array) -> tuple[Array, Array]:
+        pairs = zip(self.priors, coordinates.tolist(), strict=True)
+        found = np.array([prior(score) for prior, score in pairs]).reshape(-1, 2)
+        return found[:, 0], found[:, 1]
 
-        Returns its slope by its score, and the slopes of it and of the weight by the firsts.
-        """
-        prior, place = self.priors[index], self.places[index]
-        setters = [max(firsts, key=values.__getitem__), min(firsts, key=values.__getitem__)]
-        limits = values[setters] + [0, 1]
-        ends = limits.clip(prior.low, prior.high)
-        (low, high), share = prior.cdf(ends), math.erfc(-score / math.sqrt(2)) / 2
-        values[place] = np.clip(prior.ppf(low + (high - low) * share), *ends)
-        values[-1] += np.log(high - low)
-        *edges, density = prior.pdf([*ends, values[place]])
-        edges = np.where(limits == ends, edges, 0.0)
-        links = [
-            (first, place, edge * part / density, sign * edge / (high - low))
-            for first, edge, part, sign in zip(
-                setters, edges, (1 - share, share), (-1, 1), strict=True
-            )
-        ]
-        return (high - low) * np.exp(-score * score / 2) / math.sqrt(2 * math.pi) / density, links
+    def _between(self, index: int, coordinate: float, floor: float, ceiling: float) -> Between:
+        """The score gives a quantile of the prior, once that is cut to the range."""
+        prior, share = self.priors[index], math.erfc(-coordinate / math.sqrt(2)) / 2
+        below, up_to = prior.cdf(np.array([floor, ceiling]))
+        mass = up_to - below
+        value = np.clip(prior.ppf(below + mass * share), floor, ceiling)
+        at_floor, at_ceiling, density = prior.pdf(np.array([floor, ceiling, value]))
+        normal = math.exp(-coordinate * coordinate / 2) / math.sqrt(2 * math.pi)
+        return Between(
+            value=value,
+            slope=mass * normal / density,
+            by_ends=(at_floor * (1 - share) / density, at_ceiling * share / density),
+            log_weight=np.log(mass),
+            weight_by_ends=(-at_floor / mass, at_ceiling / mass),
+        )

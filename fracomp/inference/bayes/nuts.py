@@ -11,11 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fracomp.inference.bayes.laplace import Laplace
-from fracomp.parallel.batches import POLL
 from fracomp.parallel.processes import run_long_tasks, tick
 from fracomp.support.arrays import Array
 from fracomp.support.extras import import_extra
-from fracomp.support.progress import Progress
+from fracomp.support.progress import POLL, Progress
 
 _STATISTICS = "diverging", "energy", "logp", "n_steps", "step_size"
 _STEPS = 7

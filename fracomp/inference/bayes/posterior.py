@@ -9,20 +9,25 @@ import numpy as np
 from fracomp.analysis.network import Network
 from fracomp.analysis.next_generation import require_infections
 from fracomp.declaration.values import is_number
-from fracomp.inference.bayes import nuts, predictive
+from fracomp.inference import predictive
+from fracomp.inference.bayes import nuts
+from fracomp.inference.bayes.futures import Futures
+from fracomp.inference.bayes.reproduction import reproduction_numbers
 from fracomp.inference.bayes.target import Target
 from fracomp.inference.columns import Column
-from fracomp.inference.frames import matching
+from fracomp.inference.drawing import Drawing, labels, place_of
 from fracomp.inference.timeline import Timeline, forecast_times
+from fracomp.plotting.forecasts import LEVELS, TITLE, Fan, plot_fans
 from fracomp.support.arrays import Array
-from fracomp.support.errors import DataError, ModelError, SolverError, Trial, suggestion
+from fracomp.support.errors import ModelError, SolverError, Trial
 from fracomp.support.text import amount, table
 
 if TYPE_CHECKING:
-    from pandas import DataFrame
+    from pandas import DataFrame, Index
 
 _QUANTILES = 0.05, 0.5, 0.95
-_BANDS = 0.05, 0.25, 0.5, 0.75, 0.95
+_BLACK = 6
+"""The place in the palette of the colour of R(t)."""
 _ENOUGH = 1000
 """No more draws than these are solved for a plot or for the reproduction number."""
 
@@ -46,8 +51,8 @@ class Posterior:
 
         self._target, self._statistics, self._seed = target, statistics, seed
         self._values, prior = values.reshape(-1, values.shape[2]), target.prior
-        self._timeline = target.likelihood._unrefined.timeline
-        self._columns = target.likelihood._noise.columns
+        self._timeline = target.likelihood.unrefined.timeline
+        self._columns = target.likelihood.noise.columns
         free = [place for place in range(len(prior.names)) if place not in prior.fixed]
         free = sorted({*free, *(walk.levels.start for walk in prior.walks)})
         self._names, self._chains = [prior.names[place] for place in free], values[:, :, free]
@@ -105,7 +110,7 @@ class Posterior:
         """
         import pandas as pd
 
-        times, values = self._predicted(t, period, noise)[self._place(column)]
+        times, values = self._predicted(t, period, noise)[place_of(self._columns, column)]
         return pd.DataFrame(values, columns=self._timeline.labels(times)).rename_axis("draw")
 
     def reproduction_number(self, t: Any, quantiles: Any = _QUANTILES) -> "DataFrame":
@@ -118,8 +123,8 @@ class Posterior:
             A long table of ``date`` (or ``t``), ``quantile`` and ``value``.
         """
         levels, times = quantile_levels(quantiles), forecast_times(self._timeline, t)
-        numbers = predictive.reproduction_numbers(self._futures(times[-1], _ENOUGH), times)
-        return self._long(times, levels, _quantiles(numbers, levels, True))
+        numbers = reproduction_numbers(self._futures(times[-1], _ENOUGH), times)
+        return self._long(times, levels, predictive.quantiles(numbers, levels, True))
 
     def plot(
         self, t: Any = None, ax: Any = None, *, column: Any = None, reproduction: bool | None = None
@@ -134,27 +139,24 @@ class Posterior:
             column: Only this one.
             reproduction: Whether to draw R(t) below. By default it is, if the model has one.
         """
-        from fracomp.plotting.forecasts import Fan, plot_forecast
-
-        timeline, last = self._timeline, max(own.times[-1] for own in self._columns)
-        end = last if t is None else max(last, forecast_times(timeline, t)[-1])
-        wanted = range(len(self._columns)) if column is None else [self._place(column)]
-        times = [_times_to_draw(own, end) for own in self._columns]
-        futures, fans, numbers = self._futures(end, _ENOUGH), [], None
-        found = predictive.observations(self._target, futures, times, None, self._seed)
-        for index in wanted:
-            own, bands = self._columns[index], _quantiles(found[index], _BANDS, False)
-            along, when = (timeline.labels(each).to_numpy() for each in (times[index], own.times))
-            fans.append(Fan(own.name, index, along, bands, when, own.values))
+        predictor = self._target.likelihood.unrefined
+        drawing = Drawing(predictor, self._futures(0, _ENOUGH).typical(), t, column)
+        futures, numbers = self._futures(drawing.end, _ENOUGH), None
+        found = predictive.observations(futures, drawing.times, self._seed, smooth=True)
+        fans = drawing.fans([predictive.quantiles(own, LEVELS, exact=False) for own in found])
         if reproduction is not False:
-            days = forecast_times(timeline, end) if 20 <= end <= 1000 else np.linspace(0, end, 201)
             with Trial() as trial:
-                bands = _quantiles(predictive.reproduction_numbers(futures, days), _BANDS, True)
-                numbers = Fan("R(t)", 6, timeline.labels(days).to_numpy(), bands)
+                numbers = self._fan_of_numbers(futures, drawing.end)
             if trial.failure and (reproduction or isinstance(trial.failure, SolverError)):
                 raise trial.failure
-        now = timeline.labels([last]).to_numpy()[0] if end > last else None
-        return plot_forecast(timeline.unit, fans, numbers, now, ax)
+        unit = self._timeline.unit
+        return plot_fans(fans, TITLE, unit, ax, below=numbers, end_of_data=drawing.end_of_data)
+
+    def _fan_of_numbers(self, futures: Futures, end: float) -> Fan:
+        timeline = self._timeline
+        days = forecast_times(timeline, end) if 20 <= end <= 1000 else np.linspace(0, end, 201)
+        curves = predictive.quantiles(reproduction_numbers(futures, days), LEVELS, exact=True)
+        return Fan("R(t)", _BLACK, labels(timeline, days), curves)
 
     def to_arviz(self) -> Any:
         """The draws and the sampler's statistics, for ArviZ's own summaries and plots.
@@ -176,14 +178,16 @@ class Posterior:
         return arviz.from_dict(groups) if is_tree else arviz.from_dict(**groups)
 
     def __str__(self) -> str:
-        summary, by_nuts = self.summary(), self._statistics is not None
-        rows = [["parameter", "mean", "sd", "2.5%", "97.5%", *["ess", "r_hat"] * by_nuts]]
+        summary = self.summary()
+        rows = [["parameter", "mean", "sd", "2.5%", "97.5%", "ess", "r_hat"]]
         for name, (*sizes, ess, r_hat) in zip(summary.index, summary.to_numpy(), strict=True):
-            rows.append([name, *map(amount, sizes), *[f"{ess:.0f}", f"{r_hat:.3f}"] * by_nuts])
+            rows.append([name, *map(amount, sizes), f"{ess:.0f}", f"{r_hat:.3f}"])
+        if self._statistics is None:
+            rows = [row[:-2] for row in rows]
         return "\n".join([f"{self._title()}.", "", table(rows)])
 
     def __repr__(self) -> str:
-        doubts = f", with {len(self.warnings)} warning(s)" * bool(self.warnings)
+        doubts = f", with {len(self.warnings)} warning(s)" if self.warnings else ""
         return f"<{self._title()}{doubts}>"
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
@@ -194,26 +198,19 @@ class Posterior:
         if self._statistics is not None:
             diverged = self._statistics["diverging"].sum()
             how = f"NUTS in {len(self._chains)} chain(s), {diverged:,} divergent"
-        size = self._target.likelihood._noise.size
+        size = self._target.likelihood.noise.size
         return f"Posterior given {size:,} values: {len(self._values):,} draws by {how}"
 
-    def _place(self, column: Any) -> int:
-        names = [own.name for own in self._columns]
-        column = names[0] if column is None and len(names) == 1 else matching(column, names)
-        if column not in names:
-            raise DataError(f"No column {column!r} was observed.", suggestion(column, names))
-        return names.index(column)
-
-    def _futures(self, end: float, most: float = math.inf) -> predictive.Futures:
+    def _futures(self, end: float, most: float = math.inf) -> Futures:
         count = len(self._values)
         rows = np.linspace(0, count, int(min(count, most)), endpoint=False).astype(int)
-        return predictive.Futures(self._target, self._values, rows, float(end), self._seed)
+        return Futures(self._target, self._values, rows, float(end), self._seed)
 
     def _predicted(self, t: Any, period: Any, noise: bool = True) -> list[tuple[Array, Array]]:
         """By column, the times and the draws. An end leaves out the times that have no value."""
         times = _times_by_column(self._timeline, self._columns, t, period)
         futures, seed = self._futures(max(own[-1] for own in times)), self._seed if noise else None
-        found = predictive.observations(self._target, futures, times, period, seed)
+        found = predictive.observations(futures, times, seed, period=period)
         kept = [~(np.isnan(own).all(axis=0) & (np.ndim(t) == 0)) for own in found]
         return [
             (when[mask], own[:, mask]) for when, own, mask in zip(times, found, kept, strict=True)
@@ -221,7 +218,7 @@ class Posterior:
 
     def _table(self, column: Column, times: Array, levels: Array, draws: Array) -> "DataFrame":
         """One column's part of a forecast."""
-        found = self._long(times, levels, _quantiles(draws, levels, column.counts))
+        found = self._long(times, levels, predictive.quantiles(draws, levels, column.counts))
         found.insert(0, "column", [column.name] * len(found))
         return found
 
@@ -233,26 +230,42 @@ class Posterior:
         return pd.DataFrame({"date" if self._timeline.dated else "t": when, **own})
 
 
+def reported_forecasts(
+    posterior: Posterior, dates: "Index", levels: Array
+) -> "tuple[Timeline, list[tuple[Column, DataFrame]]]":
+    """Forecast each column at these rows, only as complete as the file would have them.
+
+    Returns:
+        The posterior's time axis, and each column with its table of quantiles.
+    """
+    times, columns = posterior._timeline.times(dates), posterior._columns
+    futures, wanted = posterior._futures(times[-1]), [times] * len(columns)
+    paths = predictive.observations(futures, wanted, posterior._seed, truncated=True)
+    pairs = zip(columns, paths, strict=True)
+    tables = [(column, posterior._table(column, times, levels, draws)) for column, draws in pairs]
+    return posterior._timeline, tables
+
+
 def check_outlook(target: Target, t: Any) -> None:
     """Raise before sampling if the walks cannot be carried on to ``t``."""
-    end = forecast_times(target.likelihood._unrefined.timeline, t)[-1]
+    end = forecast_times(target.likelihood.unrefined.timeline, t)[-1]
     for walk in target.prior.walks:
         target.levels_to(walk.rule, end, True)
 
 
 def check_forecast(target: Target, t: Any, period: float | None, draws: int) -> None:
     """Raise before sampling what ``Posterior.forecast`` would raise, whatever the draws are."""
-    predictor = target.likelihood._unrefined
+    predictor = target.likelihood.unrefined
     times = _times_by_column(predictor.timeline, predictor.columns, t, period)
     pairs = zip(predictor.columns, times, strict=True)
-    rows = [predictive._rows(column, own, period)[0] for column, own in pairs]
-    predictive._check_size(draws, sum(own.times.size for own in rows))
+    rows = [predictive.plan_rows(column, own, period).rows for column, own in pairs]
+    predictive.check_size(draws, sum(own.times.size for own in rows))
 
 
 def check_reproduction_number(target: Target, t: Any, draws: int) -> None:
     """The same for ``Posterior.reproduction_number``."""
-    predictor = target.likelihood._unrefined
-    predictive._check_size(min(draws, _ENOUGH), forecast_times(predictor.timeline, t).size)
+    predictor = target.likelihood.unrefined
+    predictive.check_size(min(draws, _ENOUGH), forecast_times(predictor.timeline, t).size)
     require_infections(Network(predictor.assembly.instance, for_threshold=True))
 
 
@@ -271,7 +284,7 @@ def _times_by_column(
     if period is None:
         return [column.forecast_rows(times) for column in columns]
     count = int(times[-1] / period + 1e-9)
-    predictive._check_size(1, count)
+    predictive.check_size(1, count)
     return [times[-1] - period * np.arange(count)[::-1]] * len(columns)
 
 
@@ -282,18 +295,3 @@ def quantile_levels(quantiles: Any) -> Array:
             f"quantiles={quantiles!r:.80} are not all between 0 and 1.", "Write (0.05, 0.5, 0.95)."
         )
     return np.array(levels, dtype=float)
-
-
-def _quantiles(draws: Array, levels: Any, exact: bool) -> Array:
-    """By level and time. If ``exact``, each is one of the draws: a whole count, or infinite."""
-    return np.quantile(draws, levels, axis=0, method="inverted_cdf" if exact else "linear")
-
-
-def _times_to_draw(column: Column, end: float) -> Array:
-    """The data's rows, and more at their usual spacing."""
-    if column.uneven:
-        rows = column.rhythm.rows_to(end)
-        return rows[rows >= column.times[0]]
-    rows = column.reports[column.reports >= column.times[0]]
-    step = 1.0 if column.weekday else np.median(np.diff(rows)) if rows.size > 1 else end or 1.0
-    return np.append(rows, np.arange(rows[-1] + step, end + 1e-9, step))

@@ -135,7 +135,7 @@ class RandomWalk:
     upper: float | None = attrs.field(default=None, kw_only=True)
 
     def __attrs_post_init__(self) -> None:
-        for name in ("every", "upper")[: 1 + (self.upper is not None)]:
+        for name in ("every",) if self.upper is None else ("every", "upper"):
             if not (is_number(value := getattr(self, name)) and 0 < value < math.inf):
                 raise ModelError(f"A RandomWalk has {name}={value!r}.", "Give a number above 0.")
         if not (is_number(self.persistence) and 0 <= self.persistence <= 1):
@@ -149,8 +149,10 @@ class RandomWalk:
                 "tell what that is.",
                 "Lower the persistence, or leave out level.",
             )
-        for name in ("first", "sd", "level")[: 2 + (self.level is not None)]:
-            field_of(self, name)
+        field_of(self, "first")
+        field_of(self, "sd")
+        if self.level is not None:
+            field_of(self, "level")
 
 
 def field_of(walk: RandomWalk, name: str) -> Prior | float:

@@ -1,6 +1,6 @@
 """Drawing from a posterior: the entry point."""
 
-import numbers
+import copy
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,12 +8,16 @@ import numpy as np
 
 from fracomp.declaration.values import is_number
 from fracomp.inference.bayes import diagnosis, nuts
-from fracomp.inference.bayes.laplace import Laplace, Mode, find_modes, settle
+from fracomp.inference.bayes.laplace import Laplace
+from fracomp.inference.bayes.mode import PosteriorProblem
 from fracomp.inference.bayes.posterior import Posterior
 from fracomp.inference.bayes.target import Target
-from fracomp.inference.diagnosis import check_gaps
+from fracomp.inference.checks import check_data
+from fracomp.inference.problem import check_whole
+from fracomp.inference.search import Search, checked, explore
 from fracomp.model import Model
 from fracomp.parallel.executors import as_executor
+from fracomp.support.arrays import Array
 from fracomp.support.errors import LimitError, ModelError, held_warnings, suggestion, warn
 from fracomp.support.progress import Progress
 
@@ -35,18 +39,20 @@ def sample(
     executor: Any = None,
     *,
     weights: Any = None,
-    rtol: float = 1e-5,
+    rtol: float | None = None,
     tune: int = 300,
     target_accept: float = 0.8,
 ) -> Posterior:
     """Draw from the posterior of a model's parameters, given data.
 
     It warns, and says what to do, if draws diverge, if the chains disagree, if there is a second
-    mode, if the data contradicts a prior, or if the solver's grid is too coarse for the draws.
+    mode, if the data contradicts a prior, or if the solver's grid is too coarse for the draws. It
+    checks the data as ``fit`` does.
 
     Args:
         model: It gives the values that have no prior.
         data: As in ``fit``, and so are ``observe``, ``loss``, ``start``, ``weights`` and ``rtol``.
+            The default of ``rtol`` stands for 1e-5.
         priors: By name, a continuous scipy distribution, ``(low, high)`` for a uniform one, or a
             ``RandomWalk``. The names are those that ``fit`` can free. The noise's parameters, such
             as ``"dispersion[cases]"``, have weak priors, which a prior or a number here replaces.
@@ -67,7 +73,11 @@ def sample(
         DataError: If the data does not suit the model.
         SolverError: If no draw from the priors can be solved.
     """
-    _check_options(method, target_accept, draws=draws, chains=chains, seed=seed, tune=tune)
+    _check_options(method, target_accept)
+    check_whole("draws", draws, 10)
+    check_whole("chains", chains, 1)
+    check_whole("seed", seed, 0)
+    check_whole("tune", tune, 20)
     executor = as_executor(executor)
     if method == "nuts":
         nuts.extra("nutpie")
@@ -81,8 +91,16 @@ def sample(
             f"of {_MOST_VALUES:,} values.",
             "Lower draws or chains.",
         )
-    with held_warnings() as doubts:
-        density, modes = _approximation(target, seed)
+    with held_warnings() as announced:
+        density, search = approximation(target, seed)
+    problem, mode = density.problem, search.optima[0]
+    centre = target.prior.values(problem.coordinates(mode.point, mode.hyper))
+    sizes = centre[problem.predictor.size : len(target.likelihood.names)]
+    of_data = check_data(problem.predictor(mode.values), problem.noise, sizes)
+    for message in [*announced, *search.doubts, *of_data]:
+        warn(message)  # Before the chains, which may run for long.
+        said.append(message)
+
     rng, statistics = np.random.default_rng([seed, 0]), None
     if method == "nuts":
         seeds = rng.integers(2**63, size=chains).tolist()
@@ -91,49 +109,53 @@ def sample(
         points = np.concatenate([chain.points for chain in found])
         statistics = {k: np.array([c.statistics[k] for c in found]) for k in found[0].statistics}
     else:
-        points = rng.standard_normal((chains * draws, density.size))
-    coordinates, values = np.empty(points.shape), np.empty((len(points), len(target.prior.names)))
-    with Progress("Sampling", len(points)) as progress, np.errstate(all="ignore"):
-        for row, point in enumerate(points):
-            coordinates[row] = density.coordinates(point)
-            values[row] = target.prior(coordinates[row])[0][:-1]
-            progress.update(row)
-    for week in target.likelihood._unrefined.weeks:
-        values[:, week] /= values[:, week].mean(axis=1, keepdims=True)
+        points, log_weights = density.valid_draws(chains * draws, rng)
+    coordinates, values = _values_at(density, points)
     posterior = Posterior(target, values.reshape(chains, draws, -1), statistics, seed)
+
     if statistics is None:
-        doubts += diagnosis.doubts_of_laplace(density, modes[0], points)
+        doubts = list(diagnosis.doubts_of_laplace(density, mode, points, log_weights, rng))
     else:
-        doubts += diagnosis.doubts_of_chains(posterior, statistics)
-    doubts += diagnosis.doubts_of_modes(density, modes)
+        doubts = list(diagnosis.doubts_of_chains(posterior, statistics))
+    doubts += diagnosis.doubts_of_modes(density, search.optima)
     doubts += diagnosis.doubts_of_priors(target, coordinates)
-    doubts += diagnosis.doubts_of_grid(density.likelihood, values)
+    doubts += diagnosis.doubts_of_grid(problem, values)
     for doubt in doubts:
         warn(doubt)
     posterior.warnings = said + doubts
     return posterior
 
 
-def _approximation(target: Target, seed: int) -> tuple[Laplace, list[Mode]]:
-    """The search keeps one grid. That is refined at the mode, and then serves every draw."""
-    likelihood, prior = target.likelihood, target.prior
-    best, *others = find_modes(likelihood, prior, seed)
-    values = prior(np.append(best.hyper, best.inner))[0]
-    refined = likelihood.refined(values[: len(likelihood.names)])
-    if refined._predictor is not likelihood._predictor:
-        best = settle(refined, prior, best)
-    check_gaps(refined._predictor(values[: refined._predictor.size]))
-    return Laplace(refined, prior, best), [best, *others]
+def approximation(target: Target, seed: int) -> tuple[Laplace, Search]:
+    """Search for the mode, and return the approximation about it.
+
+    The solver's grid is refined at the mode, and then serves every draw.
+    """
+    likelihood = copy.copy(target.likelihood)
+    names = likelihood.names[: likelihood.predictor.size]
+    problem = PosteriorProblem(names, likelihood.predictor, likelihood.noise, target.prior)
+    found = explore(problem, problem.point(likelihood.typical), None, seed, None)
+    problem, found = checked(problem, found, None)
+    likelihood.predictor = problem.predictor
+    return Laplace(likelihood, problem, found.optima[0]), found
 
 
-def _check_options(method: Any, target_accept: Any, **counts: Any) -> None:
+def _values_at(density: Laplace, points: Array) -> tuple[Array, Array]:
+    """Return the prior's coordinates and the values, by draw."""
+    prior = density.prior
+    coordinates, values = np.empty(points.shape), np.empty((len(points), len(prior.names)))
+    with Progress("Sampling", len(points)) as progress, np.errstate(all="ignore"):
+        for row, point in enumerate(points):
+            coordinates[row] = density.coordinates(point)
+            values[row] = prior.values(coordinates[row])
+            progress.update(row)
+    for week in density.problem.predictor.weeks:
+        values[:, week] /= values[:, week].mean(axis=1, keepdims=True)
+    return coordinates, values
+
+
+def _check_options(method: Any, target_accept: Any) -> None:
     if not isinstance(method, str) or method not in METHODS:
         raise ModelError(f"There is no method={method!r}.", suggestion(method, METHODS))
     if not (is_number(target_accept) and 0 < target_accept < 1):
         raise ModelError(f"target_accept={target_accept!r} is not between 0 and 1.", "Try 0.95.")
-    for name, value in counts.items():
-        least = {"draws": 10, "chains": 1, "seed": 0, "tune": 20}[name]
-        if not isinstance(value, numbers.Integral) or isinstance(value, bool) or value < least:
-            raise ModelError(
-                f"{name}={value!r} is not valid.", f"Give a whole number from {least} up."
-            )

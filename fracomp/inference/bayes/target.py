@@ -14,16 +14,20 @@ from fracomp.inference.bayes.joint import JointPrior, Walk
 from fracomp.inference.bayes.priors import Prior, RandomWalk, field_of, positive
 from fracomp.inference.columns import LOGNORMAL, NEGATIVE_BINOMIAL, SQUARES, Column
 from fracomp.inference.frames import align_start
-from fracomp.inference.likelihood import Likelihood
+from fracomp.inference.likelihood import DefaultRtol, Likelihood
 from fracomp.inference.space import space_of
 from fracomp.model.model import Model, extended, instance_of
 from fracomp.support.errors import LimitError, ModelError, held_warnings, located, suggestion
 
 MOST_LEVELS = 1000
+_DEFAULT_RTOL = DefaultRtol(1e-5)
+"""It is looser than a fit's, since a sampler solves very often and its draws are random anyway."""
 
 
 class Target:
-    """What a posterior is of. The arguments are those of ``sample``.
+    """A likelihood together with its priors: the density that the sampler draws from.
+
+    The arguments are those of ``sample``.
 
     Attributes:
         likelihood: Its names are the constant parameters, each walk's levels, the weekdays' factors
@@ -42,12 +46,14 @@ class Target:
         loss: Any,
         start: Any,
         weights: Any,
-        rtol: float,
+        rtol: float | None,
     ) -> None:
         model, start = align_start(model, data, start)
         self._model, self._arguments = model, (data.copy(), copy.copy(observe))
-        self._options = dict(loss=loss, start=start, weights=copy.copy(weights), rtol=rtol)
+        self._options = dict(loss=loss, start=start, weights=copy.copy(weights))
+        self._options["rtol"] = _DEFAULT_RTOL if rtol is None else rtol
         self._constant, self._walks, of_noise = _sorted(model, priors, loss)
+        # A likelihood with one level of each walk tells how far the data reaches.
         probe = self.with_levels([1] * len(self._walks))
         self.counts = [
             self.levels_to(walk, *_reach(probe, len(self._constant) + index))
@@ -83,7 +89,7 @@ class Target:
         return Likelihood(model, *self._arguments, free, **self._options)
 
     def _joint(self, of_noise: Mapping[str, Any]) -> JointPrior:
-        likelihood, predictor = self.likelihood, self.likelihood._unrefined
+        likelihood, predictor = self.likelihood, self.likelihood.unrefined
         names, free = list(likelihood.names), len(self._constant) + sum(self.counts)
         bounds = dict.fromkeys(names[:free], (0.0, math.inf))
         bounds |= {name: (own.low, own.high) for name, own in self._constant.items()}
@@ -107,11 +113,12 @@ class Target:
         if "sd" in self._model.parameters and "sd" in others:  # A draw must not pass for that one.
             names[free + others.index("sd")] = "noise_sd"
             others = tuple(names[free : len(likelihood.names)])
-        for name in of_noise.keys() - {*others, *map(base_name, others)}:
+        if unknown := sorted(of_noise.keys() - {*others, *map(base_name, others)}):
+            name = unknown[0]
             raise ModelError(
                 f"priors= names {name!r}, which this noise does not have.", suggestion(name, others)
             )
-        defaults = _defaults(likelihood._noise.columns, predictor.size - free)
+        defaults = _defaults(likelihood.noise.columns, predictor.size - free)
         for place, (name, default) in enumerate(zip(others, defaults, strict=True), free):
             with located(f"The prior of {name!r}"):
                 priors[place] = positive(of_noise.get(name, of_noise.get(base_name(name), default)))
@@ -128,17 +135,11 @@ def _sorted(
             "priors= must give a prior for at least one parameter.",
             "Write priors={'omega': stats.lognorm(0.5, scale=3), 'share': (0, 1)}.",
         )
-    reserved = {"dispersion", "weekday", "noise_sd"} - model.parameters.keys()
-    counted = isinstance(loss, str) and loss not in (SQUARES, LOGNORMAL)
     constant, walks, of_noise = {}, {}, {}
     for name, given in priors.items():
         if not isinstance(name, str):
             raise ModelError(f"priors= has the key {name!r}.", "Give the name of a parameter.")
-        whole = base_name(name)
-        own_sd = "sd" in model.parameters and name != "sd" and loss == LOGNORMAL
-        if whole in reserved or (
-            whole == "sd" and not counted and (own_sd or "sd" not in model.parameters)
-        ):
+        if _is_of_noise(model, name, loss):
             of_noise[name] = given
         elif isinstance(given, RandomWalk):
             _check_walk(model, name, priors)
@@ -151,6 +152,16 @@ def _sorted(
     return constant, walks, of_noise
 
 
+def _is_of_noise(model: Model, name: str, loss: Any) -> bool:
+    """Whether a prior is that of the noise or of a weekday. The model's own names come first."""
+    whole = base_name(name)
+    if whole != "sd":
+        return whole in {"dispersion", "weekday", "noise_sd"} - model.parameters.keys()
+    if isinstance(loss, str) and loss not in (SQUARES, LOGNORMAL):
+        return False
+    return "sd" not in model.parameters or (name != "sd" and loss == LOGNORMAL)
+
+
 def _check_walk(model: Model, name: str, priors: Mapping[str, Any]) -> None:
     whole = base_name(name)
     if name != whole:
@@ -158,15 +169,15 @@ def _check_walk(model: Model, name: str, priors: Mapping[str, Any]) -> None:
             f"A RandomWalk takes the place of a whole parameter, but {name!r} is a part of one.",
             "Make a new parameter a factor of those that should change, and give it the walk.",
         )
-    for other in (other for other in priors if other != name and base_name(str(other)) == name):
-        raise ModelError(f"Both {name!r} and {other!r} have a prior.", "Keep one of them.")
+    if parts := [other for other in priors if other != name and base_name(str(other)) == name]:
+        raise ModelError(f"Both {name!r} and {parts[0]!r} have a prior.", "Keep one of them.")
     if name in model.parameters:
         check_replaceable(instance_of(model), [name])
 
 
 def _reach(probe: Likelihood, place: int) -> tuple[float, bool]:
     """The end of the last row, and whether a level that begins there is seen in that row."""
-    predictor = probe._unrefined
+    predictor = probe.unrefined
     parts = [part for column in predictor.columns for part in column.parts]
     seen = predictor.assembly.moving([part.value for part in parts if part.flows is None])
     end = max(float(column.ends(column.times)[-1]) for column in predictor.columns)

@@ -94,7 +94,7 @@ def test_the_density_of_the_sampler_has_its_own_gradient():
     priors = {"omega": walk, "alpha": (0.4, 1), "beta": stats.beta(5, 2), "share": share}
     observe = {"cases": fc.Flow("S", "I", scale="share", weekday=True)}
     target = Target(model, data, observe, priors, "negative_binomial", 0, None, 1e-5)
-    density = sampling._approximation(target, 0)[0]
+    density = sampling.approximation(target, 0)[0]
     point, direction = np.random.default_rng(1).normal(size=(2, density.size)) / 3
     ahead, behind = (density(point + step * direction)[0] for step in (1e-5, -1e-5))
     assert density(point)[1] @ direction == pytest.approx((ahead - behind) / 2e-5, rel=1e-4)
@@ -189,8 +189,9 @@ def test_doubts_are_warned_of_and_kept(priors, options, words):
 
 
 def test_a_second_mode_is_warned_of():
+    counts = pd.DataFrame({"left": (2000 * np.exp(-0.3 * DAYS)).round()}, DAYS)
     with pytest.warns(fc.FracompWarning, match="second mode"):
-        sample({"x": (-1, 1)}, 100 * COUNTS, decay(k="x^2", x=1, n=2000), **QUICK)
+        sample({"x": (-1, 1)}, counts, decay(k="x^2", x=1, n=2000), **QUICK)
 
 
 def test_a_grid_that_is_too_coarse_for_the_draws_is_warned_of():

@@ -1,0 +1,59 @@
+"""The draws of a posterior, carried on past the data."""
+
+import numpy as np
+
+from fracomp.inference.bayes.joint import Walk
+from fracomp.inference.bayes.target import Target
+from fracomp.inference.predictive import Draws
+from fracomp.support.arrays import Array
+from fracomp.support.errors import held_warnings
+
+_ATTEMPTS = 20
+"""A future that makes the model invalid, as by a probability above 1, is drawn so many times."""
+
+
+class Futures(Draws):
+    """Draws in which each random walk goes on, to the end of a row at the time ``end``.
+
+    A draw has the same future however far it is followed, so separate calls agree.
+
+    Args:
+        values: By draw, those of the target's prior.
+        rows: The draws that are wanted.
+    """
+
+    what = "draws"
+
+    def __init__(self, target: Target, values: Array, rows: Array, end: float, seed: int) -> None:
+        self._rows, self._seed, self._walks = rows, seed, target.prior.walks
+        likelihood = target.likelihood
+        self._size, columns = likelihood.unrefined.size, likelihood.unrefined.columns
+        sizes = values[rows, self._size : len(likelihood.names)]
+        noise = np.array([likelihood.noise.by_column(own) for own in sizes])
+        end = max(float(column.ends(np.array([end]))[0]) for column in columns)
+        counts = [target.levels_to(walk.rule, end, True) for walk in self._walks]
+        self._extra = np.subtract(counts, target.counts).clip(0).tolist()
+        if any(self._extra):
+            self.attempts = _ATTEMPTS
+            with held_warnings():  # Sampling has given them.
+                likelihood = target.with_levels(np.add(target.counts, self._extra).tolist())
+        super().__init__(likelihood.unrefined, values[rows], noise)
+
+    def values(self, draw: int, attempt: int = 0) -> Array:
+        own = self._values[draw]
+        pieces, done = [], 0
+        for index, (walk, count) in enumerate(zip(self._walks, self._extra, strict=True)):
+            if count:
+                rng = np.random.default_rng([self._seed, 1, self._rows[draw], index, attempt])
+                pieces += [own[done : walk.levels.stop], _carried_on(walk, own, count, rng)]
+                done = walk.levels.stop
+        return np.concatenate([*pieces, own[done : self._size]])
+
+
+def _carried_on(walk: Walk, values: Array, count: int, rng: np.random.Generator) -> Array:
+    """Return so many more levels of a walk, after the last one among these values."""
+    level = walk.link(values[walk.level])
+    gaps = [walk.link(values[walk.levels.stop - 1]) - level]
+    for step in (values[walk.sd] * rng.standard_normal(count)).tolist():
+        gaps.append(walk.rule.persistence * gaps[-1] + step)
+    return walk.unlink(level + np.array(gaps[1:]))

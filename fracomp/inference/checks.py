@@ -1,0 +1,224 @@
+"""The checks of the data against the best curve, which are the same for a fit and a posterior."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from fracomp.inference.columns import POISSON, SQUARES, Column
+from fracomp.inference.noise import LEAST_MEAN, Noise
+from fracomp.inference.prediction import Prediction
+from fracomp.inference.totals import holds_increments, is_cumulative
+from fracomp.support.arrays import Array
+from fracomp.support.errors import DataError
+
+_CHANCE = 1e-4
+"""How seldom a check of the noise may speak up when the noise is as assumed."""
+_FEW_INFECTED, _FEW_INFECTIONS = 5, 1000
+"""From five people, the size of an outbreak on a given day still varies by about half."""
+_FEWEST_GAPS, _MOST_GAPS = 3, 0.8
+"""High rows after so many gaps, and after this share of them all, are seldom chance."""
+
+
+def check_data(found: Prediction, noise: Noise, sizes: Array) -> list[str]:
+    """Refuse data that the best curve cannot explain, and return the doubts about its noise.
+
+    Args:
+        found: The means at the best values.
+        noise: The distribution of the data about them.
+        sizes: The values of its parameters.
+    """
+    _check_possible(found)
+    _check_gaps(found)
+    standard = noise.residuals(found.means, sizes)[0]
+    fitted = [
+        _Fitted(column, found.means[place], standard[place])
+        for column, place in zip(noise.columns, noise.slices, strict=True)
+    ]
+    noisy = [own for own in fitted if not own.is_exact]
+    if not noisy:
+        return []
+    return [
+        *_doubts_of_counts(noisy),
+        *_chance_in_transmission(found),
+        *_doubts_of_independence(noisy),
+        *_doubts_of_squares([own for own in noisy if own.column.loss == SQUARES]),
+    ]
+
+
+class _Fitted(NamedTuple):
+    """One column with its means, and its residuals in standard deviations."""
+
+    column: Column
+    means: Array
+    residuals: Array
+
+    @property
+    def name(self) -> str:
+        return repr(self.column.name)
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the data has no noise to judge, as when a solver made it."""
+        values = self.column.values
+        return bool(np.abs(values - self.means).max() <= 1e-4 * np.abs(values).max())
+
+    @property
+    def telling(self) -> Array:
+        """The residuals, but for rows of 0 where next to nobody is expected."""
+        if not self.column.counts:
+            return self.residuals
+        return self.residuals[self.means + self.column.values > 0.9]
+
+
+def _check_possible(found: Prediction) -> None:
+    """Refuse a count that the best fit makes impossible. It has no likelihood to maximise."""
+    for column, mean in zip(found.predictor.columns, found.columns, strict=True):
+        rows = np.flatnonzero((mean <= LEAST_MEAN) & (column.values > 0))
+        if column.counts and rows.size:
+            raise DataError(
+                f"Column {column.name!r} counts {column.values[rows[0]]:g} "
+                f"{found.predictor.timeline.at(column.times[rows[0]])}, where the model has nobody "
+                f"even at its best fit. That is impossible under loss={column.loss!r}.",
+                "Start earlier, widen the bounds, or leave the row out.",
+            )
+
+
+def _check_gaps(found: Prediction) -> None:
+    """Refuse rows that hold what the gap before them left out, as Monday's may hold the weekend."""
+    for column, mean in zip(found.predictor.columns, found.columns, strict=True):
+        if not (column.assumed and column.rhythm.spacing):
+            continue
+        places = np.searchsorted(column.reports, column.times)
+        steps = np.diff(column.reports, prepend=column.reports[0])[places] / column.rhythm.spacing
+        after = steps > 1.5
+        if after.sum() < _FEWEST_GAPS or min(mean[after].sum(), mean[~after].sum()) <= 0:
+            continue
+        expected = mean[after] * column.values[~after].sum() / mean[~after].sum()
+        nearer_whole = column.values[after] > expected * np.sqrt(steps[after])
+        if nearer_whole.mean() >= _MOST_GAPS:
+            raise DataError(
+                f"The values of {column.name!r} that follow a gap, as "
+                f"{found.predictor.timeline.at(column.times[after][0])}, seem to count the whole "
+                "gap, and not one period.",
+                "If they do, give the Flow period='previous'. If not, give it "
+                f"period={column.rhythm.spacing:g}.",
+            )
+
+
+def _doubts_of_counts(fitted: list[_Fitted]) -> Iterator[str]:
+    from scipy.special import chdtrc
+
+    for own in fitted:
+        column, rows = own.column, own.telling.size
+        if column.counts and np.abs(column.values - column.values.round()).max() > 1e-6:
+            yield (
+                f"{own.name} holds fractions, but loss={column.loss!r} is for counts. Rates and "
+                "moving averages get intervals and bands of the wrong width: fit the counts."
+            )
+        deviance = float(own.residuals @ own.residuals)
+        if (
+            column.loss == POISSON
+            and deviance > 1.5 * rows > 0
+            and chdtrc(rows, deviance) < _CHANCE
+        ):
+            yield (
+                f"{own.name} varies {deviance / rows:.3g} times as much as Poisson counts do, so "
+                "intervals and bands are too narrow. Use loss='negative_binomial'."
+            )
+
+
+def _doubts_of_independence(fitted: list[_Fitted]) -> Iterator[str]:
+    streaks = []
+    for own in fitted:
+        residuals = own.telling
+        squares = residuals @ residuals
+        # Counts that vary far less than their noise allows get no band that is too narrow.
+        if residuals.size > 4 and squares > (0.3 * residuals.size if own.column.counts else 0):
+            correlation = float(residuals[1:] @ residuals[:-1] / squares)
+            if correlation > max(0.3, 3.7 / math.sqrt(residuals.size)):
+                streaks.append(f"{own.name} (correlation {correlation:.2f})")
+    totals = [own.name for own in fitted if _is_running_total(own.column)]
+    if streaks:
+        yield (
+            f"The residuals of {' and '.join(streaks)} run in streaks, so intervals and bands are "
+            "too narrow. The model misses a pattern, or the data are running totals, whose "
+            "increments should be fitted."
+        )
+    elif totals:
+        yield (
+            f"The rows of {' and '.join(totals)} are running totals, which share their errors, so "
+            "intervals and bands are too narrow. Fit their increments."
+        )
+
+
+def _doubts_of_squares(fitted: list[_Fitted]) -> Iterator[str]:
+    uneven = []
+    for own in fitted:
+        lower, upper = np.array_split(own.residuals[np.argsort(np.abs(own.means))], 2)
+        if _noisier(upper, lower, 2):
+            uneven.append(own.name)
+    normal = {own.name: own.residuals for own in fitted}
+    if uneven:
+        yield (
+            f"The residuals of {' and '.join(uneven)} grow with the values, but intervals and "
+            "bands take them to be alike. Give weights, or use loss='negative_binomial'."
+        )
+    names = sorted(normal, key=lambda name: np.mean(normal[name] ** 2))
+    if names and _noisier(normal[names[-1]], normal[names[0]], 1.5):
+        yield (
+            f"The residuals of {names[-1]} are larger than those of {names[0]}, but intervals and "
+            "bands take them to be alike. Give each column a weight of 1 / its variance."
+        )
+
+
+def _chance_in_transmission(found: Prediction) -> Iterator[str]:
+    """Among few people, who infects whom and when is a noise that every later row shares."""
+    predictor, counts, moved = found.predictor, found.curves.counts, found.curves.moved
+    system = predictor.assembly.instance.system
+    flows = [index for index, flow in enumerate(system.flows) if flow.infectious]
+    ends = (end for i in flows for end in (system.flows[i].target, *system.flows[i].infectious))
+    infected = sorted({end for end in ends if end is not None})
+    people = counts[:, infected].sum(axis=(1, 2))
+    infections = moved[:, flows].sum(axis=(1, 2))
+    # Without counts in the data, less than one person is a share of the population.
+    shares = 0 < people[0] < 1 and counts[0].sum() < 101
+    if not infections[-1] > 0 or (shares and not any(c.counts for c in predictor.columns)):
+        return
+    ahead = infections < 0.9 * infections[-1]
+    seeds = [system.declaration.nodes[index].initial for index in infected]
+    if predictor.assembly.moving(seeds).size:
+        # A free initial count takes up the luck of the first cases, but not that of a trough.
+        ahead &= np.maximum.accumulate(people) >= _FEW_INFECTED
+    fewest = people[ahead].min(initial=np.inf)
+    if infections[-1] < _FEW_INFECTIONS:
+        cause = f"has only {infections[-1]:.3g} infections"
+    elif fewest < _FEW_INFECTED:
+        cause = f"grows from only {fewest:.2g} infected"
+    else:
+        return
+    yield (
+        f"The fitted outbreak {cause}, so chance in transmission matters. It is not in the "
+        "intervals and bands, which are too narrow. To see its size, refit to runs of "
+        "simulate() with the fitted values."
+    )
+
+
+def _is_running_total(column: Column) -> bool:
+    """Whether the rows share their errors. A total that is measured afresh each time may fall.
+
+    A total of counts does not, since it has been replaced by its increments.
+    """
+    rises = bool(np.all(np.diff(column.values) >= 0))
+    return is_cumulative(column) and not holds_increments(column) and rises
+
+
+def _noisier(these: Array, those: Array, factor: float) -> bool:
+    """Whether these residuals are over ``factor`` times those, and by more than chance."""
+    from scipy.special import fdtrc
+
+    if min(these.size, those.size) < 5:
+        return False
+    ratio = np.mean(these**2) / max(np.mean(those**2), 1e-100)
+    return bool(ratio > factor**2 and fdtrc(these.size, those.size, ratio) < _CHANCE)

@@ -1,0 +1,269 @@
+"""What draws of the parameters predict: the model's means, and new observations about them.
+
+A fit's bands, a posterior's forecasts and a back-test all come from ``observations``. They differ
+only in their ``Draws``.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
+from functools import partial
+from typing import NamedTuple
+
+import attrs
+import numpy as np
+
+from fracomp.inference import totals
+from fracomp.inference.columns import LOGNORMAL, Column
+from fracomp.inference.prediction import Predictor, RowTimes
+from fracomp.integrators.batch import run_batch
+from fracomp.support.arrays import Array
+from fracomp.support.errors import LimitError, ModelError, Trial, held_warnings, warn
+from fracomp.support.progress import Progress
+
+_MOST_VALUES = 50_000_000
+_SMOOTH_SAMPLE = 8192
+"""A smooth band comes from about so many observations at each time."""
+_MOST_SMOOTH_VALUES = 10_000_000
+"""It takes fewer at each time if there would be more than these in all."""
+_KINKED_RTOL = 1e-4
+"""The default tolerance for draws of a model with kinks, where a grid converges slowly.
+
+It is far below the error of a quantile of a few thousand draws.
+"""
+
+
+class Draws:
+    """Plausible values of the parameters, each with the size of its noise.
+
+    Args:
+        predictor: It gives the means at the data's own rows.
+        values: By draw, the predictor's values.
+        noise: By draw and column, the σ or the dispersion.
+        executor: Where to solve the draws.
+    """
+
+    what = "plausible parameters"
+    """What a message calls them."""
+    attempts = 1
+    """How often a draw that is not valid is made again, if a part of it is random."""
+
+    def __init__(
+        self, predictor: Predictor, values: Array, noise: Array, executor: Executor | None = None
+    ) -> None:
+        self.predictor, self.noise = predictor, noise
+        self._values, self._executor = values, executor
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_executor": None}
+
+    def values(self, draw: int, attempt: int = 0) -> Array:
+        """Return the predictor's values in one draw."""
+        return self._values[draw]
+
+    def typical(self) -> Array:
+        """Return a valid draw near the centre of them all, at which to choose the grid."""
+        some = np.array([self.values(draw) for draw in range(min(len(self), 200))])
+        gaps = np.abs(some - np.median(some, axis=0)) / (some.std(axis=0) + 1e-300)
+        for values in some[np.argsort(gaps.sum(axis=1))]:
+            with Trial():
+                self.predictor.assembly.at(values[self.predictor.owners])
+                break
+        return values
+
+    def rtol(self) -> float:
+        """Return the tolerance to which the draws are solved."""
+        solver = self.predictor.solver
+        if len(self) > 1 and not self.predictor.is_strict and solver.method == "grid":
+            return max(solver.rtol, _KINKED_RTOL) if solver.has_kinks else solver.rtol
+        return solver.rtol
+
+    def each(self, function: Callable[[Array], Array], label: str) -> tuple[Array, Array]:
+        """Return a function's results for the draws that can be solved, and a mask of those."""
+        task = partial(self._one, function)
+        batch = run_batch(task, range(len(self)), executor=self._executor, label=label)
+        if len(self) == 1 and (failure := batch.outcomes[0].failure) is not None:
+            raise failure
+        return np.array(batch.kept(self.what)), batch.solved
+
+    def _one(self, function: Callable[[Array], Array], draw: int) -> Array:
+        with held_warnings(), np.errstate(all="ignore"):
+            for attempt in range(self.attempts - 1):
+                with Trial() as trial:
+                    return function(self.values(draw, attempt))
+                if not isinstance(trial.failure, ModelError):
+                    raise trial.failure  # type: ignore[misc]
+            return function(self.values(draw, self.attempts - 1))
+
+
+def observations(
+    draws: Draws,
+    times: Sequence[Array],
+    seed: int | None,
+    *,
+    period: float | None = None,
+    truncated: bool = False,
+    smooth: bool = False,
+) -> list[Array]:
+    """Return new observations of each column, by draw and time. They are NaN where it has none.
+
+    Args:
+        draws: The parameters.
+        times: Sorted times for each column.
+        seed: Settles the noise. None leaves it out, and gives the means.
+        period: Give the totals over the periods of this length that end at the times.
+        truncated: Give reports that are only as complete as the file would have them.
+        smooth: Make many observations from each draw, with an even sample of the noise that all
+            times share. Their quantiles are then smooth in time, but their paths mean nothing.
+    """
+    columns = draws.predictor.columns
+    plans = [plan_rows(column, own, period) for column, own in zip(columns, times, strict=True)]
+    count = sum(plan.rows.times.size for plan in plans)
+    check_size(len(draws), count)
+    if not count:
+        return [np.full((len(draws), own.size), math.nan) for own in times]
+    means, filed, solved = _solve(draws, [plan.rows for plan in plans], truncated)
+    wanted = min(_SMOOTH_SAMPLE, _MOST_SMOOTH_VALUES // count) if smooth else 0
+    repeats = max(wanted // len(draws), 1)
+    found = []
+    for index, (column, plan) in enumerate(zip(columns, plans, strict=True)):
+        rng = None if seed is None else np.random.default_rng([seed, 2, index])
+        values, rows = np.tile(means[index], (repeats, 1)), plan.rows.times
+        sizes = np.tile(draws.noise[solved, index], repeats)
+        if totals.holds_increments(column):
+            unreported = np.zeros(len(values))
+            if filed:
+                complete = values[:, rows <= column.times[-1].round(12)].sum(axis=1)
+                unreported = (complete - np.tile(filed[index].sum(axis=1), repeats)).clip(0)
+            values = totals.running_totals(column, rows, values, unreported, sizes, rng)
+        elif rng is not None:
+            values = _with_noise(column, rows, values, sizes, rng, smooth)
+        found.append(np.full((len(values), plan.covered.size), math.nan))
+        found[-1][:, plan.covered] = values[:, plan.parts].sum(axis=2)
+    return found
+
+
+def quantiles(draws: Array, levels: Sequence[float] | Array, exact: bool) -> Array:
+    """By level and time. If ``exact``, each is one of the draws: a whole count, or infinite."""
+    return np.quantile(draws, levels, axis=0, method="inverted_cdf" if exact else "linear")
+
+
+def check_size(draws: int, times: int) -> None:
+    if draws * times > _MOST_VALUES:
+        raise LimitError(
+            f"{draws:,} draws of {times:,} values are more than the limit of {_MOST_VALUES:,}.",
+            "Ask for fewer times.",
+        )
+
+
+class RowPlan(NamedTuple):
+    """How a column's values at the wanted times are made up of rows like the data's."""
+
+    rows: RowTimes
+    """The rows to predict."""
+    covered: Array
+    """Which of the wanted times the model can give."""
+    parts: Array
+    """For each of those, the places of the rows that add up to it."""
+
+
+def plan_rows(column: Column, times: Array, period: float | None) -> RowPlan:
+    """A period's total is a sum of rows like the data's, since each of those has its own noise.
+
+    The period ends at its time, even if the data's rows are dated by their starts.
+    """
+    if period is not None:
+        if any(part.periods and part.periods.months for part in column.parts):
+            raise ModelError(
+                f"The rows of {column.name!r} are calendar months, which period={period:g} is not.",
+                "Leave it out, and add up the months of trajectories().",
+            )
+        times = times - (column.ends(column.times[:1]) - column.times[0])
+    before = column.before(times) if period is None else times - period
+    lags = _lags(column, period)
+    covered = column.covers(times - lags[-1], before)
+    ends = (times[covered, None] - lags).round(12)
+    if totals.holds_increments(column):
+        end = ends.max(initial=column.times[-1].round(12))
+        reports = totals.report_times(column, end)
+        every = np.union1d(ends, reports[reports <= end])
+        return RowPlan(RowTimes(every, column.before(every)), covered, np.searchsorted(every, ends))
+    distinct, first, parts = np.unique(ends, return_index=True, return_inverse=True)
+    rows = RowTimes(distinct, before[covered][first // lags.size])
+    return RowPlan(rows, covered, parts.reshape(ends.shape))
+
+
+def _lags(column: Column, period: float | None) -> Array:
+    """Return how long before the end of a period each of its rows ends."""
+    if period is None or not column.periods:
+        return np.zeros(1)
+    count = period / column.periods[0]
+    if len({part.period for part in column.parts}) > 1 or abs(count - round(count)) > 1e-9:
+        raise ModelError(
+            f"period={period:g} is no whole number of the rows of {column.name!r}, which cover "
+            f"{' and '.join(f'{own:g}' for own in column.periods)}.",
+            "Give a multiple of that, or leave it out.",
+        )
+    return column.periods[0] * np.arange(round(count))
+
+
+def _solve(
+    draws: Draws, rows: list[RowTimes], truncated: bool
+) -> tuple[list[Array], list[Array], Array]:
+    """Return each column's means at these rows, its means in the file, and the solved draws.
+
+    The means in the file are left out, unless a running total still awaits some reports.
+    """
+    of_data = draws.predictor
+    ahead = of_data.at_rows(rows, truncated)
+    ahead = ahead.with_solver(attrs.evolve(ahead.solver, rtol=draws.rtol()))
+    ahead, _, doubts = ahead.refined(draws.typical())
+    for doubt in doubts:
+        warn(doubt)
+    parts = (part for c in of_data.columns if totals.holds_increments(c) for part in c.parts)
+    awaits_reports = not truncated and any(part.truncation for part in parts)
+    predictors = [ahead, of_data] if awaits_reports else [ahead]
+    means, solved = draws.each(partial(_means, predictors), "Forecasting")
+    means[~np.isfinite(means)] = math.nan
+    in_file = means[:, ahead.slices[-1].stop :]
+    filed = [in_file[:, place] for place in of_data.slices] if awaits_reports else []
+    return [means[:, place] for place in ahead.slices], filed, solved
+
+
+def _means(predictors: list[Predictor], values: Array) -> Array:
+    return np.concatenate([predictor.unchecked(values).means for predictor in predictors])
+
+
+def _with_noise(
+    column: Column, times: Array, means: Array, sizes: Array, rng: np.random.Generator, smooth: bool
+) -> Array:
+    """It is drawn time by time, so that asking for later times leaves the earlier as they were."""
+    found, weights = np.empty(means.shape), np.interp(times, column.times, column.weights)
+    shared = _errors(column, sizes, rng, even=True) if smooth else None
+    with Progress("Forecasting", times.size) as progress:
+        for row, mean in enumerate(means.T):
+            errors = _errors(column, sizes, rng, even=False) if shared is None else shared
+            if column.counts:
+                rates = np.nan_to_num(mean * errors).clip(0, totals.LARGEST_RATE)
+                found[:, row] = np.where(np.isnan(mean), math.nan, rng.poisson(rates))
+            elif column.loss == LOGNORMAL:
+                found[:, row] = mean * np.exp(errors / math.sqrt(weights[row]))
+            else:
+                found[:, row] = mean + errors / math.sqrt(weights[row])
+            progress.update(row)
+    return found
+
+
+def _errors(column: Column, sizes: Array, rng: np.random.Generator, even: bool) -> Array:
+    """Return a normal error for each draw or, for counts, the gamma factor of its Poisson rate."""
+    from scipy.special import gammaincinv, ndtri
+
+    if sizes[0] == math.inf:
+        return np.ones(sizes.size)
+    if even:
+        shares = (rng.permutation(sizes.size) + 0.5) / sizes.size
+        return gammaincinv(sizes, shares) / sizes if column.counts else sizes * ndtri(shares)
+    return rng.gamma(sizes) / sizes if column.counts else sizes * rng.standard_normal(sizes.size)
