@@ -110,6 +110,6 @@ def _draw_points(panel: "Axes", fan: Fan, values: Any, shade: str | None = None)
 
 def _shade_forecast(made: Sequence["Axes"], start: Any, end: Any) -> None:
     for panel in made:
-        panel.axvspan(start, end, color="0.95", lw=0, zorder=0)
+        panel.axvspan(start, end, color="0.95", lw=0, zorder=-1)
     across = made[0].get_xaxis_transform()
     made[0].text(end, 1.01, "forecast", transform=across, ha="right", color="0.4", size="small")

@@ -17,8 +17,10 @@ _CHECKED = 20
 """So many draws are solved again."""
 _NEGLIGIBLE = 5
 """A draw whose log-weight is this far below the median stands for next to none of the posterior."""
-_MOST_WASTED, _MOST_MISSED = 0.04, 0.15
+_MOST_WASTED, _MOST_MISSED = 0.7, 0.15
 """Beyond either share, a 5% or 95% quantile of Laplace's draws is far from the posterior's."""
+_FEWEST_WASTED = 4
+"""Fewer such draws may lie in one tail by chance."""
 _WIDER, _WIDE_DRAWS, _MOST_JUDGED = 2.2, 400, 1000
 """The tails are probed by so many draws with so many times the spread, beside some plain ones."""
 _MOST_PROBED = 12
@@ -77,18 +79,27 @@ def doubts_of_laplace(
             "The search for the posterior's mode did not settle, so the approximation about it "
             "may be poor. Use method='nuts', or narrow the priors."
         )
-    # The weights spread more with each dimension, even where every marginal is good.
-    negligible = np.median(log_weights) - _NEGLIGIBLE - density.size / 4
-    if (wasted := np.mean(log_weights < negligible)) > _MOST_WASTED:
-        fault = f"{wasted:.0%} of the approximation's draws are at values that it rules out"
+    points, log_weights = points[:_MOST_JUDGED], log_weights[:_MOST_JUDGED]
+    if (wasted := _wasted_tail(density, points, log_weights)) > _MOST_WASTED:
+        fault = f"it rules out {wasted:.0%} of the draws in the outer 5% of a parameter's range"
     elif (missed := _missed_tail(density, points, log_weights, rng)) > _MOST_MISSED:
-        fault = f"about {missed:.0%} of it lies in a tail that the approximation's draws miss"
+        fault = f"about {missed:.0%} of it lies in a tail that the draws miss"
     else:
         return
     yield (
         f"The posterior is far from normal: {fault}, so intervals and bands may be far off. Use "
         "method='nuts', or narrow the priors of parameters that the data leaves open."
     )
+
+
+def _wasted_tail(density: Laplace, points: Array, log_weights: Array) -> float:
+    """Return the largest share of next to no weight among the outer 5% of any parameter's draws."""
+    # The weights spread more with each dimension, even where every marginal is good.
+    is_wasted = log_weights < np.median(log_weights) - _NEGLIGIBLE - density.size / 4
+    if is_wasted.sum() < _FEWEST_WASTED:
+        return 0.0
+    tails = _in_tails(density, points, len(points), 0.05)
+    return float((tails[is_wasted].sum(axis=0) / tails.sum(axis=0).clip(1)).max(initial=0))
 
 
 def _missed_tail(
@@ -101,17 +112,26 @@ def _missed_tail(
     """
     if density.size > _MOST_PROBED:
         return 0.0
-    points, log_weights = points[:_MOST_JUDGED], log_weights[:_MOST_JUDGED]
     wide = _WIDER * rng.standard_normal((_WIDE_DRAWS, density.size))
     every = np.vstack([points, wide])
     found = np.append(log_weights, np.nan_to_num(density.log_weights(wide)[0], nan=-math.inf))
     wide_over_plain = (every**2).sum(axis=1) * (1 - _WIDER**-2) / 2 - density.size * np.log(_WIDER)
     found -= np.logaddexp(np.log(len(points)), np.log(_WIDE_DRAWS) + wide_over_plain)
     weights = np.exp(found - found.max())
+    return float(
+        (weights @ _in_tails(density, every, len(points), 0.01)).max(initial=0) / weights.sum()
+    )
+
+
+def _in_tails(density: Laplace, points: Array, plain: int, share: float) -> Array:
+    """By point, and by tail of each inner coordinate, whether the point lies in that tail.
+
+    Each tail holds this ``share`` of the first so many ``plain`` points.
+    """
     with np.errstate(all="ignore"):
-        inner = np.array([density.coordinates(point) for point in every])[:, density.prior.hyper :]
-    low, high = np.quantile(inner[: len(points)], [0.01, 0.99], axis=0)
-    return float((weights @ np.hstack([inner < low, inner > high])).max(initial=0) / weights.sum())
+        inner = np.array([density.coordinates(point) for point in points])[:, density.prior.hyper :]
+    low, high = np.quantile(inner[:plain], [share, 1 - share], axis=0)
+    return np.hstack([inner < low, inner > high])
 
 
 def doubts_of_priors(target: Target, coordinates: Array) -> Iterator[str]:
