@@ -11,14 +11,10 @@ from typing import Any
 import numpy as np
 
 from fracomp.assembly.lowering import slots_of
+from fracomp.declaration.names import Name, base_name, entry_name
 from fracomp.derivation.binding import Instance
 from fracomp.expressions.tree import Expr
 from fracomp.support.errors import ModelError, located, suggestion
-
-
-def base_name(name: str) -> str:
-    """The parameter that an entry, or a level of a schedule, belongs to."""
-    return name.replace("@", "[").partition("[")[0]
 
 
 def used_names(instance: Instance, also: Iterable[Expr] = ()) -> list[str]:
@@ -96,7 +92,8 @@ def _number(instance: Instance, name: str, kept: set[str] | None) -> float:
 
 def _definitions(instance: Instance, name: str) -> tuple[list[Expr], Any]:
     """The expressions that a parameter, an entry or a level stands for, and in which groups."""
-    parameters, whole = instance.evaluate.parameters, base_name(name)
+    parameters, parsed = instance.evaluate.parameters, Name.parse(name)
+    whole = parsed.base
     if whole not in parameters.given:
         if whole in instance.system.compartments:
             raise ModelError("It is a compartment.", "Give its initial count a name, such as i0.")
@@ -105,12 +102,12 @@ def _definitions(instance: Instance, name: str) -> tuple[list[Expr], Any]:
     definitions, everyone = parameters.definitions, slice(None)
     if name in definitions:
         return [definitions[name]], everyone
-    if name == whole:
-        return [definitions[f"{whole}[{c}]"] for c in instance.system.compartments], everyone
-    if name[len(whole)] == "@":
+    if parsed.is_whole:
+        return [definitions[entry_name(whole, c)] for c in instance.system.compartments], everyone
+    if parsed.is_level:
         return [definitions[whole].args[parameters.levels(whole)[name]]], everyone
-    if not name.endswith("]"):
+    if parsed.label is None:
         raise ModelError("It names no entry.", "Write name[label].")
-    members, expr = parameters.groups.members(name[len(whole) + 1 : -1]), definitions[whole]
+    members, expr = parameters.groups.members(parsed.label), definitions[whole]
     exprs = [expr.args[group] for group in members] if expr.op == "stack" else [expr]
     return list(dict.fromkeys(exprs)), members

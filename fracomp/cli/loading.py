@@ -15,6 +15,7 @@ import networkx as nx
 
 from fracomp.cli.overwriting import check_not_written, reading_no_output
 from fracomp.cli.settings import read_settings
+from fracomp.declaration.names import Name, base_name
 from fracomp.model import Model, ad_hoc, instance_of, load
 from fracomp.model.caputo import default_operator
 from fracomp.operators import OPERATORS
@@ -135,7 +136,7 @@ def load_models(names: Iterable[str], settings: Iterable[str] | None = None) -> 
 
 def _reaching(names: set[str], changes: dict[str, Any]) -> dict[str, Any]:
     """The changes to ``names``, and to any new name that their values use."""
-    own = {key: value for key, value in changes.items() if key.partition("[")[0] in names}
+    own = {key: value for key, value in changes.items() if base_name(key) in names}
     more = _words(own.values()) - names
     return _reaching(names | more, changes) if more else own
 
@@ -219,7 +220,7 @@ def _arguments(name: str, function: Callable[..., Any], changes: dict[str, Any])
             raise ModelError(f"{name} needs a value for {key!r}.", f"Add --set {key}=VALUE.")
     # A new name and the expression that uses it are only valid together, so they stay together.
     if any(p.kind is p.VAR_KEYWORD for p in signature):
-        entries = {key for key in changes if "[" in key}
+        entries = {key for key in changes if Name.parse(key).is_entry}
         others = _words(changes[key] for key in changes.keys() - entries)
         late = entries | (_words(changes[key] for key in entries) - others - named.keys())
     else:

@@ -9,6 +9,7 @@ from fracomp.cli import options
 from fracomp.cli.loading import load_model, started
 from fracomp.cli.outputs import deliver, plot_writer, short_table
 from fracomp.cli.settings import read_settings
+from fracomp.declaration.names import Name, base_name
 from fracomp.inference.saving import Saved, read_fit
 from fracomp.integrators import Solution, solve
 from fracomp.model import Model, anchored, calendar_of
@@ -75,9 +76,9 @@ def _load_fitted(name: str, settings: list[str], path: Path) -> tuple[Model, Sav
     values = {
         key: value
         for key, value in saved.parameters.items()
-        if not {key, key.partition("[")[0]} & own.keys()
+        if not {key, base_name(key)} & own.keys()
     }
-    entries = {key: value for key, value in own.items() if "[" in key}
+    entries = {key: value for key, value in own.items() if Name.parse(key).is_entry}
     with located(f"With {path}"):
         model = load_model(name, [*saved.settings, *settings])
         if isinstance(saved.start, str):

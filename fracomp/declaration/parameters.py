@@ -11,6 +11,7 @@ import numpy as np
 
 from fracomp.declaration.counts import with_schedules
 from fracomp.declaration.groups import Groups, has_entries, spelled
+from fracomp.declaration.names import Name, entry_name, level_name
 from fracomp.declaration.timing import Schedule
 from fracomp.declaration.values import as_expression
 from fracomp.expressions.parser import MAX_DEPTH, Scope
@@ -28,7 +29,6 @@ _NEEDS = {
     "served": "state",
     "age": "age",
 }
-_ENTRY = re.compile(r"(\w+)\[(.*)\]", re.DOTALL)
 
 
 class Parameters:
@@ -116,7 +116,9 @@ class Parameters:
             if expr.op == "stack":
                 entries = self.given[name]
                 members = self.groups.owners(entries).argsort().reshape(len(entries), -1).tolist()
-                parts = {f"{name}[{spelled(k)}]": m for k, m in zip(entries, members, strict=True)}
+                parts = {
+                    entry_name(name, spelled(k)): m for k, m in zip(entries, members, strict=True)
+                }
             for key, own in parts.items():
                 if expr.args[own[0]].op == "number":
                     found[key] = name, tuple(own)
@@ -135,10 +137,11 @@ class Parameters:
         entries: defaultdict[str, dict[str, Any]] = defaultdict(dict)
         levels: defaultdict[str, dict[str, Any]] = defaultdict(dict)
         for key, value in changes.items():
-            if entry := _ENTRY.fullmatch(key):
-                entries[entry[1]][entry[2]] = value
-            elif "@" in key:
-                levels[key.partition("@")[0]][key] = value
+            parsed = Name.parse(key)
+            if parsed.label is not None:
+                entries[parsed.base][parsed.label] = value
+            elif parsed.is_level:
+                levels[parsed.base][key] = value
             else:
                 given[key] = value
         for name in (*entries, *levels):
@@ -149,7 +152,8 @@ class Parameters:
                 given[name] = self._labels(name).entries(given[name], own)
         for name, own in levels.items():
             known = {} if name in changes else self.levels(name)
-            for key in own.keys() - known.keys():
+            if unknown := own.keys() - known.keys():
+                key = min(unknown)
                 raise ModelError(f"No Schedule has the level {key!r}.", suggestion(key, known))
             steps = list(given[name].items())
             for key, value in own.items():
@@ -200,16 +204,11 @@ class Parameters:
             if name != self._by_compartment:
                 return whole
             same = Expr("parameter", value=name)
-            return whole | {f"{name}[{label}]": same for label in self._compartments}
+            return whole | {entry_name(name, label): same for label in self._compartments}
         entries = [as_expression(entry, self.scope) for entry in value.values()]
         if name == self._by_compartment:
-            return {f"{name}[{key}]": entry for key, entry in zip(value, entries, strict=True)}
+            return {entry_name(name, key): entry for key, entry in zip(value, entries, strict=True)}
         return {name: Expr("stack", tuple(entries[i] for i in self.groups.owners(value).tolist()))}
-
-
-def level_name(name: str, time: float) -> str:
-    """The name of the level of a schedule that starts at ``time``."""
-    return f"{name}@{time:.12g}"
 
 
 def _check_name(name: object) -> None:
@@ -234,9 +233,10 @@ def _evaluation_order(definitions: Mapping[str, Expr]) -> list[str]:
             f"Parameters are defined in a cycle: {' -> '.join(reversed(error.args[1]))}.",
             "Give one of them a value that does not use the others.",
         ) from None
-    for name in set(order) - definitions.keys():
+    if undefined := set(order) - definitions.keys():
         raise ModelError(
-            f"Parameter {name!r} has an entry for each compartment, so no expression can use it.",
+            f"Parameter {min(undefined)!r} has an entry for each compartment, so no expression "
+            "can use it.",
             "Give it one value.",
         )
     return order

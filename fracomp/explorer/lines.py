@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fracomp.declaration.groups import spelled
+from fracomp.declaration.names import entry_name
 from fracomp.explorer.outcome import Outcome
 from fracomp.explorer.state import State
 from fracomp.integrators.curves import trace
@@ -126,7 +127,7 @@ def pinned(state: State, model: str, view: View) -> list[Line]:
 
 
 def label_of(name: str, group: Any) -> str:
-    return name if group is None else f"{name}[{spelled(group)}]"
+    return name if group is None else entry_name(name, spelled(group))
 
 
 def shade(ink: str, index: int, count: int) -> str:

@@ -39,9 +39,7 @@ class Measurements(NamedTuple):
 
     def beside(self, model: Model, t: Array) -> list[Series]:
         """Each column, with its curve at the times ``t``, or at its rows if it has only those."""
-        predictor = Likelihood(
-            model, self.table, self.observe, (), self.loss, self.start
-        )._unrefined
+        predictor = Likelihood(model, self.table, self.observe, (), self.loss, self.start).unrefined
         columns = predictor.columns
         times = [
             column.reports if any(part.period is None for part in column.parts) else t

@@ -12,8 +12,8 @@ from typing import Any
 
 import panel as pn
 
-from fracomp.parallel.batches import POLL
 from fracomp.support.errors import FracompError
+from fracomp.support.progress import POLL
 
 ADDRESS = "127.0.0.1"
 _CLOSING = 5.0

@@ -9,6 +9,7 @@ from fracomp.declaration.contacts import read_groups, read_layers
 from fracomp.declaration.graph import compartments_of
 from fracomp.declaration.groups import Groups, has_entries
 from fracomp.declaration.moves import read_routes
+from fracomp.declaration.names import Name, base_name
 from fracomp.declaration.schema import Strata
 from fracomp.declaration.values import is_number
 from fracomp.derivation.binding import Instance
@@ -65,13 +66,13 @@ def stratify(
     changes = {} if parameters is None else dict(parameters)
     if earlier:
         changes = {name: _by_new_label(value, labels) for name, value in changes.items()}
-    whole = {name: value for name, value in changes.items() if "[" not in str(name)}
+    whole = {name: value for name, value in changes.items() if not Name.parse(str(name)).is_entry}
     new = whole.keys() - model.parameters.keys()
     result = assemble(model._graph, model.parameters | whole, model._ad_hoc, strata, new)
     if len(whole) < len(changes):
         result = result.with_parameters(**changes)
     _warn_of_repeated_people(
-        instance, instance_of(result, provisional=True), {name.split("[")[0] for name in changes}
+        instance, instance_of(result, provisional=True), set(map(base_name, changes))
     )
     return result
 

@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from fracomp.declaration.groups import spelled
+from fracomp.declaration.names import base_name
 from fracomp.declaration.schema import AdHoc
 from fracomp.derivation.binding import Instance
 from fracomp.derivation.system import Transition, net_moves, served
@@ -236,7 +237,7 @@ def definitions(formulas: Formulas) -> list[Row]:
     parameters, notation = formulas.parameters, formulas.notation
     reached = parameters.reached(formulas.system.expressions())
     used = dict.fromkeys(node.value for node in reached if node.op == "parameter")
-    entries = [n for n in used if n.partition("[")[0] not in parameters.definitions]
+    entries = [n for n in used if base_name(n) not in parameters.definitions]
     rows: list[Row] = []
     for name in [*(name for name in parameters.given if name in used), *entries]:
         value = parameters.definitions[name]

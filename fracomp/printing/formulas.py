@@ -3,6 +3,7 @@
 import numbers
 from typing import Any, NamedTuple
 
+from fracomp.declaration.names import Name
 from fracomp.derivation.binding import Instance
 from fracomp.expressions.tree import ZERO, Expr, add
 from fracomp.kernels import Distribution, Infectivity, Kernel, fields
@@ -228,7 +229,8 @@ class Formulas:
         if name in self.symbols.parameters:
             return self._value(self.symbols.parameters[name], Expr("parameter", value=name), point)
         # What is left is one compartment's entry of a Caputo model's order.
-        whole, _, entry = name[:-1].partition("[")
+        parsed = Name.parse(name)
+        whole, entry = parsed.base, parsed.label or ""
         if whole in self.parameters.definitions:
             return self.parameter(whole, point)
         symbol = self.part(self.symbols.parameters[whole], entry)
