@@ -17,6 +17,7 @@ from fracomp.integrators.grid.spacing import Roughness, aligned_step, coarse_ste
 from fracomp.integrators.grid.step import step_of
 from fracomp.integrators.solve import choose_method, integrate
 from fracomp.integrators.trajectory import Trajectory, distance
+from fracomp.plan import Differences, grid_obstacle
 from fracomp.support.arrays import Array
 from fracomp.support.errors import Trial
 
@@ -99,21 +100,21 @@ class SolutionMap:
 
     def _obstacle(self) -> str:
         """Why the grid cannot give these derivatives, or nothing."""
-        if reason := refinement.obstacle(self.assembly.instance):
+        if reason := grid_obstacle(self.assembly.instance):
             return reason
         if (
             self.dt
             and self.times[-1] * self.assembly.instance.width > refinement.MAX_STEPS * self.dt
         ):
-            return "dt takes more steps than the grid's limit"
+            return Differences.TOO_MANY_STEPS
         if self.dependence.moves_a_jump:
-            return "a floor or a mod has a compartment or a free name inside it"
+            return Differences.MOVING_JUMP
         if self.dependence.moves_a_rigid_event:
-            return "a free name moves a pulse that takes people who have ages"
+            return Differences.MOVING_PULSE
         if self.dependence.shapes_a_function_of_time:
             with Trial():  # The model's own values need not be valid for the whole run.
                 if self._roughness.time_scale * _MOST_FIRST_STEPS < self.times[-1]:
-                    return "a free name is inside a function of time that is too sudden for a step"
+                    return Differences.SUDDEN_FUNCTION
         return ""
 
     def refined(

@@ -14,6 +14,7 @@ from fracomp.integrators.solution import Solution
 from fracomp.integrators.times import MAX_VALUES, output_times
 from fracomp.integrators.trajectory import Trajectory, distance
 from fracomp.model import Model, instance_of
+from fracomp.plan import plan
 from fracomp.support.arrays import Array
 from fracomp.support.errors import LimitError, ModelError, SolverError, suggestion, warn
 
@@ -119,21 +120,7 @@ def choose_method(
         raise ModelError(f"There is no method={method!r}.", suggestion(method, METHODS))
     if not is_number(rtol) or not 0 < rtol < 1:
         raise ModelError(f"rtol={rtol!r} is not between 0 and 1.", "The default is 1e-6.")
-    if method == "cohort" and instance.system.has_operator:
-        raise ModelError("An ad hoc model has no cohorts.", "Use method='modes'.")
-    if method == "grid" and (reason := grid.obstacle(instance)):
-        raise ModelError(f"method='grid' cannot solve this model: {reason}.", "Leave out method.")
-    stepped = method == "l1"
-    if stepped and instance.system.moving_stays:
-        raise ModelError(
-            "The L1 scheme has no rule for people who change group and keep their time in a stay.",
-            "Leave out method.",
-        )
-    for flow in instance.system.counted if stepped else ():
-        raise ModelError(
-            f"{flow.place} has a count, and the L1 scheme cannot find when its source runs out.",
-            "Leave out method.",
-        )
+    method = plan(instance, "solve" if method == "auto" else f"solve by {method}")
     if dt is not None:
         _check_step(end, method, dt)
         if method == "grid":

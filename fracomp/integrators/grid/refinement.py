@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 
 from fracomp.derivation.binding import Instance
-from fracomp.derivation.integral_form import integral_form
 from fracomp.derivation.system import once_per_system
 from fracomp.integrators import radau
 from fracomp.integrators.grid.blocks import lie_on
@@ -17,6 +16,7 @@ from fracomp.integrators.grid.spacing import FEWEST_STEPS, Roughness, aligned_st
 from fracomp.integrators.grid.step import step_of
 from fracomp.integrators.trajectory import Record, Trajectory, distance, finish, without_negatives
 from fracomp.integrators.troughs import find_lineages
+from fracomp.plan import grid_obstacle
 from fracomp.support.arrays import Array
 from fracomp.support.errors import LimitError, SolverError, held_warnings
 
@@ -26,8 +26,6 @@ MOST_EFFORT = 2e6
 """No run is longer than this, for every 100 compartments: some seconds."""
 _COHORT_EFFORT = 1e4
 """About what the cohort integrator takes on a long run, for each stay and group."""
-MOST_MIXED_GROUPS = 64
-"""Where people take their ages between groups, each step's discount is a dense matrix."""
 _LARGEST_DIP = 1e-4
 """A compartment that falls below 0 by this share of its size has a rate too fast for the step."""
 
@@ -44,19 +42,6 @@ class Refined(NamedTuple):
     error: float
     step: float
     """The longest that was found to have that error."""
-
-
-def obstacle(instance: Instance) -> str | None:
-    """Why the grid cannot solve this system, if it cannot."""
-    system, form = instance.system, integral_form(instance.system)
-    mixed = {system.stays[stay].compartment for stay in system.moving_stays}
-    if mixed and instance.width > MOST_MIXED_GROUPS:
-        return f"people take their ages between more than {MOST_MIXED_GROUPS} groups"
-    if any(flow.source in mixed for flow in system.counted):
-        return "a count takes people who have ages, and who also move between groups"
-    if form and form.decays and form.starts_continuous:
-        return "its operator has both a decay and jump=False"
-    return None
 
 
 def _affordable_steps(instance: Instance, rough: Roughness, end: float, effort: float) -> float:
@@ -108,7 +93,7 @@ def grid_trajectory(
 def suits(instance: Instance, end: float, dt: float) -> bool:
     """Whether steps of ``dt`` keep their order, as nothing switches or hides within one."""
     if (
-        obstacle(instance)
+        grid_obstacle(instance)
         or end / dt * instance.width > MAX_STEPS
         or not _keeps_its_order(instance)
     ):

@@ -1,0 +1,229 @@
+"""What works with what: the engine for each purpose, or the reason why a model is refused.
+
+``FEATURES`` are the properties of a model that some engine cannot handle. ``PURPOSES`` says, for
+each thing that a user may ask, which features rule it out and in what words. docs/what-works.md
+shows the same table, and a test holds it to this one.
+
+A refusal that depends on the numbers or on the course of a run, such as a limit of size or a model
+that never settles, is raised where it is found.
+"""
+
+import enum
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+from fracomp.derivation.binding import Instance
+from fracomp.derivation.integral_form import integral_form
+from fracomp.operators import plain_order
+from fracomp.support.errors import ModelError
+
+MOST_MIXED_GROUPS = 64
+"""Where people take their ages between groups, the grid's discount is a dense matrix."""
+
+_MODEL = "The model"
+
+
+def _signed(instance: Instance) -> str | None:
+    return instance.system.declaration.signed or None
+
+
+def _no_infection(instance: Instance) -> str | None:
+    return None if any(flow.infectious for flow in instance.system.flows) else _MODEL
+
+
+def _operator(instance: Instance) -> str | None:
+    return _MODEL if instance.system.has_operator else None
+
+
+def _general_operator(instance: Instance) -> str | None:
+    general = (operator for operator in instance.operators.flat if plain_order(operator) is None)
+    return next((type(operator).__name__ for operator in general), None)
+
+
+def _decay_without_jump(instance: Instance) -> str | None:
+    form = integral_form(instance.system)
+    return _MODEL if form and form.decays and form.starts_continuous else None
+
+
+def _count(instance: Instance) -> str | None:
+    return next((flow.place for flow in instance.system.counted), None)
+
+
+def _moves(instance: Instance) -> str | None:
+    return next((move.place for move in instance.system.declaration.moves), None)
+
+
+def _moving_ages(instance: Instance) -> str | None:
+    system = instance.system
+    return next((system.stays[stay].place for stay in system.moving_stays), None)
+
+
+def _widely_moving_ages(instance: Instance) -> str | None:
+    return _moving_ages(instance) if instance.width > MOST_MIXED_GROUPS else None
+
+
+def _count_of_moving_ages(instance: Instance) -> str | None:
+    system = instance.system
+    sources = {system.stays[stay].compartment for stay in system.moving_stays}
+    return next((flow.place for flow in system.counted if flow.source in sources), None)
+
+
+FEATURES: dict[str, Callable[[Instance], str | None]] = {
+    "signed": _signed,
+    "no infection": _no_infection,
+    "operator": _operator,
+    "general operator": _general_operator,
+    "decay without jump": _decay_without_jump,
+    "count": _count,
+    "moves": _moves,
+    "moving ages": _moving_ages,
+    "widely moving ages": _widely_moving_ages,
+    "count of moving ages": _count_of_moving_ages,
+}
+"""Each function returns None if the model lacks the feature, else the ``{found}`` of a refusal."""
+
+
+class Refusal(NamedTuple):
+    """The words of an error. In the message, ``{found}`` stands for what has the feature."""
+
+    message: str
+    hint: str
+
+
+class Purpose(NamedTuple):
+    """The engine that serves a purpose, and by feature the refusals, in the order of checking."""
+
+    engine: str
+    refusals: Mapping[str, Refusal]
+
+
+_GRID_OBSTACLES = {
+    "widely moving ages": f"people take their ages between more than {MOST_MIXED_GROUPS} groups",
+    "count of moving ages": "a count takes people who have ages, and who also move between groups",
+    "decay without jump": "its operator has both a decay and jump=False",
+}
+
+
+class Differences(enum.StrEnum):
+    """The reasons for a gradient by differences that depend on the request, not on the model."""
+
+    TOO_MANY_STEPS = "dt takes more steps than the grid's limit"
+    MOVING_JUMP = "a floor or a mod has a compartment or a free name inside it"
+    MOVING_PULSE = "a free name moves a pulse that takes people who have ages"
+    SUDDEN_FUNCTION = "a free name is inside a function of time that is too sudden for a step"
+    INACCURATE_GRID = "no grid that costs less is accurate enough"
+
+
+def _needs_people(subject: str) -> dict[str, Refusal]:
+    return {
+        "signed": Refusal(
+            f"{subject} needs flows of people between compartments, and this system has none: "
+            "{found}.",
+            "It can still be solved, swept and fitted. If its states do count people, write "
+            "each loss in proportion to its own compartment, and keep every rate from going "
+            "below 0, as max(0, ...) does.",
+        )
+    }
+
+
+_OTHER_METHOD = "Leave out method."
+_GRID = {
+    feature: Refusal(f"method='grid' cannot solve this model: {reason}.", _OTHER_METHOD)
+    for feature, reason in _GRID_OBSTACLES.items()
+}
+_COHORT = {"operator": Refusal("An ad hoc model has no cohorts.", "Use method='modes'.")}
+_L1 = {
+    "moving ages": Refusal(
+        "The L1 scheme has no rule for people who change group and keep their time in a stay.",
+        _OTHER_METHOD,
+    ),
+    "count": Refusal(
+        "{found} has a count, and the L1 scheme cannot find when its source runs out.",
+        _OTHER_METHOD,
+    ),
+    "general operator": Refusal(
+        "The L1 scheme takes differences of a plain power-law memory, and {found} is more than "
+        "that.",
+        "Leave out dt and method, so that the steps adapt.",
+    ),
+}
+_INDIVIDUALS = {
+    "operator": Refusal(
+        "An ad hoc model has no individuals behind it: its derivatives were put in by hand, "
+        "and no waiting time gives them, so there is nobody to simulate.",
+        "Use fc.solve, or a constructive model such as ml_sir.",
+    )
+}
+_PEOPLE = _needs_people("This analysis")
+_INFECTION = {
+    "no infection": Refusal(
+        "The model has no infection, so nobody infects anybody.",
+        "Give an edge both a rate and an infectivity, such as infectivity={'I': 1}.",
+    )
+}
+_SEPARATE_GROUPS = {
+    "moves": Refusal(
+        "{found}: this analysis takes each person to stay in one group.",
+        "Ask for r0 or the instantaneous reproduction number, or solve the model.",
+    )
+}
+_SMOOTH_FLOWS = {
+    "count": Refusal(
+        "{found} has a count, which stops when its source runs out, and this analysis needs "
+        "flows that are smooth in the people.",
+        "Solve the model, or give the edge a rate.",
+    )
+}
+_CASES = {
+    "operator": Refusal(
+        "An ad hoc model has no individuals to follow, so it has no case number.",
+        "Use kind='instantaneous', or a constructive model such as ml_sir.",
+    )
+}
+
+PURPOSES = {
+    "solve": Purpose("auto", {}),
+    "solve by modes": Purpose("modes", {}),
+    "solve by cohort": Purpose("cohort", _COHORT),
+    "solve by grid": Purpose("grid", _GRID),
+    "solve by l1": Purpose("l1", _L1),
+    "differentiate": Purpose("grid", {}),
+    "simulate": Purpose("individuals", _needs_people("A simulation") | _INDIVIDUALS),
+    "r0": Purpose("network", _PEOPLE | _INFECTION),
+    "instantaneous number": Purpose("network", _PEOPLE | _INFECTION),
+    "case number": Purpose("network", _PEOPLE | _SEPARATE_GROUPS | _INFECTION | _CASES),
+    "equilibria": Purpose("network", _PEOPLE | _SEPARATE_GROUPS | _SMOOTH_FLOWS),
+    "bifurcation": Purpose("network", _PEOPLE | _SEPARATE_GROUPS | _SMOOTH_FLOWS),
+    "final_size": Purpose("network", _PEOPLE | _SEPARATE_GROUPS | _SMOOTH_FLOWS),
+    "symbolic": Purpose("network", _PEOPLE | _SEPARATE_GROUPS | _SMOOTH_FLOWS),
+    "audit": Purpose("auto", {}),
+}
+
+
+def plan(instance: Instance, purpose: str) -> str:
+    """The engine that serves one of the ``PURPOSES`` for this model.
+
+    The engine ``"auto"`` leaves the choice to the integrators, which make it by cost.
+
+    Raises:
+        ModelError: If a feature of the model rules the purpose out.
+    """
+    if (error := refusal(instance, purpose)) is not None:
+        raise error
+    if purpose == "differentiate" and grid_obstacle(instance):
+        return "differences"
+    return PURPOSES[purpose].engine
+
+
+def refusal(instance: Instance, purpose: str) -> ModelError | None:
+    """The error that ``plan`` would raise, or None if the model suits the purpose."""
+    for feature, (message, hint) in PURPOSES[purpose].refusals.items():
+        if (found := FEATURES[feature](instance)) is not None:
+            return ModelError(message.format(found=found), hint)
+    return None
+
+
+def grid_obstacle(instance: Instance) -> str | None:
+    """Why the grid can neither solve nor differentiate this model, as a clause; None if it can."""
+    reasons = (why for feature, why in _GRID_OBSTACLES.items() if FEATURES[feature](instance))
+    return next(reasons, None)
