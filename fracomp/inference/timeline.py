@@ -11,7 +11,7 @@ from fracomp.integrators.times import output_times
 from fracomp.support.arrays import Array
 from fracomp.support.calendar import Calendar
 from fracomp.support.errors import DataError
-from fracomp.support.periods import Rhythm, rhythm_of, usual_spacing
+from fracomp.support.periods import WEEK, Rhythm, rhythm_of, usual_spacing
 
 if TYPE_CHECKING:
     from pandas import Index
@@ -55,6 +55,11 @@ class Timeline(NamedTuple):
         if not self.dated:
             return pd.Index(self.start + np.asarray(times, dtype=float), name=self.unit)
         return Calendar(self.start, dated=True).dates(times)
+
+    def days_of_week(self, times: Array) -> Array:
+        """From Monday for dates, and else the remainder of the day's number."""
+        labels: Any = self.labels(times)
+        return np.asarray(labels.day_of_week if self.dated else np.floor(labels + 1e-9) % WEEK, int)
 
     def name(self, time: float) -> str:
         return label(self.labels([time])[0], self.unit)

@@ -11,11 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from fracomp.assembly.assembly import Assembly
-from fracomp.assembly.routine import Routine
 from fracomp.derivation.binding import bind_breaks
 from fracomp.expressions.tree import Expr
 from fracomp.integrators import curves
 from fracomp.integrators.grid.basis import gauss
+from fracomp.integrators.linear_maps import SparseMap
+from fracomp.integrators.readout import Gradient, Readout, Sampling
 from fracomp.integrators.solution_map import SolutionMap
 from fracomp.support.arrays import Array
 from fracomp.support.errors import LimitError, ModelError, SolverError
@@ -65,48 +66,41 @@ class Integral:
         self, assembly: Assembly, rate: Expr, edges: Array, parts: int, near: Array
     ) -> None:
         self.assembly = assembly
-        self.times, weights = map(np.ravel, _points(edges[:-1], np.diff(edges), gauss(3), parts))
-        self.weights = np.zeros((1, self.times.size, assembly.instance.width))
-        self.weights[0, :, 0] = weights
+        points = _points(edges[:-1], np.diff(edges), gauss(3), parts)
+        self.times, self._weights = map(np.ravel, points)
         self.solver = SolutionMap(assembly, self.times, rtol=RTOL).refined(near)[0]
-        self._set_rate(rate)
+        self._readout = self._readout_of(rate)
 
     def of(self, rate: Expr) -> "Integral":
         """The integral of another rate, on the same grid."""
         other = copy.copy(self)
-        other._set_rate(rate)
+        other._readout = self._readout_of(rate)
         return other
 
-    def _set_rate(self, rate: Expr) -> None:
-        assembly = self.assembly
-        self.routine = Routine(assembly.slots, [curves.over_all_groups(rate)])
-        wanted, names = self.routine.wanted, assembly.instance.system.compartments
-        self.counts = {row: names.index(e.value) for row, e in enumerate(wanted) if e.op == "count"}
-        self.leaves = self.routine.leaves(
-            assembly.numbers, self.times, dict.fromkeys(wanted, np.zeros(1))
-        )
+    def _readout_of(self, rate: Expr) -> Readout:
+        sampling = Sampling(self.times, SparseMap.diagonal(np.ones(self.times.size)))
+        readout = Readout(self.assembly, curves.over_all_groups(rate))
+        return readout.sampled(sampling, self.assembly.values)
 
     def __call__(self, levels: Array) -> Cost:
-        solved, numbers, leaves = self.solver(levels), self.assembly.numbers_at(levels), self.leaves
-        for row, compartment in self.counts.items():
-            leaves[row] = solved.counts[:, compartment]
-        rates = self.routine(numbers, leaves)
-        if not np.isfinite(rates).all():
+        solved = self.solver(levels)
+        tape = self._readout.read(levels, solved.counts, solved.moved)
+        if not np.isfinite(tape.value).all():
             raise SolverError("The cost is not finite.", "Look for a division by 0 or a log of 0.")
-        if np.ptp(rates, axis=2).any():
+        if np.ptp(tape.value, axis=1).any():
             raise ModelError(
                 "The cost uses a parameter that differs by group, so it is no single number.",
                 "Sum the groups, as in total(w * I).",
             )
-        by_numbers, by_leaves = self.routine.reverse(numbers, leaves, self.weights)
-        by_counts = np.zeros(solved.counts.shape)
-        for row, compartment in self.counts.items():
-            by_counts[:, compartment] = by_leaves[row]
+        # The readout sums the groups, and each of them holds the whole rate.
+        weights = self._weights / self.assembly.instance.width
+        parts = Gradient.zeros(levels, solved.counts, solved.moved)
+        self._readout.reverse(tape, weights, parts)
         return Cost(
-            value=float((rates * self.weights).sum()),
-            size=float((np.abs(rates) * self.weights).sum()),
-            direct=self.assembly.gradient(by_numbers),
-            indirect=solved.gradient(by_counts, np.zeros(solved.moved.shape)),
+            value=float(weights @ tape.results),
+            size=float(weights @ np.abs(tape.results)),
+            direct=parts.by_name,
+            indirect=solved.gradient(parts.by_counts, parts.by_moved),
         )
 
 

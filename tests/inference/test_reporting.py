@@ -117,7 +117,7 @@ def test_a_delay_on_a_flow_that_jumps_states_its_error():
     graph.add_edge("X", "Y", kernel=FixedDelay(np.pi))
     flow, wait = fc.Flow("X", "Y", delay=fc.Exponential(rate=1), cumulative=True), stats.expon()
     with pytest.warns(fc.FracompWarning, match="integrated to an error of") as said:
-        found = means(flow, DAYS[:10], fc.Model(graph, r=0.1))
+        found = means(flow, DAYS[:10], fc.Model(graph, r=0.1), rtol=1e-6)
     stated = float(str(said[0].message).split("error of ")[1].split()[0])
     assert np.abs(found / 100 - wait.cdf(DAYS[:10] - np.pi)).max() < stated < 0.05
 
