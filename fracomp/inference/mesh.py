@@ -228,7 +228,7 @@ def _filling(solved: Array, times: Array, cuts: Array, free: _Breaks) -> SparseM
     """From a curve at the ``solved`` times to ``times``, which have the ``free`` breaks too.
 
     A curve is continuous at a schedule's step, so the two sides are averaged, each by the inverse
-    of its likely error. Beside a pulse only one side counts.
+    square of its likely error. Beside a pulse only one side counts.
     """
     columns = np.zeros((times.size, 2, _DEGREE + 1), int)
     entries = np.zeros(columns.shape)
@@ -239,13 +239,14 @@ def _filling(solved: Array, times: Array, cuts: Array, free: _Breaks) -> SparseM
     right = solved.searchsorted(when)
     left = right - 1
     # Each side reaches to the next cut, or to the next step that holds a free break.
-    cuts = np.union1d(cuts, positions(solved, free.steps))
+    at_steps = positions(times, free.steps)
+    cuts = np.union1d(cuts, np.flatnonzero(np.isin(known, at_steps)))
     lows, highs = np.union1d(cuts, right), np.union1d(cuts, left)
     left_degree = np.minimum(left - lows[lows.searchsorted(left, "right") - 1], _DEGREE)
     right_degree = np.minimum(highs[highs.searchsorted(right)] - right, _DEGREE)
     left_error = (when - solved[left]) * _GAIN**left_degree
     right_error = (solved[right] - when) * _GAIN**right_degree
-    left_share = right_error / (left_error + right_error)
+    left_share = right_error**2 / (left_error**2 + right_error**2)
     pulses = np.append(free.pulses, np.inf)
     next_pulse = pulses[pulses.searchsorted(solved[left] + SAME_TIME * solved[-1])]
     is_before = when < next_pulse - SAME_TIME * solved[-1]

@@ -11,6 +11,7 @@ import numpy as np
 import fracomp as fc
 from tests.benchmarks import jax_peers
 from tests.benchmarks.timing import best, report
+from tests.composed_models import CASES
 from tests.realistic_models import DISPERSION, LEVELS, weekly, weekly_cases, weekly_model
 
 TRUTH, CASE = weekly_cases(), weekly()
@@ -47,8 +48,18 @@ def theirs(label, cases, settings, seconds, gradient):
     report(f"{label} ({setting:g})", spent, f"{note}, gradients {apart:.0e} apart")
 
 
+def composed(name, plain):
+    likelihood, x = CASES[name]().likelihood()
+    spent, _ = best(partial(likelihood.value_and_gradient, x), 50)
+    step = likelihood.predictor.solver.grid.h
+    report(f"fracomp, with {name}", spent, f"{spent / plain:.1f}x, at a step of {step:g}")
+
+
 if __name__ == "__main__":
     measured = ours(LEVELS, 7)
     ours(np.repeat(LEVELS, 7), 1)
+    for name in CASES:
+        if "step time and" not in name:  # At one point, its mesh would be built only once.
+            composed(name, measured[0])
     theirs("diffrax, Tsit5", jax_peers.cases_by_diffrax, (1e-4, 1e-5, 1e-6, 1e-7), *measured)
     theirs("RK4 in JAX, steps a day", jax_peers.cases_by_rk4, (2, 3, 4, 5), *measured)

@@ -10,6 +10,7 @@ import fracomp as fc
 from fracomp.plugins import FixedDelay, Gamma
 from tests import realistic_models
 from tests.inference.cases import line
+from tests.inference.test_likelihood import check_derivatives
 
 GROWING = line(a=100, b="r * X", r=0.1)
 DAYS, WEEKS = np.arange(1.0, 41), np.arange(7.0, 50, 7)
@@ -163,3 +164,42 @@ def test_a_delay_behind_weekly_steps_is_one_more_stay():
     found = means(flow, t, fc.Model(graph, model.parameters, r=0.1))
     expected = fc.solve(model, 56, "cohort", rtol=1e-9).flow("E", "I")[1:]
     assert found == pytest.approx(expected, abs=1e-5 * expected.max())
+
+
+@pytest.mark.parametrize("day", [12.3, 20, 27.9, 28.2])
+def test_free_times_of_a_step_and_a_pulse_are_exact_away_from_where_they_began(day):
+    graph = nx.DiGraph()
+    graph.add_node("X", birth=fc.Schedule({0: 10, "day": 30}))
+    graph.add_node("Y", birth=fc.Pulses({"day + 5.5": 100}))
+    wait = stats.gamma(2, scale=3)
+    flow = fc.Flow(None, "X", scale=STEP, delay=wait) + fc.Flow(None, "Y", delay=wait)
+    data = pd.Series(0.0, DAYS)
+    likelihood = fc.Likelihood(fc.Model(graph, day=9), data, flow, ["day"], start=0)
+
+    def totals(day):
+        def total(end):
+            def rate(s):
+                return stepped(s) * (10 if s < day else 30) * wait.cdf(end - s)
+
+            return integral(rate, 0, end, [day]) + 100 * wait.cdf(end - day - 5.5)
+
+        return np.array([total(end) for end in DAYS[9::10]])
+
+    residuals, jacobian = likelihood.residuals_and_jacobian([day, 1])
+    assert -residuals.cumsum()[9::10] == pytest.approx(totals(day), 1e-6)
+    slopes = (totals(day + 1e-3) - totals(day - 1e-3)) / 2e-3
+    assert -jacobian.cumsum()[9::10] == pytest.approx(slopes, rel=1e-3, abs=1e-3)
+
+
+def test_a_delay_with_a_heavy_tail_over_20_000_rows():
+    t, wait = np.arange(1.0, 20_001), stats.lomax(1.5, scale=4)
+    flow, model = fc.Flow(None, "X", delay=wait), line(a=0, b="100 * r", r=0.1)
+    likelihood = fc.Likelihood(model, pd.Series(0.0, t), flow, ["r"], start=0)
+    waiting = 80 * (1 - (1 + np.append(0, t) / 4) ** -0.5)
+    found = -likelihood.residuals_and_jacobian([0.1, 1])[0]
+    assert found == pytest.approx(10 - np.diff(waiting), 1e-6)
+    check_derivatives(likelihood, [0.1, 1])
+
+
+def test_nobody_is_reported_before_a_fixed_delay_is_over():
+    assert not means(fc.Flow(None, "X", scale=1e4, delay=FixedDelay(5)), DAYS)[:5].any()
