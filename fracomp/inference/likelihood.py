@@ -14,13 +14,15 @@ from fracomp.declaration.timing import Schedule
 from fracomp.inference.columns import Column, read_columns
 from fracomp.inference.frames import align_start
 from fracomp.inference.noise import Noise
-from fracomp.inference.prediction import WEEK, Predictor, RowTimes, announce_differences
+from fracomp.inference.prediction import Predictor, announce_differences
+from fracomp.inference.reporting import RowTimes
 from fracomp.inference.totals import as_increments
 from fracomp.integrators.solution_map import SolutionMap
 from fracomp.integrators.solve import choose_method
 from fracomp.model.model import Model, extended, instance_of
 from fracomp.support.arrays import Array
 from fracomp.support.errors import ModelError, Trial, located, suggestion, warn
+from fracomp.support.periods import WEEK
 
 _DAYS = "Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"
 

@@ -24,8 +24,6 @@ from fracomp.support.arrays import Array
 from fracomp.support.errors import SolverError, Trial, held_warnings, warn
 from fracomp.support.periods import WEEK
 
-__all__ = ["WEEK", "Prediction", "Predictor", "RowTimes", "announce_differences"]
-
 _MOST_HALVINGS = 4
 _LARGE_MESH = 1500
 """A mesh with more steps than this is halved at most half as often."""

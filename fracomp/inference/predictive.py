@@ -15,7 +15,8 @@ import numpy as np
 
 from fracomp.inference import totals
 from fracomp.inference.columns import LOGNORMAL, Column
-from fracomp.inference.prediction import Predictor, RowTimes
+from fracomp.inference.prediction import Predictor
+from fracomp.inference.reporting import RowTimes
 from fracomp.integrators.batch import run_batch
 from fracomp.support.arrays import Array
 from fracomp.support.errors import LimitError, ModelError, Trial, held_warnings, warn

@@ -30,7 +30,9 @@ def test_the_gradient_is_on_the_grid_and_agrees_with_a_tight_solve(name):
 
 
 def test_a_given_rtol_is_met_by_differences_and_that_is_said_once():
-    likelihood, x = CASES["step time"]().likelihood(rtol=1e-10)
+    case = CASES["step time"]()
+    between_steps = case.model.with_parameters(day=13 * np.pi)
+    likelihood, x = case._replace(model=between_steps).likelihood(rtol=1e-12)
     with pytest.warns(fc.FracompWarning, match="differences of solves.*no grid") as said:
         likelihood.refined(x)(x)
     assert len(said) == 1
