@@ -2,12 +2,14 @@
 
 A point that fails spoils no other, and its warnings stay with it. The caller then decides what to
 say of them: a sweep lists them, and a summary of draws calls ``Batch.kept``.
+
+A batch takes any function of a point. ``solves.py`` has the one that solves a model.
 """
 
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Executor
 from functools import partial
-from typing import Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import attrs
 import numpy as np
@@ -23,9 +25,13 @@ from fracomp.support.errors import (
     warn,
 )
 from fracomp.support.failures import check_failures
+from fracomp.support.text import shown
 
 Point = TypeVar("Point")
 Result = TypeVar("Result")
+
+_LONGEST_NAME = 200
+"""A point whose values take more characters than this is called by its row in a message."""
 
 
 class Outcome(NamedTuple, Generic[Result]):
@@ -41,11 +47,12 @@ class Batch(Generic[Result]):
     """The outcomes of many points, in the order of the points.
 
     Attributes:
-        name_of: Words a point for a message, from its place. By default no point is named.
+        names: Those of a point's values, for messages. Without them no point is named.
     """
 
     outcomes: Sequence[Outcome[Result]]
-    name_of: Callable[[int], str] | None = None
+    points: Sequence[Any]
+    names: Sequence[str]
 
     def __len__(self) -> int:
         return len(self.outcomes)
@@ -54,6 +61,14 @@ class Batch(Generic[Result]):
     def solved(self) -> Array:
         """By point, whether it has a result."""
         return np.array([outcome.failure is None for outcome in self.outcomes], bool)
+
+    @property
+    def failed_count(self) -> int:
+        return sum(outcome.failure is not None for outcome in self.outcomes)
+
+    @property
+    def warned_count(self) -> int:
+        return sum(bool(outcome.warning) for outcome in self.outcomes)
 
     def kept(self, what: str = "draws") -> list[Result]:
         """Return the results of the ``solved`` points, if they can stand for all the points.
@@ -65,7 +80,7 @@ class Batch(Generic[Result]):
             ModelError: If more than 1% failed. Fewer give a warning.
         """
         self.raise_faults()
-        check_failures(int((~self.solved).sum()), len(self), self.first_failure(), what)
+        check_failures(self.failed_count, len(self), self.first_failure(), what)
         return [outcome.result for outcome in self.outcomes if outcome.result is not None]
 
     def raise_faults(self) -> None:
@@ -84,16 +99,20 @@ class Batch(Generic[Result]):
 
     def pass_on_warnings(self, prefix: str = "") -> None:
         """Give one warning for all the points that gave any."""
-        if count := sum(bool(outcome.warning) for outcome in self.outcomes):
+        if count := self.warned_count:
             first = self.first_warning()
             warn(f"{prefix}{count:,} of {len(self):,} solves gave a warning. {first}")
 
     def _first(self, texts: list[str]) -> str:
-        for place, text in enumerate(texts):
+        for row, text in enumerate(texts):
             if text:
-                name = self.name_of(place) if self.name_of else ""
-                return f"At {name}: {text}" if name else text
+                return f"At {self._name_of(row)}: {text}" if self.names else text
         return ""
+
+    def _name_of(self, row: int) -> str:
+        pairs = zip(self.names, self.points[row], strict=True)
+        name = ", ".join(f"{name}={shown(value)}" for name, value in pairs)
+        return name if len(name) < _LONGEST_NAME else f"row {row}"
 
 
 def run_batch(
@@ -102,6 +121,7 @@ def run_batch(
     *,
     executor: Executor | None = None,
     label: str,
+    names: Sequence[str] = (),
 ) -> Batch[Result]:
     """Call a function at each point, in parallel, with a progress bar, until Ctrl-C.
 
@@ -111,9 +131,12 @@ def run_batch(
         points: Vectors of values, or whatever else the function takes.
         executor: A user's ``executor=``. The default is a thread on each core.
         label: The text beside the progress bar.
+        names: Those of a point's values, if messages are to say at which point they arose.
     """
+    listed: list[Any] = list(points)
     task = partial(_outcome, function)
-    return Batch(run_tasks(task, points, executor=executor, label=label, if_lost=_lost))
+    outcomes = run_tasks(task, listed, executor=executor, label=label, if_lost=_lost)
+    return Batch(outcomes, listed, names)
 
 
 def _outcome(function: Callable[[Point], Result], point: Point) -> Outcome[Result]:

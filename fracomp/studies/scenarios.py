@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Mapping
 from functools import cached_property, partial
-from itertools import compress
+from itertools import compress, starmap
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,9 +11,10 @@ import numpy as np
 from fracomp.assembly.varying import check_used
 from fracomp.declaration.values import is_number
 from fracomp.integrators import Solution, curves
+from fracomp.integrators.solves import QUANTITIES, Solves, solve_batch
 from fracomp.model import Model, instance_of
 from fracomp.studies.draws import Draws
-from fracomp.studies.sweep import QUANTITIES, Sweep, chosen_compartment, solve_points
+from fracomp.studies.results import chosen_compartment, result_columns, result_places
 from fracomp.support.arrays import Array
 from fracomp.support.errors import ModelError, SolverError, calling, located, suggestion
 from fracomp.support.failures import check_failures
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 _MOST_SHOWN = 30
+"""The summary lists no more compartments than this."""
 
 
 def scenarios(
@@ -71,30 +73,39 @@ def scenarios(
             f"scenarios needs a dict of changes for each name, not {changes!r:.80}.",
             "Write {'none': {}, 'early': {'start': 20}}.",
         )
-    drawn, planned, sweeps = Draws(model, draws), {}, {}
+    drawn = Draws(model, draws)
+    planned = {}
     for name, own in changes.items():
         with located(f"Scenario {name!r}"):
             changed = drawn.model.with_parameters(**own)
             check_used(instance_of(changed), own)
             planned[name] = changed, drawn.points(own)
+    solved = {}
     for name, (changed, points) in planned.items():
-        sweeps[name] = solve_points(changed, t, points, method, rtol, dt, executor)
-        if not points.values and (failures := sweeps[name]._messages("failure")):
-            raise SolverError(f"Scenario {name!r}: {failures[0]}")
-    _check_solved(sweeps, len(drawn.labels))
-    for name, own_sweep in sweeps.items():
-        own_sweep._pass_on_warnings(f"Scenario {name!r}: ")
-    return Scenarios(drawn, {name: dict(own) for name, own in changes.items()}, sweeps)
+        names = list(points.values)
+        solves = solve_batch(changed, t, names, points.rows(), method, rtol, dt, executor=executor)
+        if not names and solves.batch.failed_count:
+            raise SolverError(f"Scenario {name!r}: {solves.batch.first_failure()}")
+        solved[name] = solves
+    _check_solved(solved, len(drawn.labels))
+    for name, solves in solved.items():
+        solves.batch.pass_on_warnings(f"Scenario {name!r}: ")
+    return Scenarios(drawn, {name: dict(own) for name, own in changes.items()}, solved)
 
 
-def _check_solved(sweeps: dict[Any, Sweep], count: int) -> None:
-    """A draw that fails in one scenario is lost to all of them."""
-    failed, first = np.zeros(count, bool), ""
-    for name, own in sweeps.items():
-        if messages := own._messages("failure"):
-            failed |= [outcome.trajectory is None for outcome in own._outcomes]
-            first = first or f"Scenario {name!r}: {messages[0]}"
-    check_failures(int(failed.sum()), count, first)
+def _solved_in_all(solved: Mapping[Any, Solves], draws: int) -> Array:
+    """By draw, whether every scenario has a solution. A draw that fails in one is lost to all."""
+    return np.all([np.broadcast_to(own.batch.solved, draws) for own in solved.values()], axis=0)
+
+
+def _check_solved(solved: Mapping[Any, Solves], draws: int) -> None:
+    reasons = (
+        f"Scenario {name!r}: {own.batch.first_failure()}"
+        for name, own in solved.items()
+        if own.batch.failed_count
+    )
+    failed = int((~_solved_in_all(solved, draws)).sum())
+    check_failures(failed, draws, next(reasons, ""))
 
 
 def _is_change(given: Any) -> bool:
@@ -105,25 +116,20 @@ class Scenarios:
     """What ``scenarios`` returns. Printing it gives each scenario's medians and 95% intervals."""
 
     def __init__(
-        self, draws: Draws, changes: dict[Any, dict[str, Any]], sweeps: dict[Any, Sweep]
+        self, draws: Draws, changes: dict[Any, dict[str, Any]], solves: dict[Any, Solves]
     ) -> None:
-        self._draws, self._changes, self._sweeps = draws, changes, sweeps
+        self._draws, self._changes, self._solves = draws, changes, solves
         self._model = draws.model
+        self._solved = _solved_in_all(solves, len(draws.labels))
 
     def _by_draw(self, values: list[Any]) -> list[Any]:
-        """A scenario that overrides all of the draws was solved once."""
+        """Repeat the one result of a scenario that overrides all of the draws."""
         return values * (len(self._draws.labels) // len(values))
-
-    @cached_property
-    def _solved(self) -> Array:
-        """By draw, whether every scenario has a solution."""
-        outcomes = [self._by_draw(own._outcomes) for own in self._sweeps.values()]
-        return np.all([[o.trajectory is not None for o in own] for own in outcomes], axis=0)
 
     @cached_property
     def solutions(self) -> dict[Any, list[Solution | None]]:
         """By scenario, a solution for each draw, or None where it failed."""
-        return {name: self._by_draw(own.solutions) for name, own in self._sweeps.items()}
+        return {name: self._by_draw(own.solutions) for name, own in self._solves.items()}
 
     @cached_property
     def table(self) -> "DataFrame":
@@ -131,8 +137,8 @@ class Scenarios:
         import pandas as pd
 
         labels, parts = self._draws.labels, []
-        for name, own in self._sweeps.items():
-            results = {key: self._by_draw(values) for key, values in own._results().items()}
+        for name, own in self._solves.items():
+            results = {key: self._by_draw(values) for key, values in result_columns(own).items()}
             parts.append(pd.DataFrame({"scenario": [name] * len(labels), "draw": labels} | results))
         return pd.concat(parts, ignore_index=True)
 
@@ -166,17 +172,17 @@ class Scenarios:
             first = f"The function is not finite at draw {self._draws.labels[undefined.argmax()]}."
             check_failures(int(lacking.sum()), lacking.size, first)
         gaps = values[:, ~lacking] - values[place, ~lacking]
-        index = pd.Index(list(self._sweeps), name="scenario", tupleize_cols=False)
+        index = pd.Index(list(self._solves), name="scenario", tupleize_cols=False)
         return pd.DataFrame(_interval(gaps, level), index, ["median", "low", "high"])
 
     def _place(self, name: Any) -> int:
-        names = list(self._sweeps)
+        names = list(self._solves)
         if name not in names and name is not None:
             raise ModelError(f"There is no scenario {name!r}.", suggestion(name, names))
         return names.index(name) if name in names else 0
 
     def _values(self, of: Any, group: Any) -> Array:
-        """By scenario and draw."""
+        """Return a named result, or a function of the solutions, by scenario and draw."""
         if callable(of):
             if group is not None:
                 raise ModelError("A function takes no group=.", "Pick the group inside it.")
@@ -186,17 +192,17 @@ class Scenarios:
             if not all(is_number(value) for own in found for value in own):
                 raise ModelError("The function must give one number.", "Sum it, or take its last.")
             return np.array(found, float)
-        names = [f"{name} {what}" for name in self._model.compartments for what in QUANTITIES]
-        if of not in names:
-            raise ModelError(f"There is no result {of!r}.", suggestion(of, names))
-        compartment, quantity = divmod(names.index(of), len(QUANTITIES))
-        return self._measured(group)[:, :, quantity, compartment]
+        places = result_places(self._model)
+        if not isinstance(of, str) or of not in places:
+            raise ModelError(f"There is no result {of!r}.", suggestion(of, places))
+        quantity, compartment = places[of]
+        return self._quantities(group)[:, :, quantity, compartment]
 
-    def _measured(self, group: Any = None) -> Array:
-        """By scenario, draw, quantity and compartment."""
-        return np.array(
-            [self._by_draw(list(own._measured(group))) for own in self._sweeps.values()]
-        )
+    def _quantities(self, group: Any = None) -> Array:
+        """Return the results by scenario, draw, quantity and compartment."""
+        shape = len(self._draws.labels), len(QUANTITIES), len(self._model.compartments)
+        each = (own.quantities(group) for own in self._solves.values())
+        return np.array([np.broadcast_to(quantities, shape) for quantities in each])
 
     def plot(
         self,
@@ -219,14 +225,15 @@ class Scenarios:
 
         instance, name = instance_of(self._model), chosen_compartment(self._model, compartment)
         spreads = []
-        for index, (label, own) in enumerate(self._sweeps.items()):
-            kept = compress(own._outcomes, self._solved) if len(own) > 1 else own._outcomes
-            solved = [o.trajectory.counts for o in kept if o.trajectory is not None]
+        for index, (label, own) in enumerate(self._solves.items()):
+            kept = compress(own.runs, self._solved) if len(own) > 1 else own.runs
+            solved = [run.trajectory.counts for run in kept if run is not None]
             runs = np.array([curves.select(instance, counts, (name, group)) for counts in solved])
-            along = instance.calendar.axis(own._times)
+            along = instance.calendar.axis(own.solver.times)
             spreads.append(Spread(visible(str(label)), along, runs, None, index))
         ax = plot_spreads(spreads, ax, log=log, each="draw")
-        ax.set_ylabel(plain(f"{instance.system.contents} in {name}" + f", {group}" * bool(group)))
+        where = name if group is None else f"{name}, {group}"
+        ax.set_ylabel(plain(f"{instance.system.contents} in {where}"))
         return ax
 
     def to_html(self, path: str | os.PathLike[str], against: Any = None) -> None:
@@ -236,8 +243,8 @@ class Scenarios:
         """
         from fracomp.studies.report import scenarios_page, write_page
 
-        place, measured = self._place(against), self._measured()
-        heading = f"Differences from {list(self._sweeps)[place]}, draw by draw"
+        place, measured = self._place(against), self._quantities()
+        heading = f"Differences from {list(self._solves)[place]}, draw by draw"
         tables = {"Results": self._rows(measured), heading: self._rows(measured - measured[place])}
         overlays = {name: partial(self.plot, name) for name in self._model.compartments}
         write_page(
@@ -245,16 +252,14 @@ class Scenarios:
         )
 
     def _rows(self, measured: Array) -> list[list[str]]:
-        first = next(iter(self._sweeps.values()))
-        end = instance_of(self._model).calendar.at(first._times[-1])
-        rows = [["", *map(str, self._sweeps)]]
+        """Word the results as a table, with a column for each scenario."""
+        first = next(iter(self._solves.values()))
+        end = instance_of(self._model).calendar.at(first.solver.times[-1])
+        rows = [["", *map(str, self._solves)]]
         for index, name in enumerate(self._model.compartments[:_MOST_SHOWN]):
             for quantity, what in enumerate(("peak", "peak time", end)):
-                cells = [
-                    amount(median) + f" ({amount(low)} to {amount(high)})" * bool(low < high)
-                    for median, low, high in _interval(measured[:, :, quantity, index], 0.95)
-                ]
-                rows.append([f"{name} {what}", *cells])
+                intervals = _interval(measured[:, :, quantity, index], 0.95)
+                rows.append([f"{name} {what}", *starmap(_cell, intervals)])
         return rows
 
     def _notes(self) -> list[str]:
@@ -268,7 +273,13 @@ class Scenarios:
         return notes
 
     def __repr__(self) -> str:
-        return "\n".join([*self._notes(), table(self._rows(self._measured()))])
+        return "\n".join([*self._notes(), table(self._rows(self._quantities()))])
+
+
+def _cell(median: float, low: float, high: float) -> str:
+    if low < high:
+        return f"{amount(median)} ({amount(low)} to {amount(high)})"
+    return amount(median)
 
 
 def _interval(values: Array, level: float) -> Array:

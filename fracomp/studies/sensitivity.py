@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import attrs
 import numpy as np
@@ -11,12 +11,12 @@ from fracomp.analysis.threshold import r0, r0_of_many
 from fracomp.assembly.assembly import Assembly
 from fracomp.assembly.varying import check_used
 from fracomp.declaration.values import is_number
+from fracomp.integrators.batch import Batch, run_batch
 from fracomp.integrators.solve import solve_quietly
+from fracomp.integrators.solves import PointSolver
 from fracomp.model import Model, instance_of
-from fracomp.parallel.executors import run_tasks
-from fracomp.studies.points import Points
 from fracomp.studies.ranges import quantiles, read_distribution
-from fracomp.studies.sweep import QUANTITIES, solve_points
+from fracomp.studies.results import result_places
 from fracomp.support.arrays import Array
 from fracomp.support.errors import (
     LimitError,
@@ -35,6 +35,8 @@ if TYPE_CHECKING:
 
 METHODS = ("prcc", "sobol")
 MAX_EVALUATIONS = 1_000_000
+_RESAMPLES = 400
+"""The size of the bootstrap behind the intervals of Sobol's indices."""
 _SLOPE = np.array([-25 / 12, 4, -3, 4 / 3, -1 / 4])
 """The one-sided difference of fourth order, as the weights of 0 to 4 steps."""
 _ROUGH_SLOPE = np.array([-11 / 6, 3, -3 / 2, 1 / 3, 0])
@@ -45,6 +47,23 @@ _SHORTENINGS = 8.0 ** -np.arange(7)
 """The steps to try, as shares of the first. In a shorter one the change is lost to rounding."""
 _WORST = 1e-4
 """An elasticity whose estimates never agree so well is not given."""
+_TIGHT = 1e-10
+"""The tolerance of solves that are differenced, since a short step magnifies their error."""
+
+
+class _Differencing(NamedTuple):
+    """How finely a result can be differenced, which depends on how accurately it is known."""
+
+    step: float
+    """The first step in the logarithm of a value."""
+    aim: float
+    """The step is shortened until the estimates agree so well."""
+    noise: float
+    """A smaller elasticity is set to 0, or a parameter with no effect would seem to have one."""
+
+
+_OF_R0 = _Differencing(step=3e-4, aim=1e-8, noise=1e-9)
+_OF_A_SOLVE = _Differencing(step=3e-3, aim=1e-5, noise=1e-7)
 
 
 def elasticities(
@@ -78,11 +97,14 @@ def elasticities(
     assembly = Assembly(
         model, _numbers(model) if names is None else names, partial_derivatives=True
     )
-    t = _past_the_peak(model, of) if t is None and of != "r0" else t
     if of == "r0":
-        centre, step, aim = r0(model, at), 3e-4, 1e-8
+        differencing, centre = _OF_R0, r0(model, at)
     else:
-        centre, step, aim = _result(assembly, t, of, assembly.values), 3e-3, 1e-5
+        t = _past_the_peak(model, of) if t is None else t
+        solver = PointSolver(assembly.model, t, assembly.names, rtol=_TIGHT)
+        place = result_places(model)[of]
+        run = solver.solve_quietly(assembly.values.tolist())
+        differencing, centre = _OF_A_SOLVE, float(solver.quantities(run)[place])
     if not 0 < abs(centre) < np.inf:
         raise ModelError(f"{of} is {centre:g}, so it has no elasticities.", "Change the values.")
 
@@ -90,25 +112,30 @@ def elasticities(
         with held_warnings():  # Those of the model's own values have been given.
             if of == "r0":
                 return r0_of_many(assembly, rows, at) / centre - 1
-            nearby = partial(_result_or_nan, assembly, t, of)
-            return np.array(run_tasks(nearby, list(rows), label="Differentiating")) / centre - 1
+            result_at = partial(_result_at, solver, place)
+            batch = run_batch(result_at, rows.tolist(), label="Differentiating")
+            batch.raise_faults()
+            return _results_or_nan(batch) / centre - 1
 
-    found = _log_slopes(change, assembly.values, step, aim)
+    found = _log_slopes(change, assembly.values, differencing.step, differencing.aim)
     if np.isnan(found).any():
         warn(
             f"{of} has no elasticity by {', '.join(np.array(assembly.names)[np.isnan(found)])}, "
             "so that is nan. The model is not valid on either side of the value, or the result "
             "has a corner there, or it is too small for the solver to resolve."
         )
-    # What lies below the error would make a parameter with no effect seem to have one.
-    found[np.abs(found) < (1e-9 if of == "r0" else 1e-7)] = 0
+    found[np.abs(found) < differencing.noise] = 0
     return pd.Series(found, pd.Index(assembly.names, name="parameter"), name=f"elasticity of {of}")
 
 
 def _log_slopes(
     function: Callable[[Array], Array], values: Array, step: float, aim: float
 ) -> Array:
-    """The derivatives by the logarithm of each value, of a function of rows that is 0 at them."""
+    """Differentiate by the logarithm of each value, with ever shorter steps.
+
+    Args:
+        function: Gives a number for each row of values, and 0 for ``values`` themselves.
+    """
     found, errors = np.zeros(values.size), np.where(values == 0, 0.0, np.inf)
     pending = np.flatnonzero(values)
     steps = np.outer([1, -1], np.arange(1, _SLOPE.size))
@@ -127,7 +154,10 @@ def _log_slopes(
 
 
 def _checked_slope(right: Array, left: Array) -> tuple[float, float]:
-    """A slope from the changes on each side, and the spread of its estimates, relative above 1."""
+    """Return a slope from the changes on each side, and the spread of its estimates.
+
+    The spread is absolute for a slope below 1, and relative for a larger one.
+    """
     sides = [side for side in (right, -left) if np.isfinite(side).all()]
     if not sides:
         return np.nan, np.inf
@@ -136,20 +166,13 @@ def _checked_slope(right: Array, left: Array) -> tuple[float, float]:
     return slope, np.ptp(estimates) / max(1, abs(slope))
 
 
-def _result(assembly: Assembly, t: Any, of: str, values: Array) -> float:
-    """A column of a sweep, from one tight solve."""
-    model = assembly.model.with_parameters(**assembly.changes(values))
-    solution = solve_quietly(model, t, rtol=1e-10)
-    quantity = next(own for own in QUANTITIES if of.endswith(f" {own}"))
-    name = of.removesuffix(f" {quantity}")
-    time, height = solution.peak(name)
-    return float((height, time, solution[name][-1])[QUANTITIES.index(quantity)])
+def _result_at(solver: PointSolver, place: tuple[int, int], values: Sequence[float]) -> float:
+    """Solve, and keep only the one result. The curves of every sample might not fit in memory."""
+    return float(solver.quantities(solver(values))[place])
 
 
-def _result_or_nan(assembly: Assembly, t: Any, of: str, values: Array) -> float:
-    with held_warnings(), Trial():
-        return _result(assembly, t, of, values)
-    return np.nan
+def _results_or_nan(batch: Batch[float]) -> Array:
+    return np.array([np.nan if own.result is None else own.result for own in batch.outcomes])
 
 
 @attrs.frozen(eq=False)
@@ -209,7 +232,6 @@ def global_sensitivity(
         The indices as ``.table``, and ``.plot()``.
     """
     import pandas as pd
-    from scipy.stats import qmc
 
     _check_output(model, of)
     if method not in METHODS:
@@ -231,12 +253,7 @@ def global_sensitivity(
         rng = np.random.default_rng(seed)
     except (TypeError, ValueError):
         raise ModelError(f"seed={seed!r} is no seed.", "Give a whole number, 0 or more.") from None
-    if method == "prcc":
-        unit = qmc.LatinHypercube(size, seed=rng).random(int(count))
-    else:
-        both = qmc.Sobol(2 * size, seed=rng).random_base2(int(np.ceil(np.log2(count))))
-        a, b = np.hsplit(both, 2)
-        unit = np.vstack([a, b, *(np.where(np.arange(size) == k, b, a) for k in range(size))])
+    unit = _design(method, size, int(count), rng)
     rows = np.column_stack(list(map(quantiles, distributions, unit.T)))
     measured, reason = _measure(assembly, t, of, rows, executor)
     drawn = pd.DataFrame(np.column_stack([rows, measured]), columns=[*ranges, of])
@@ -258,6 +275,20 @@ def global_sensitivity(
         )
     columns = _prcc(rows, measured) if method == "prcc" else _sobol(measured, size, rng)
     return Sensitivity(of, pd.DataFrame(columns, pd.Index(assembly.names, name="parameter")), drawn)
+
+
+def _design(method: str, size: int, count: int, rng: np.random.Generator) -> Array:
+    """Draw points in the unit cube of ``size`` dimensions.
+
+    Sobol's method takes two samples, A and B, and then A with each column in turn taken from B.
+    """
+    from scipy.stats import qmc
+
+    if method == "prcc":
+        return qmc.LatinHypercube(size, seed=rng).random(count)
+    both = qmc.Sobol(2 * size, seed=rng).random_base2(int(np.ceil(np.log2(count))))
+    a, b = np.hsplit(both, 2)
+    return np.vstack([a, b, *(np.where(np.arange(size) == k, b, a) for k in range(size))])
 
 
 def _prcc(rows: Array, measured: Array) -> dict[str, Array]:
@@ -291,7 +322,7 @@ def _sobol(measured: Array, size: int, rng: np.random.Generator) -> dict[str, Ar
         return np.reshape([result.first_order, result.total_order], (2, size))
 
     blocks = measured.reshape(size + 2, 1, -1)
-    picks = (rng.integers(blocks.shape[-1], size=blocks.shape[-1]) for _ in range(400))
+    picks = (rng.integers(blocks.shape[-1], size=blocks.shape[-1]) for _ in range(_RESAMPLES))
     low, high = np.quantile([indices(blocks[..., pick]) for pick in picks], [0.025, 0.975], axis=0)
     first, total = indices(blocks.copy())
     ends = dict(first_low=low[0], first_high=high[0], total_low=low[1], total_high=high[1])
@@ -299,33 +330,34 @@ def _sobol(measured: Array, size: int, rng: np.random.Generator) -> dict[str, Ar
 
 
 def _measure(assembly: Assembly, t: Any, of: str, rows: Array, executor: Any) -> tuple[Array, str]:
-    """The result at each row of values, or nan. With it, why the first solve failed, if any did."""
+    """Return the result at each row of values, or nan, and why the first failed solve failed."""
     if of == "r0":
         return r0_of_many(assembly, rows), ""
-    points = Points(dict(zip(assembly.names, rows.T.tolist(), strict=True)), crossed=False)
-    solved = solve_points(assembly.model, t, points, "auto", 1e-6, None, executor)
-    solved._pass_on_warnings()
-    return np.array(solved._results()[of]), next(iter(solved._messages("failure")), "")
+    solver = PointSolver(assembly.model, t, assembly.names)
+    result_at = partial(_result_at, solver, result_places(assembly.model)[of])
+    points = rows.tolist()
+    batch = run_batch(result_at, points, executor=executor, label="Solving", names=solver.names)
+    batch.pass_on_warnings()
+    return _results_or_nan(batch), batch.first_failure()
 
 
 def _check_output(model: Model, of: Any) -> None:
-    known = [
-        "r0",
-        *(f"{c} {q}" for c in instance_of(model).system.compartments for q in QUANTITIES),
-    ]
+    instance_of(model)
+    known = ["r0", *result_places(model)]
     if not isinstance(of, str) or of not in known:
         raise ModelError(f"There is no result of={of!r}.", suggestion(of, known))
 
 
 def _numbers(model: Model) -> list[str]:
-    """The parameters and entries that depend on nothing."""
+    """List the parameters and entries that are numbers, and depend on no other parameter."""
     parameters, found = instance_of(model).evaluate.parameters, []
     for name, value in model.parameters.items():
         if isinstance(value, dict):
             found += [f"{name}[{key}]" for key, entry in value.items() if is_number(entry)]
         elif parameters.is_constant(name):
             nodes = parameters.reached([parameters.definitions[name]])
-            found += [name] * all(node.op != "parameter" for node in nodes)
+            if all(node.op != "parameter" for node in nodes):
+                found.append(name)
     if not found:
         raise ModelError(
             "The model has no parameter that is a number.", "Name its rates, as in rate='beta / N'."
@@ -334,14 +366,15 @@ def _numbers(model: Model) -> list[str]:
 
 
 def _past_the_peak(model: Model, of: str) -> Array:
-    """Output times that end well after the highest point."""
+    """Find output times that end well after the peak that ``of`` names."""
     name, peak, _ = of.rpartition(" peak")
-    last = instance_of(model).events.max(initial=0)
-    for end in (2 * last + 100) * 4.0 ** np.arange(5 * bool(peak)):
-        solution = solve_quietly(model, [0, end], rtol=1e-4, check=False)
-        time, height = solution.peak(name)
-        if 0 < time < end / 2 and solution[name][-1] < 0.99 * height:
-            return solution.t
+    if peak:
+        last_event = instance_of(model).events.max(initial=0)
+        for end in (2 * last_event + 100) * 4.0 ** np.arange(5):
+            solution = solve_quietly(model, [0, end], rtol=1e-4, check=False)
+            time, height = solution.peak(name)
+            if 0 < time < end / 2 and solution[name][-1] < 0.99 * height:
+                return solution.t
     raise ModelError(
         f"of={of!r} needs a time, as there is no clear peak to go by.", "Give the end time as t=."
     )

@@ -39,3 +39,12 @@ def table(rows: Iterable[Sequence[str]], left: int = 1) -> str:
 def _width(text: str) -> int:
     letters = [letter for letter in text if not unicodedata.combining(letter)]
     return sum(2 if unicodedata.east_asian_width(letter) in "WF" else 1 for letter in letters)
+
+
+def shown(value: object) -> str:
+    """A parameter's value as a legend or a message gives it."""
+    if isinstance(value, float):
+        return f"{value:.10g}"
+    if isinstance(value, list | tuple):
+        return f"({', '.join(map(shown, value))})"
+    return getattr(value, "__name__", None) or str(value).removesuffix(" 00:00:00")

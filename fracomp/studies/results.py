@@ -1,0 +1,45 @@
+"""The named results of a solve, such as ``"I peak"``, and their columns in a study's table."""
+
+from typing import Any
+
+import numpy as np
+
+from fracomp.integrators import curves
+from fracomp.integrators.solves import QUANTITIES, Solves
+from fracomp.model import Model, calendar_of, instance_of
+
+
+def result_places(model: Model) -> dict[str, tuple[int, int]]:
+    """By the name of each result, the places of its quantity and of its compartment."""
+    return {
+        f"{name} {quantity}": (row, column)
+        for column, name in enumerate(model.compartments)
+        for row, quantity in enumerate(QUANTITIES)
+    }
+
+
+def result_columns(solves: Solves) -> dict[str, list[Any]]:
+    """Make the columns that every table of solves has, with an entry for each point."""
+    model, quantities, outcomes = solves.solver.model, solves.quantities(), solves.batch.outcomes
+    columns: dict[str, list[Any]] = {
+        name: quantities[:, row, column].tolist()
+        for name, (row, column) in result_places(model).items()
+    }
+    if (calendar := calendar_of(model)).dated:
+        for name in model.compartments:
+            columns[f"{name} peak date"] = list(map(calendar.day, columns[f"{name} peak time"]))
+    columns["error"] = [
+        np.nan if run is None or run.error is None else run.error for run in solves.runs
+    ]
+    columns["warning"] = [outcome.warning for outcome in outcomes]
+    columns["failure"] = [str(outcome.failure or "") for outcome in outcomes]
+    return columns
+
+
+def chosen_compartment(model: Model, name: str | None) -> str:
+    """Check a compartment's name. None stands for the first infectious one, or else the first."""
+    if name is not None:
+        curves.compartment_index(instance_of(model), name)
+        return name
+    infectious = (c for flow in instance_of(model).system.flows for c in flow.infectious)
+    return model.compartments[min(infectious, default=0)]
