@@ -60,6 +60,12 @@ class Assembly:
         self._any_checked = bool(self.moving(checked).size)
         self._checked = Routine(self.slots, checked)
         self._sums = np.array([False] * len(nodes) + [guard.sum for guard in guards])[:, None]
+        needs = [self._parameters.needs(guard.value) for guard in checks.timed]
+        only_levels = not checks.stateful and not any("time" in own for own in needs)
+        levels = [guard.value for guard in checks.timed]
+        self._levels = Routine(self.slots, levels) if only_levels and levels else None
+        """The guarded values that vary, if all of them do so only by the steps of schedules."""
+        self._level_sums = np.array([guard.sum for guard in checks.timed], bool)[:, None, None]
         in_stays = (system.numbers_in(i, stay.pressures) for i, stay in enumerate(system.stays))
         self.fields = list(map(self.moving, in_stays))
         """By stay, the places among the names of those that its weights depend on."""
@@ -154,11 +160,18 @@ class Assembly:
             else base.breaks,
             numbers,
         )
-        if not solving:
+        if not solving and not self._levels_hold(numbers, instance.breaks):
             binding.check_varying_guards(instance, self._checks)
         if self._has_history:
             check_history(instance)
         return instance
+
+    def _levels_hold(self, numbers: Array, breaks: Array) -> bool:
+        """Whether compiled code shows that the guards hold at every level of the schedules."""
+        if self._levels is None:
+            return False
+        leaves = self._levels.leaves(numbers, np.append(0.0, breaks))
+        return bool(holds(self._levels(numbers, leaves), self._level_sums).all())
 
     def _operators(self, evaluate: Evaluator, initial: Array) -> Array:
         """The last array of operators, if these equal it, so that their weights are kept."""

@@ -147,7 +147,7 @@ class SolutionMap:
             values = np.array(values, dtype=float)
             if checked := self._halved_until_good(values, reference, negligible, effort):
                 return checked
-        reason = "no grid that costs less is accurate enough"
+        reason = Differences.INACCURATE_GRID
         return attrs.evolve(self, method="auto", why_not_grid=reason).refined(values)
 
     def _halved_until_good(
