@@ -12,7 +12,7 @@ import networkx as nx
 
 from fracomp.declaration.schema import Declaration, Edge, Move, Node, Source
 from fracomp.derivation.ad_hoc import ad_hoc_amount, ad_hoc_orders, populations
-from fracomp.derivation.system import Guard, Stay, System, Term, Transition, net_moves, served
+from fracomp.derivation.system import Guard, Role, Stay, System, Term, Transition, net_moves, served
 from fracomp.expressions.tree import ONE, ZERO, Expr, add, apply, divide, multiply, number
 from fracomp.kernels import AgeFunction, Exponential, Infectivity, behaves_as, fields
 from fracomp.support.errors import ModelError
@@ -126,13 +126,14 @@ class _Derivation:
             edge = self.declaration.edges[index]
             share = ONE
             if edge.probability is not None:
-                share = self.guarded(edge.probability, edge.place, "probability")
+                share = self.guarded(edge.probability, edge.place, "probability", Role.PROBABILITY)
                 shares.append(share)
             terms = (len(self.terms),)
             self.terms.append(Term(len(self.stays), None, edge.place))
             self.stays.append(Stay(compartment, edge.kernel, share, index, terms, edge.place))
         if shares:
-            self.guards.append(Guard(add(shares), node.place, "sum of probabilities", sum=True))
+            what = "sum of probabilities"
+            self.guards.append(Guard(add(shares), node.place, what, True, Role.PROBABILITY))
         if not clocks:
             self.stays.append(Stay(compartment, None, ONE, None, (), node.place))
         self.stays_of.append(tuple(range(first, len(self.stays))))
@@ -148,7 +149,7 @@ class _Derivation:
             self.flows.append(Transition(*ends, amount, count, counted=True, pulses=edge.pulses))
             return
         given = self.exponential_rate(edge) if edge.rate is None else edge.rate
-        hazard = rate = self.guarded(given, edge.place, "rate")
+        hazard = rate = self.guarded(given, edge.place, "rate", Role.RATE)
         pressure = None
         if edge.infectivity:
             pressure = self.mixed(add(self.pressure(edge, source) for source in edge.infectivity))
@@ -192,14 +193,14 @@ class _Derivation:
         )
         return multiply(self.size, add(layers))
 
-    def guarded(self, value: Expr, place: str, what: str) -> Expr:
+    def guarded(self, value: Expr, place: str, what: str, role: Role = Role.OTHER) -> Expr:
         if value in (ZERO, ONE):
             return value
         if self.declaration.scales and value.op != "number":
             value = apply("unless_empty", self.size, value)
         # The square of a signed value is checked, so that it need only be finite.
         checked = multiply(value, value) if self.declaration.signed else value
-        self.guards.append(Guard(checked, place, what))
+        self.guards.append(Guard(checked, place, what, role=role))
         return value
 
     def moves(self, orders: tuple[Expr, ...]) -> list[list[Move]]:
@@ -208,7 +209,7 @@ class _Derivation:
         found: list[list[Move]] = [[] for _ in self.names]
         for move in self.declaration.moves:
             if move.rate not in rates:
-                rates[move.rate] = self.guarded(move.rate, move.place, "rate")
+                rates[move.rate] = self.guarded(move.rate, move.place, "rate", Role.RATE)
             rate, index = rates[move.rate], self.index[move.compartment]
             if ad_hoc is not None and ad_hoc.units == "power":
                 raise ModelError(

@@ -6,7 +6,7 @@ import numpy as np
 
 from fracomp.declaration.evaluation import Evaluator
 from fracomp.declaration.parameters import Parameters
-from fracomp.derivation.system import Guard
+from fracomp.derivation.system import Guard, Role
 from fracomp.expressions.tree import Expr, walk
 from fracomp.support.errors import ModelError, located
 
@@ -32,7 +32,7 @@ def check_guard(guard: Guard, evaluate: Evaluator, times: Any = None) -> Any:
     context = "" if times is None else f" at t = {np.ravel(times)[row]:.6g}"
     context += in_group(evaluate, group) + _inputs(guard.value, evaluate, shape, (row, group))
     message, hint = complaint(guard, found := np.broadcast_to(value, shape)[row, group], context)
-    if guard.what == "rate" and np.isinf(found) and divisors(guard.value, evaluate.parameters):
+    if guard.role is Role.RATE and np.isinf(found) and divisors(guard.value, evaluate.parameters):
         hint += f" {USE_A_COUNT}"
     raise ModelError(message, hint)
 

@@ -3,6 +3,7 @@
 It holds no parameter's value, so one system serves every value of the same kind.
 """
 
+import enum
 import functools
 import math
 from collections.abc import Callable, Iterable
@@ -69,13 +70,23 @@ class Transition(NamedTuple):
     """The time and amount of those who take it all at once."""
 
 
+class Role(enum.Enum):
+    """What a guarded value does, as far as that changes how its failure is explained."""
+
+    RATE = enum.auto()
+    PROBABILITY = enum.auto()
+    OTHER = enum.auto()
+
+
 class Guard(NamedTuple):
     """A value that must be finite and not negative, or, if it is a ``sum``, equal to 1."""
 
     value: Expr
     place: str
     what: str
+    """Its name in a message."""
     sum: bool = False
+    role: Role = Role.OTHER
 
 
 @attrs.frozen(eq=False)
@@ -175,7 +186,12 @@ def served(compartment: str) -> Expr:
 
 def net_moves(moves: Iterable[Move], people: Expr) -> list[Expr]:
     """For each move, those of ``people`` who come into a group, less those who leave it."""
-    return [Expr("contact", (multiply(move.rate, people),), (move.matrix,)) for move in moves]
+    return [net_exchange(move.rate, move.matrix, people) for move in moves]
+
+
+def net_exchange(rate: Expr, matrix: int, people: Expr) -> Expr:
+    """The net flow of ``people`` into each group, under the hazards ``matrix[i, j] × rate[j]``."""
+    return Expr("contact", (multiply(rate, people),), (matrix,))
 
 
 def once_per_system(make: Callable[..., T]) -> Callable[..., T]:

@@ -10,6 +10,7 @@ from fracomp.assembly.inputs import evaluator_at, in_mid_run
 from fracomp.assembly.program import program_of
 from fracomp.derivation.binding import Instance
 from fracomp.derivation.guards import check_guard, in_group
+from fracomp.derivation.system import Role
 from fracomp.integrators.times import MAX_VALUES, output_times
 from fracomp.model import Model, instance_of
 from fracomp.parallel.executors import as_executor, run_tasks
@@ -185,14 +186,17 @@ def _check_limits(instance: Instance, plan: Plan, run: RunState) -> None:
 def _failure(instance: Instance, plan: Plan, run: RunState, status: int) -> SolverError:
     now, program = run.now[0], program_of(instance)
     time, heads = float(now["time"]), run.heads
-    guards = [guard for guard in instance.system.guards if "probabilit" not in guard.what]
-    if status == state.BAD_SHARES:
+    bad_shares = status == state.BAD_SHARES
+    if bad_shares:
         heads = np.where(run.changed == time, run.before, heads)
-        guards = [guard for guard in instance.system.guards if guard not in guards]
+    # Several guards may fail at once. Those of the kind that stopped the run are tried first.
+    guards = sorted(
+        instance.system.guards, key=lambda guard: (guard.role is Role.PROBABILITY) != bad_shares
+    )
     evaluate = evaluator_at(instance, program, time, heads.astype(float))
     try:
         with in_mid_run():
-            for guard in (*guards, *instance.system.guards):
+            for guard in guards:
                 check_guard(guard, evaluate, time)
     except SolverError as error:
         hint = "Whole people can reach values that the smooth curve does not: use max() or min()."
