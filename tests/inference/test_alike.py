@@ -150,7 +150,7 @@ def test_a_laplace_interval_holds_only_valid_values():
     [
         ("poisson", 1, "rules out"),
         ("negative_binomial", 2, "rules out"),
-        ("negative_binomial", 0, "a tail|rules out"),
+        ("negative_binomial", 0, "a tail that"),
     ],
 )
 def test_laplace_owns_up_to_tails_that_are_wrong(loss, seed, words):

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from functools import partial
 
 import attrs
 import numpy as np
@@ -10,6 +11,7 @@ from fracomp.assembly.varying import base_name
 from fracomp.inference.bayes.laplace import Laplace
 from fracomp.inference.bayes.posterior import Posterior
 from fracomp.inference.bayes.target import Target
+from fracomp.inference.descent import minimise
 from fracomp.inference.problem import Optimum, Problem
 from fracomp.support.arrays import Array
 
@@ -17,14 +19,14 @@ _CHECKED = 20
 """So many draws are solved again."""
 _NEGLIGIBLE = 5
 """A draw whose log-weight is this far below the median stands for next to none of the posterior."""
-_MOST_WASTED, _MOST_MISSED = 0.7, 0.15
+_MOST_WASTED, _MOST_MISSED = 0.7, 0.08
 """Beyond either share, a 5% or 95% quantile of Laplace's draws is far from the posterior's."""
 _FEWEST_WASTED = 4
 """Fewer such draws may lie in one tail by chance."""
-_WIDER, _WIDE_DRAWS, _MOST_JUDGED = 2.2, 400, 1000
-"""The tails are probed by so many draws with so many times the spread, beside some plain ones."""
-_MOST_PROBED = 12
-"""In more dimensions, hardly any wide draw has a weight."""
+_MOST_JUDGED = 1000
+"""The weights of no more draws than these are judged."""
+_MOST_PROBED, _PROFILE_STEPS = 5, 8
+"""The tails of so many parameters are followed, each for so many standard deviations."""
 
 
 def doubts_of_modes(density: Laplace, modes: Sequence[Optimum]) -> Iterator[str]:
@@ -71,9 +73,9 @@ def doubts_of_chains(posterior: Posterior, statistics: dict[str, Array]) -> Iter
 
 
 def doubts_of_laplace(
-    density: Laplace, mode: Optimum, points: Array, log_weights: Array, rng: np.random.Generator
+    density: Laplace, mode: Optimum, points: Array, log_weights: Array
 ) -> Iterator[str]:
-    """Judge the approximation by the importance weights of its draws."""
+    """Judge the approximation by the importance weights of its draws, and by the tails beyond."""
     if not mode.converged:
         yield (
             "The search for the posterior's mode did not settle, so the approximation about it "
@@ -82,7 +84,7 @@ def doubts_of_laplace(
     points, log_weights = points[:_MOST_JUDGED], log_weights[:_MOST_JUDGED]
     if (wasted := _wasted_tail(density, points, log_weights)) > _MOST_WASTED:
         fault = f"it rules out {wasted:.0%} of the draws in the outer 5% of a parameter's range"
-    elif (missed := _missed_tail(density, points, log_weights, rng)) > _MOST_MISSED:
+    elif (missed := _missed_tail(density, mode)) > _MOST_MISSED:
         fault = f"about {missed:.0%} of it lies in a tail that the draws miss"
     else:
         return
@@ -98,40 +100,40 @@ def _wasted_tail(density: Laplace, points: Array, log_weights: Array) -> float:
     is_wasted = log_weights < np.median(log_weights) - _NEGLIGIBLE - density.size / 4
     if is_wasted.sum() < _FEWEST_WASTED:
         return 0.0
-    tails = _in_tails(density, points, len(points), 0.05)
+    with np.errstate(all="ignore"):
+        inner = np.array([density.coordinates(point) for point in points])[:, density.prior.hyper :]
+    low, high = np.quantile(inner, [0.05, 0.95], axis=0)
+    tails = np.hstack([inner < low, inner > high])
     return float((tails[is_wasted].sum(axis=0) / tails.sum(axis=0).clip(1)).max(initial=0))
 
 
-def _missed_tail(
-    density: Laplace, points: Array, log_weights: Array, rng: np.random.Generator
-) -> float:
-    """Return the most that the posterior has beyond the outer 1% of any parameter's draws.
+def _missed_tail(density: Laplace, mode: Optimum) -> float:
+    """Return the most that the posterior has in any parameter's tail, where few draws reach.
 
-    The draws seldom reach such a tail, so wider ones are added, and all are weighted as draws from
-    the mixture of the two normal distributions.
+    No weight tells of a place without draws, so each profile is followed outwards. The parameters
+    that the data leaves most open are the likeliest to have such a tail.
     """
-    if density.size > _MOST_PROBED:
-        return 0.0
-    wide = _WIDER * rng.standard_normal((_WIDE_DRAWS, density.size))
-    every = np.vstack([points, wide])
-    found = np.append(log_weights, np.nan_to_num(density.log_weights(wide)[0], nan=-math.inf))
-    wide_over_plain = (every**2).sum(axis=1) * (1 - _WIDER**-2) / 2 - density.size * np.log(_WIDER)
-    found -= np.logaddexp(np.log(len(points)), np.log(_WIDE_DRAWS) + wide_over_plain)
-    weights = np.exp(found - found.max())
-    return float(
-        (weights @ _in_tails(density, every, len(points), 0.01)).max(initial=0) / weights.sum()
-    )
+    problem, covariance = density.problem, density.covariance()
+    spreads, masses = np.sqrt(covariance.diagonal()), [0.0]
+    for axis in sorted(problem.axes.tolist(), key=lambda axis: -spreads[axis])[:_MOST_PROBED]:
+        step = covariance[axis] / spreads[axis] / problem.units
+        masses += [_tail_mass(problem, mode, axis, sign * step) for sign in (-1, 1)]
+    return max(masses) / (1 + max(masses))
 
 
-def _in_tails(density: Laplace, points: Array, plain: int, share: float) -> Array:
-    """By point, and by tail of each inner coordinate, whether the point lies in that tail.
+def _tail_mass(problem: Problem, mode: Optimum, axis: int, step: Array) -> float:
+    """Sum the profile of one coordinate from 3 steps out, in units of the normal's whole mass.
 
-    Each tail holds this ``share`` of the first so many ``plain`` points.
+    A step moves that coordinate by one standard deviation.
     """
-    with np.errstate(all="ignore"):
-        inner = np.array([density.coordinates(point) for point in points])[:, density.prior.hyper :]
-    low, high = np.quantile(inner[:plain], [share, 1 - share], axis=0)
-    return np.hstack([inner < low, inner > high])
+    residuals, others = partial(problem.residuals, mode.hyper), np.arange(step.size) != axis
+    top, point, mass = residuals(mode.point), mode.point + 2 * step, 0.0
+    for _ in range(_PROFILE_STEPS):
+        point, there, _ = minimise(residuals, point + step, 10, 1e-3, others, bounded=False)
+        if top is None or there is None or (fall := (there.cost - top.cost) / 2) > _NEGLIGIBLE:
+            break
+        mass += math.exp(-max(fall, 0)) / math.sqrt(2 * math.pi)
+    return mass
 
 
 def doubts_of_priors(target: Target, coordinates: Array) -> Iterator[str]:

@@ -73,6 +73,10 @@ class Laplace:
         gap = self.problem.inner(other.point) - self._inner
         return float(np.linalg.norm(np.linalg.solve(self._root.T, gap)))
 
+    def covariance(self) -> Array:
+        """Return that of the inner coordinates, at the mode's hyperparameters."""
+        return self._root.T @ self._root
+
     def coordinates(self, point: Array) -> Array:
         """Return the prior's coordinates at a point."""
         return self._mapped(point).coordinates
@@ -119,12 +123,12 @@ class Laplace:
         """Draw from the approximation, cut to the values at which the model can be solved.
 
         Returns:
-            The points, and their ``log_weights``.
+            The points, and the logarithms of their importance weights.
         """
         points, log_weights, tried = np.empty((0, self.size)), np.empty(0), 0
         while len(points) < count:
             more = rng.standard_normal((count - len(points), self.size))
-            found, failure = self.log_weights(more)
+            found, failure = self._log_weights(more)
             valid, tried = ~np.isnan(found), tried + len(more)
             points, log_weights = (
                 np.vstack([points, more[valid]]),
@@ -138,7 +142,7 @@ class Laplace:
                 )
         return points, log_weights
 
-    def log_weights(self, points: Array) -> tuple[Array, str]:
+    def _log_weights(self, points: Array) -> tuple[Array, str]:
         """Return the logarithm of each point's importance weight, and why the first one fails.
 
         The weight is the ratio of the posterior to the approximation, but for a constant. It is

@@ -114,7 +114,7 @@ def sample(
     posterior = Posterior(target, values.reshape(chains, draws, -1), statistics, seed)
 
     if statistics is None:
-        doubts = list(diagnosis.doubts_of_laplace(density, mode, points, log_weights, rng))
+        doubts = list(diagnosis.doubts_of_laplace(density, mode, points, log_weights))
     else:
         doubts = list(diagnosis.doubts_of_chains(posterior, statistics))
     doubts += diagnosis.doubts_of_modes(density, search.optima)
