@@ -8,6 +8,7 @@ import numpy as np
 
 from fracomp.inference.fit import Fit, fit
 from fracomp.inference.likelihood import Likelihood
+from fracomp.inference.totals import as_given, holds_increments
 from fracomp.model import Model
 from fracomp.support.arrays import Array
 
@@ -49,13 +50,17 @@ class Measurements(NamedTuple):
         ahead = predictor.ahead(times).refined(values)[0]
         with np.errstate(all="ignore"):
             curves = ahead.unchecked(values).columns
+        curves = [
+            curve.cumsum() if holds_increments(column) else curve
+            for column, curve in zip(columns, curves, strict=True)
+        ]
         counted = {repr(name): name for name in model.compartments}
         return [
             Series(
                 str(column.name),
                 counted.get(column.observed),
                 column.times,
-                column.values,
+                as_given(column),
                 rows.times,
                 np.where(np.isfinite(curve), curve, np.nan),
             )

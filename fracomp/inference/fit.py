@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import attrs
 import numpy as np
 
-from fracomp.assembly.varying import base_name
+from fracomp.declaration.names import base_name
 from fracomp.declaration.values import is_number
 from fracomp.inference import predictive
 from fracomp.inference.checks import check_data

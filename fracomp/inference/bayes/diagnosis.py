@@ -7,7 +7,7 @@ from functools import partial
 import attrs
 import numpy as np
 
-from fracomp.assembly.varying import base_name
+from fracomp.declaration.names import base_name
 from fracomp.inference.bayes.laplace import Laplace
 from fracomp.inference.bayes.posterior import Posterior
 from fracomp.inference.bayes.target import Target
@@ -84,8 +84,8 @@ def doubts_of_laplace(
     points, log_weights = points[:_MOST_JUDGED], log_weights[:_MOST_JUDGED]
     if (wasted := _wasted_tail(density, points, log_weights)) > _MOST_WASTED:
         fault = f"it rules out {wasted:.0%} of the draws in the outer 5% of a parameter's range"
-    elif (missed := _missed_tail(density, mode)) > _MOST_MISSED:
-        fault = f"about {missed:.0%} of it lies in a tail that the draws miss"
+    elif _missed_tail(density, mode) > _MOST_MISSED:
+        fault = "it has a tail that the draws miss"
     else:
         return
     yield (
@@ -108,7 +108,7 @@ def _wasted_tail(density: Laplace, points: Array, log_weights: Array) -> float:
 
 
 def _missed_tail(density: Laplace, mode: Optimum) -> float:
-    """Return the most that the posterior has in any parameter's tail, where few draws reach.
+    """Estimate the posterior's largest share in any parameter's tail, where few draws reach.
 
     No weight tells of a place without draws, so each profile is followed outwards. The parameters
     that the data leaves most open are the likeliest to have such a tail.

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from fracomp.assembly.varying import base_name, check_replaceable
+from fracomp.assembly.varying import check_replaceable
+from fracomp.declaration.names import base_name
 from fracomp.declaration.timing import Schedule
 from fracomp.declaration.values import is_number
 from fracomp.inference.bayes.joint import JointPrior, Walk

@@ -100,7 +100,9 @@ def test_the_density_of_the_sampler_has_its_own_gradient():
     assert density(point)[1] @ direction == pytest.approx((ahead - behind) / 2e-5, rel=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:The posterior is far from normal")
 def test_orders_keep_their_order():
+    """The truth is on the edge alpha = beta, where a normal approximation is rightly doubted."""
     model = ml_sir(N=1e4, i0=10, gamma=0, alpha=0.8, beta=0.8)
     data = fc.solve(model, range(10, 100, 10)).to_frame().round()
     priors = {"alpha": (0.5, 1), "beta": (0.5, 1)}
