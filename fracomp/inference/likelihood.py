@@ -124,8 +124,6 @@ class Likelihood:
             return self.unrefined.refined(self.typical)[0]
         return self.unrefined
 
-    _unrefined = property(lambda self: self.unrefined)
-
     def __call__(self, x: Any) -> float:
         values, noise = self._split(x)
         found = self.predictor.attempt(values) if _is_valid(noise) else None
