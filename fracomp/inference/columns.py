@@ -186,8 +186,8 @@ def _by_column(instance: Instance, table: "DataFrame", observe: Any) -> Mapping[
             "with an expression or a Flow.",
         )
     columns = [matching(name, table.columns) for name in observe]
-    for name in (name for name in columns if columns.count(name) > 1):
-        raise ModelError(f"observe= names the column {name!r} twice.", "Keep one.")
+    if repeated := [name for name in columns if columns.count(name) > 1]:
+        raise ModelError(f"observe= names the column {repeated[0]!r} twice.", "Keep one.")
     return observe
 
 

@@ -43,8 +43,9 @@ class Likelihood:
     result includes every constant, and is minus infinity where the model is not valid. It can be
     pickled, and threads may share it.
 
-    All calls use one discretisation, so that the function is smooth. That meets ``rtol`` at the
-    model's own values. For values far from those, see ``refined``.
+    All calls use one discretisation, so that the function is smooth. That is checked at the
+    model's own values. For values far from those, see ``refined``. It meets ``rtol`` if you give
+    one. Otherwise it meets 1e-6, or moves no estimate by more than 1% of its standard error.
 
     Args:
         model: It gives the values that are not free.
@@ -186,7 +187,8 @@ def _is_valid(noise: Array) -> bool:
 def as_vector(names: Sequence[str], given: Any) -> Array:
     """One number for each name, from a sequence or from a dict."""
     if hasattr(given, "keys") and not all(isinstance(key, int) for key in given.keys()):  # noqa: SIM118
-        for name in set(given.keys()) - set(names):
+        if unknown := set(given.keys()) - set(names):
+            name = unknown.pop()
             raise ModelError(f"{name!r} is not free.", suggestion(name, names))
         given = [given[name] for name in names if name in given]
     try:

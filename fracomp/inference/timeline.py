@@ -37,7 +37,7 @@ class Timeline(NamedTuple):
         return np.asarray(since / np.timedelta64(1, "D") if self.dated else since, dtype=float)
 
     def rhythm(self, times: Array, table: Any) -> Rhythm:
-        """That of the rows of ``table`` at these sorted times."""
+        """How the rows of ``table`` at these sorted times are spaced."""
         return rhythm_of(times, self.start if self.dated else None, table)
 
     def time_of(self, text: str, name: str) -> float:

@@ -1,10 +1,12 @@
 """Likelihoods stay on the grid across kinks, and say so when they cannot."""
 
+import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
 
 import fracomp as fc
+from fracomp.plugins import FixedDelay
 from tests.composed_models import CASES
 from tests.inference.cases import line
 
@@ -29,13 +31,21 @@ def test_the_gradient_is_on_the_grid_and_agrees_with_a_tight_solve(name):
         assert gradient[index] == pytest.approx(expected, rel=0.02)
 
 
-def test_a_given_rtol_is_met_by_differences_and_that_is_said_once():
-    case = CASES["step time"]()
-    between_steps = case.model.with_parameters(day=13 * np.pi)
-    likelihood, x = case._replace(model=between_steps).likelihood(rtol=1e-12)
+def test_only_a_given_rtol_leads_to_differences_and_that_is_said_once():
+    graph = nx.DiGraph()
+    graph.add_node("X", initial="a")
+    graph.add_edge("X", "Y", kernel=FixedDelay(np.pi))
+    graph.add_edge("Y", "Z", rate="0.3 * max(0.5, Y / 40)")
+    given, x = (fc.Model(graph, a=100), pd.Series(np.arange(12.0)), "Z", ["a"]), np.array([100.0])
+    strict = fc.Likelihood(*given, rtol=1e-10)
     with pytest.warns(fc.FracompWarning, match="differences of solves.*no grid") as said:
-        likelihood.refined(x)(x)
+        exact = strict.refined([100, 1]).predictor(x).means
     assert len(said) == 1
+    found = fc.Likelihood(*given).predictor(x)
+    sd = np.sqrt(np.mean((exact - np.arange(12)) ** 2))
+    assert found.curves.is_on_grid
+    assert np.abs(found.means - exact).max() > 1e-6 * exact.max()
+    assert np.linalg.norm(found.means - exact) <= 0.01 * sd
 
 
 def test_a_model_that_the_grid_cannot_take_says_so_before_any_solve():
