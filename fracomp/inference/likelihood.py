@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fracomp.assembly.assembly import Assembly
-from fracomp.assembly.varying import base_name, check_used
+from fracomp.assembly.varying import check_used
+from fracomp.declaration.names import Name, base_name, entry_name
 from fracomp.declaration.timing import Schedule
 from fracomp.inference.columns import Column, read_columns
 from fracomp.inference.frames import align_start
@@ -221,13 +222,14 @@ def _freed(model: Model, free: Any) -> tuple[Assembly, list[str], Array]:
             raise ModelError(f"free= has {name!r}.", "Give the name of each parameter, once.")
     model = _with_new_names(model, free if isinstance(free, Mapping) else dict.fromkeys(names, 1))
     owners = {name: index for index, name in enumerate(names)}
-    for entry in (name for name in names if "[" in name):
+    for entry in (name for name in names if Name.parse(name).is_entry):
         if (whole := base_name(entry)) in owners:
             with located(f"Free parameter {entry!r}"):
                 value = Assembly(model, [whole]).values[0]
                 labels = model.with_parameters(**{entry: value}).parameters[whole]
             owners = (
-                dict.fromkeys((f"{whole}[{key}]" for key in labels), owners.pop(whole)) | owners
+                dict.fromkeys((entry_name(whole, key) for key in labels), owners.pop(whole))
+                | owners
             )
     return Assembly(model, list(owners)), names, np.array(list(owners.values()), dtype=np.int64)
 
@@ -238,13 +240,15 @@ def _with_new_names(model: Model, free: Mapping[str, Any]) -> Model:
     groups = instance_of(model).evaluate.parameters.groups
     new: dict[str, Any] = {}
     for name in (name for name in free if base_name(name) not in known):
-        whole = base_name(name)
+        parsed = Name.parse(name)
+        whole, time = parsed.base, parsed.time
+        if parsed.is_level and time is None:
+            raise ModelError(f"free= has {name!r}.", f"Give a time after the @, as in '{whole}@7'.")
         try:
             typical = float(np.mean(free[name]))
-            time = float(name.partition("@")[2]) if name.startswith(f"{whole}@") else None
         except (TypeError, ValueError):
             raise ModelError(f"free= has {name!r}: {free[name]!r}.", "Give a number.") from None
-        labels = [key[len(whole) + 1 : -1] for key in free if key.startswith(f"{whole}[")]
+        labels = [n.label for n in map(Name.parse, free) if n.base == whole and n.label is not None]
         covered = {g for label in labels for g in groups.members(label)} if groups else set()
         if time is not None:
             new[whole] = Schedule(

@@ -132,18 +132,13 @@ class Predictor:
         other.solver = solver
         return other
 
-    def ahead(self, times: Sequence[Array], wanted: Sequence[Array] | None = None) -> "Predictor":
-        """For complete reports at other rows, as in a forecast.
-
-        Args:
-            times: Sorted times for each column.
-            wanted: For each column, a mask of those to give. The default is all that it covers.
-        """
+    def ahead(self, times: Sequence[Array]) -> "Predictor":
+        """For complete reports at those of each column's sorted ``times`` that the model covers."""
         rows = []
-        for index, (column, own) in enumerate(zip(self.columns, times, strict=True)):
+        for column, own in zip(self.columns, times, strict=True):
             before = column.before(own)
-            mask = column.covers(own, before) if wanted is None else wanted[index]
-            rows.append(RowTimes(own[mask], before[mask]))
+            covered = column.covers(own, before)
+            rows.append(RowTimes(own[covered], before[covered]))
         return self.at_rows(rows, truncated=False)
 
     def at_rows(self, rows: Sequence[RowTimes], truncated: bool) -> "Predictor":
