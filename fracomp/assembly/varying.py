@@ -19,8 +19,7 @@ from fracomp.support.errors import ModelError, located, suggestion
 
 def used_names(instance: Instance, also: Iterable[Expr] = ()) -> list[str]:
     """The parameters that the model depends on, or that any of the expressions ``also`` does."""
-    nodes = instance.evaluate.parameters.reached([*instance.system.expressions(), *also])
-    return list(dict.fromkeys(base_name(node.value) for node in nodes if node.op == "parameter"))
+    return instance.evaluate.parameters.used_by([*instance.system.expressions(), *also])
 
 
 def check_used(instance: Instance, names: Iterable[str], also: Iterable[Expr] = ()) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 
 from fracomp.declaration.counts import with_schedules
 from fracomp.declaration.groups import Groups, has_entries, spelled
-from fracomp.declaration.names import Name, entry_name, level_name
+from fracomp.declaration.names import Name, base_name, entry_name, level_name
 from fracomp.declaration.timing import Schedule
 from fracomp.declaration.values import as_expression
 from fracomp.expressions.parser import MAX_DEPTH, Scope
@@ -101,6 +101,11 @@ class Parameters:
                 seen.add(node.value)
                 nodes.extend(walk(self.definitions[node.value]))
         return nodes
+
+    def used_by(self, roots: Iterable[Expr]) -> list[str]:
+        """The parameters that ``roots`` depend on, directly or through other parameters."""
+        names = (node.value for node in self.reached(roots) if node.op == "parameter")
+        return list(dict.fromkeys(map(base_name, names)))
 
     def named_numbers(self) -> dict[str, tuple[str, tuple[int, ...]]]:
         """Where each plain number that has a name stands: a definition, or some arguments of one.

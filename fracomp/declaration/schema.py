@@ -63,10 +63,6 @@ class AdHoc(NamedTuple):
         return {k: v for k, v in operators.numeric_fields(self.operator).items() if k != "alpha"}
 
 
-Caputo = AdHoc
-"""The name that older pickles use."""
-
-
 class Layer(NamedTuple):
     """Contacts by receiving group (rows) and transmitting group, times the value ``scale``."""
 

@@ -1,5 +1,6 @@
 """The public face of the declaration and the derivation."""
 
+from fracomp.model import migrations  # noqa: F401
 from fracomp.model.caputo import ad_hoc, caputo
 from fracomp.model.equations import from_equations
 from fracomp.model.file.reading import load

@@ -18,7 +18,7 @@ from fracomp.derivation.derive import derive
 from fracomp.derivation.history import check_history
 from fracomp.derivation.system import System
 from fracomp.support.calendar import NO_START, Calendar, as_datetime
-from fracomp.support.errors import ModelError, held_warnings, suggestion, warn
+from fracomp.support.errors import ModelError, Trial, held_warnings, suggestion, warn
 from fracomp.support.files import replacing
 from fracomp.support.text import Lines
 
@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from pandas import Timestamp
 
 # Kept with the model's own graph, the start passes to each model made from it, and into a pickle.
-_START = "fracomp start"
+START_KEY = "fracomp start"
 
 
 class Model:
@@ -71,17 +71,19 @@ class Model:
     ) -> "Model":
         factors = [factor.groups for factor in strata.factors] if strata else []
         names, groups = compartments_of(graph, list(map(len, factors))), Groups(factors)
-        start, dated = graph.graph.get(_START, (None, False))
+        start, dated = graph.graph.get(START_KEY, (None, False))
         calendar = Calendar(start, dated, provisional)
-        try:
+        with Trial() as trial:
             parameters = Parameters(
                 given, names, groups, ad_hoc.order if ad_hoc else None, calendar
             )
             system = derive(declare(graph, parameters, ad_hoc, strata))
-        except ModelError as error:
-            if error.hint != NO_START:
-                raise
-            return self._build(graph, given, ad_hoc, strata, new, error.message)
+        if trial.failure is not None:
+            if start is not None or provisional:
+                raise trial.failure
+            # The cause may be a date, which a provisional calendar accepts. Any other cause is
+            # raised by the second attempt.
+            return self._build(graph, given, ad_hoc, strata, new, trial.failure.message)
         _check_used(new, system, parameters)
         evaluate = Evaluator(parameters, system.declaration.matrices)
         checks = checklist(system, evaluate)
@@ -115,7 +117,7 @@ class Model:
     def graph(self) -> nx.DiGraph:
         """A copy of the graph, from which another model can be made."""
         graph = _copy(self._graph)
-        graph.graph.pop(_START, None)
+        graph.graph.pop(START_KEY, None)
         return graph
 
     @property
@@ -175,7 +177,8 @@ class Model:
         """The text of the model's file. A Python function cannot be saved, and is refused."""
         from fracomp.model.file.writing import to_toml
 
-        return Lines(to_toml(self))
+        parts = self._graph, self.parameters, calendar_of(self), self._ad_hoc, self._strata
+        return Lines(to_toml(*parts))
 
     def equations(self, format: str = "text") -> str:
         """The derived equations, as ``"text"`` or ``"latex"``."""
@@ -240,11 +243,12 @@ def anchored(model: Model, date: Any) -> Model:
 
 def _started(model: Model, start: Any, dated: bool) -> Model:
     graph = _copy(model._graph)
-    graph.graph[_START] = start, dated
+    graph.graph[START_KEY] = start, dated
     with held_warnings() as said:
         other = assemble(graph, model.parameters, model._ad_hoc, model._strata)
-    for message in said if calendar_of(model).provisional else ():  # Else they were given before.
-        warn(message)
+    if calendar_of(model).provisional:  # Otherwise these warnings were given before.
+        for message in said:
+            warn(message)
     return other
 
 
@@ -273,8 +277,9 @@ def instance_of(model: Model, provisional: bool = False) -> Instance:
 def _check_used(new: Iterable[str], system: System, parameters: Parameters) -> None:
     if not new:
         return
-    used = {n.value for n in parameters.reached(system.expressions()) if n.op == "parameter"}
-    for name in sorted(set(new) - used):
+    used = parameters.used_by(system.expressions())
+    if unused := set(new).difference(used):
+        name = min(unused)
         known = [other for other in parameters.given if other in used or other not in new]
         raise ModelError(
             f"Nothing in the model uses the parameter {name}={parameters.given[name]!r}.",

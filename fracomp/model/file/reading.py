@@ -1,6 +1,5 @@
 """From a model file to a model. The file may be a stranger's."""
 
-import math
 import os
 import reprlib
 from collections.abc import Callable, Collection, Iterator
@@ -25,20 +24,20 @@ from fracomp.model.file import FORMAT, VERSION
 from fracomp.model.file.text import key, parse, read_text
 from fracomp.model.file.values import (
     call_in,
+    check_factors,
     check_keys,
     made,
     read_infectivity,
     read_kernel,
     read_value,
 )
-from fracomp.model.model import _START, Model, assemble, instance_of
+from fracomp.model.model import START_KEY, Model, assemble, instance_of
 from fracomp.operators import OPERATORS, numeric_fields
 from fracomp.support.calendar import as_datetime
 from fracomp.support.deadline import budget
-from fracomp.support.errors import ModelError, located, suggestion
+from fracomp.support.errors import LimitError, ModelError, located, suggestion
 
 MAX_SECONDS, MAX_MEMORY = 20, 10**9
-MAX_FACTORS, MAX_LAYERS = 8, 1000
 _SETTINGS = ("format", "version", "start", "dated", "signed")
 _TABLES = ("parameters", "nodes", "edges", "groups", "ad_hoc")
 _READERS: dict[str, Callable[[Any], Any]] = {"kernel": read_kernel, "infectivity": read_infectivity}
@@ -81,23 +80,12 @@ def load(path: str | os.PathLike[str]) -> Model:
 
 
 def from_toml(text: str) -> Model:
-    too_large = ModelError(
+    too_large = LimitError(
         f"The model takes over {MAX_SECONDS} s or {MAX_MEMORY // 10**9} GB to check.",
         "Make it smaller, or build it in Python.",
     )
     with budget(MAX_SECONDS, MAX_MEMORY, too_large):
         return _FileReader(parse(text)).model()
-
-
-def check_factors(strata: Strata) -> None:
-    """Every product of layers, and every sum over factors, is listed when a model is made."""
-    factors = strata.factors
-    if len(factors) > MAX_FACTORS or math.prod(len(f.layers) for f in factors) > MAX_LAYERS:
-        raise ModelError(
-            f"A file holds at most {MAX_FACTORS} stratifications, and {MAX_LAYERS:,} combinations "
-            "of their layers.",
-            "Add up the layers that share a scale.",
-        )
 
 
 class _FileReader:
@@ -184,7 +172,7 @@ class _FileReader:
         more = {"signed": tables["signed"]} if tables.get("signed") else {}
         if "start" in tables:
             with located("start"):
-                more[_START] = as_datetime(tables["start"]), tables.get("dated", True)
+                more[START_KEY] = as_datetime(tables["start"]), tables.get("dated", True)
         return more
 
     def strata(self, graph: nx.DiGraph) -> Strata | None:

@@ -17,6 +17,7 @@ import attrs
 import numpy as np
 
 from fracomp.declaration.groups import spelled
+from fracomp.declaration.schema import Strata
 from fracomp.declaration.timing import Pulses, Schedule
 from fracomp.declaration.values import is_number
 from fracomp.kernels import (
@@ -34,6 +35,7 @@ from fracomp.kernels.distributions import RandomVariable, parameters_of
 from fracomp.support.calendar import as_datetime, is_date
 from fracomp.support.errors import ModelError, located, suggestion
 
+MAX_FACTORS, MAX_LAYERS = 8, 1000
 MAX_SHAPE = 10_000
 """Some of scipy's families need time and memory in proportion to a shape."""
 _TIMED = {"Schedule": Schedule, "Pulses": Pulses}
@@ -262,3 +264,14 @@ def check_keys(table: Any, known: Collection[str], needed: Collection[str] = ())
         raise ModelError(f"There is no key {name!r}.", suggestion(name, known))
     for name in (name for name in needed if name not in table):
         raise ModelError(f"The key {name!r} is missing.", "Add it.")
+
+
+def check_factors(strata: Strata) -> None:
+    """Every product of layers, and every sum over factors, is listed when a model is made."""
+    factors = strata.factors
+    if len(factors) > MAX_FACTORS or math.prod(len(f.layers) for f in factors) > MAX_LAYERS:
+        raise ModelError(
+            f"A file holds at most {MAX_FACTORS} stratifications, and {MAX_LAYERS:,} combinations "
+            "of their layers.",
+            "Add up the layers that share a scale.",
+        )

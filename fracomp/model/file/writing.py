@@ -1,40 +1,51 @@
 """From a model to the text of its file."""
 
 from collections.abc import Collection, Iterator, Mapping
+from itertools import chain
 from typing import Any
 
 import attrs
+import networkx as nx
 
 from fracomp.declaration.graph import _DRAWING_ATTRIBUTES, _EDGE_ATTRIBUTES, _NODE_ATTRIBUTES
 from fracomp.declaration.schema import AdHoc, Strata
 from fracomp.kernels import as_kernel
 from fracomp.model.file import FORMAT, VERSION
-from fracomp.model.file.reading import check_factors
 from fracomp.model.file.text import check_size, key, section
-from fracomp.model.file.values import written
-from fracomp.model.model import Model, calendar_of
+from fracomp.model.file.values import check_factors, written
 from fracomp.operators import OPERATORS
+from fracomp.support.calendar import Calendar
 from fracomp.support.errors import ModelError, located
 
+Tables = Iterator[tuple[str, dict[str, Any]]]
+"""The heading and the contents of each table."""
 
-def to_toml(model: Model) -> str:
+
+def to_toml(
+    graph: nx.DiGraph,
+    parameters: Mapping[str, Any],
+    calendar: Calendar,
+    ad_hoc: AdHoc | None,
+    strata: Strata | None,
+) -> str:
+    """The file of the model that these parts make."""
+    tables = chain(_tables(graph, parameters, calendar), _form_tables(ad_hoc, strata))
     try:
-        text = "\n\n".join(section(*table) for table in _tables(model)) + "\n"
+        text = "\n\n".join(section(*table) for table in tables) + "\n"
         check_size(len(text.encode()))
     except UnicodeError as error:
         raise ModelError(f"A name is not valid text: {error}.", "Rename it.") from None
     return text
 
 
-def _tables(model: Model) -> Iterator[tuple[str, dict[str, Any]]]:
-    graph, calendar = model._graph, calendar_of(model)
+def _tables(graph: nx.DiGraph, parameters: Mapping[str, Any], calendar: Calendar) -> Tables:
     top: dict[str, Any] = {"format": FORMAT, "version": VERSION}
     if calendar.start is not None:
         top |= {"start": written(calendar.start)} | ({} if calendar.dated else {"dated": False})
     if signed := graph.graph.get("signed"):
         top["signed"] = signed if isinstance(signed, str) else True
     yield "", top
-    yield "[parameters]", _written("Parameter", model.parameters)
+    yield "[parameters]", _written("Parameter", parameters)
     for name, data in graph.nodes(data=True):
         own = _attributes(
             f"Node {name!r}", with_defaults(graph.graph, "node", data), _NODE_ATTRIBUTES
@@ -50,12 +61,15 @@ def _tables(model: Model) -> Iterator[tuple[str, dict[str, Any]]]:
             "[[edges]]",
             named | _attributes(place, with_defaults(graph.graph, "edge", data), _EDGE_ATTRIBUTES),
         )
-    if model._strata:
-        check_factors(model._strata)
-        for factor in model._strata.factors:
+
+
+def _form_tables(ad_hoc: AdHoc | None, strata: Strata | None) -> Tables:
+    if strata:
+        check_factors(strata)
+        for factor in strata.factors:
             yield "[[groups]]", _groups(factor)
-    if model._ad_hoc:
-        yield "[ad_hoc]", _ad_hoc(model._ad_hoc)
+    if ad_hoc:
+        yield "[ad_hoc]", _ad_hoc(ad_hoc)
 
 
 def with_defaults(settings: Mapping[str, Any], kind: str, data: Mapping[str, Any]) -> dict:
