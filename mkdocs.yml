@@ -72,6 +72,7 @@ nav:
       - The grid: grid.md
       - Published numbers: published.md
       - Speed: benchmarks.md
+      - What works with what: what-works.md
       - Limits: limits.md
       - Changelog: CHANGELOG.md
       - API: api.md
