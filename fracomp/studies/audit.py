@@ -19,13 +19,17 @@ from fracomp.support.arrays import Array
 from fracomp.support.errors import ModelError, SolverError, warn
 from fracomp.support.text import amount, visible
 
-_COARSE = 1e-5
-_MOST_VALUES = 20_000_000
 RTOL = 1e-8
+_COARSE = 1e-5
+"""A solve with a larger error could hide a fault, and the user is told so."""
 _MARGIN = 10
-# A power of two converts every time exactly, so no output moves to the other side of a jump.
+"""A test fails only by more than this many times the solver's error."""
 _FACTOR = 2.0
+"""The other time unit. A power of two converts exactly, so no output crosses a jump."""
+_MOST_VALUES = 20_000_000
+"""A large model is examined at fewer times, so that its curves hold about this many numbers."""
 _MOST_NAMED = 6
+"""The evidence for a verdict has about so many sentences at most."""
 
 
 class Verdict(NamedTuple):
@@ -58,6 +62,7 @@ class Audit:
 
 
 def outcome(passed: bool) -> str:
+    """Word a verdict."""
     return "pass" if passed else "FAIL"
 
 
@@ -87,6 +92,7 @@ def audit(model: Model, t: Any) -> Audit:
 
 
 def audit_quietly(model: Model, t: Any) -> Audit:
+    """As ``audit``, with no warning about the solver's error."""
     instance = instance_of(model)
     times = _times(instance, t)
     trajectory, _, error = solve_to_tolerance(instance, times, "auto", RTOL)
@@ -136,7 +142,7 @@ class Solved(NamedTuple):
         return np.abs(self.trajectory.counts).max(axis=0)
 
     def allowance(self, other_error: float = 0.0) -> Array:
-        """By compartment and group, the most people that the solver could be to blame for."""
+        """By compartment and group, the largest discrepancy that the solver's error explains."""
         # A clock's outflow is a difference of head counts, and carries their rounding.
         rounding = 1e-12 * self.sizes.max(axis=0)
         return _MARGIN * max(self.error + other_error, RTOL) * self.sizes + rounding + 1e-300
@@ -165,7 +171,7 @@ def units(run: Solved) -> Verdict:
         return Verdict(False, [f"{opening} the model breaks down. In that unit: {failure.message}"])
     before, after, allowed = run.trajectory.counts, trajectory.counts, run.allowance(error)
     gap = np.abs(after - before)
-    worst = time, compartment, group = _largest(gap / allowed)
+    worst = time, compartment, group = _argmax(gap / allowed)
     share = gap[worst] / max(run.sizes[compartment, group], 1e-300)
     if gap[worst] <= allowed[compartment, group]:
         how = f"agree to {share:.1e} of their height" if share else "are the same"
@@ -194,7 +200,7 @@ def mass(run: Solved) -> Verdict:
     if moves := run.instance.system.declaration.moves:
         total, due, allowed = (part.sum(axis=-1, keepdims=True) for part in (total, due, allowed))
     gap = np.abs(total - due)
-    worst = time, group = _largest(gap / allowed)
+    worst = time, group = _argmax(gap / allowed)
     where = "" if moves else in_group(run.instance.evaluate, group)
     source = "the initial people, births and deaths"
     if gap[worst] <= allowed[group]:
@@ -222,8 +228,8 @@ def positive(run: Solved) -> Verdict:
             f"and reaches {amount(curve.min())} {run.at(run.t[curve.argmin()])}."
         )
     if found:
-        return Verdict(False, _some(found))
-    lowest = time, compartment, group = _largest(-counts)
+        return Verdict(False, _abridged(found))
+    lowest = time, compartment, group = _argmax(-counts)
     place = f"{run.name(compartment, group)} {run.at(run.t[time])}"
     return Verdict(True, [f"The lowest count is {amount(counts[lowest])}, for {place}."])
 
@@ -247,7 +253,7 @@ def monotone(run: Solved) -> Verdict:
                 f"by {amount(excess[worst])} {run.at(run.t[worst])}."
             )
     vacuous = ["Every compartment with people has inflow and outflow, so there is nothing to test."]
-    return Verdict(not found, _some(found or tested or vacuous))
+    return Verdict(not found, _abridged(found or tested or vacuous))
 
 
 def continuous(run: Solved) -> Verdict:
@@ -263,16 +269,19 @@ def continuous(run: Solved) -> Verdict:
                 f"{run.name(compartment, group)} jumps by {change:+.3g} from {amount(old)} "
                 f"{run.instance.calendar.at(time)}."
             )
-    return Verdict(not found, _some(found or ["No count jumps, at time 0 or where a rate does."]))
+    return Verdict(
+        not found, _abridged(found or ["No count jumps, at time 0 or where a rate does."])
+    )
 
 
 CHECKS = units, mass, positive, monotone, continuous
 
 
 def _untouched(run: Solved, entering: bool) -> Iterator[tuple[int, int, int]]:
-    """Compartments and groups, with the number of times before anyone enters (or leaves).
+    """Yield each compartment and group, with how many outputs pass before anyone enters it.
 
-    The people counted decide this, not the graph: a birth rate of 0 is no inflow.
+    Without ``entering``, it is before anyone leaves. The flows as solved decide this, not the
+    graph: a birth rate of 0 is no inflow.
     """
     touched = np.zeros(run.trajectory.counts.shape, dtype=bool)
     for index, flow in enumerate(run.instance.system.flows):
@@ -288,10 +297,10 @@ def _untouched(run: Solved, entering: bool) -> Iterator[tuple[int, int, int]]:
         yield compartment, group, counts[compartment, group]
 
 
-def _largest(values: Array) -> tuple[int, ...]:
+def _argmax(values: Array) -> tuple[int, ...]:
     return tuple(map(int, np.unravel_index(values.argmax(), values.shape)))
 
 
-def _some(sentences: list[str]) -> list[str]:
+def _abridged(sentences: list[str]) -> list[str]:
     more = len(sentences) - _MOST_NAMED
     return sentences if more < 2 else [*sentences[:_MOST_NAMED], f"And {more:,} more like these."]

@@ -6,14 +6,14 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from fracomp.integrators import Solution
-from fracomp.integrators.curves import UnknownName, trace
-from fracomp.integrators.solution import trajectory_of
+from fracomp.integrators.curves import UnknownName
 from fracomp.integrators.solve import shortfall, solve_quietly
+from fracomp.integrators.solves import QUANTITIES
 from fracomp.integrators.times import output_times
 from fracomp.model import Model, calendar_of, instance_of
 from fracomp.plotting.curves import Curve, plot_overlay
 from fracomp.studies.audit import Audit, audit_quietly, coarseness, outcome
-from fracomp.support.arrays import Array
+from fracomp.studies.results import line_of
 from fracomp.support.errors import ModelError, SolverError, located, suggestion, warn
 from fracomp.support.progress import Progress
 from fracomp.support.text import amount, table, visible
@@ -53,7 +53,7 @@ class Comparison:
             row: dict[str, Any] = {}
             for compartment in self._compartments:
                 figures = _figures(solution, compartment) or (float("nan"),) * 3
-                labels = (f"{compartment} {what}" for what in ("peak", "peak time", "final"))
+                labels = (f"{compartment} {what}" for what in QUANTITIES)
                 row.update(zip(labels, figures, strict=True))
                 if (calendar := calendar_of(solution.model)).dated:
                     row[f"{compartment} peak date"] = calendar.day(figures[1])
@@ -84,7 +84,7 @@ class Comparison:
             if name not in known:
                 raise UnknownName(f"No model has a compartment {name!r}.", suggestion(name, known))
         curves = [
-            Curve(visible(name), *_trace(solution, name), known.index(name), dash)
+            Curve(visible(name), *line_of(solution, name), known.index(name), dash)
             for name in chosen
             for dash, solution in enumerate(self.solutions.values())
             if name in solution
@@ -125,13 +125,6 @@ class Comparison:
 
     def __repr__(self) -> str:
         return table(self._summary())
-
-
-def _trace(solution: Solution, name: str) -> tuple[Array, Array]:
-    trajectory = trajectory_of(solution)
-    return trace(
-        instance_of(solution.model), solution.t, trajectory.counts, name, jumps=trajectory.jumps
-    )
 
 
 def _figures(solution: Solution, compartment: str) -> tuple[float, float, float] | None:

@@ -16,6 +16,7 @@ from fracomp.studies.points import Points, check_name, check_points
 from fracomp.support.errors import ModelError, located, suggestion
 
 _NOISE = "sd", "dispersion", "weekday"
+"""A posterior has these columns for its observations, whatever the model's parameters are."""
 _ALIKE = 0.85
 """Names are this similar, by difflib's measure, if one letter in about seven differs."""
 
@@ -115,7 +116,10 @@ class Draws:
         self.model = self.model.with_parameters(**{name: Schedule(steps)})
 
     def points(self, changes: Mapping[str, Any]) -> Points:
-        """The rows, but for what ``changes`` override. If that is all, there is one point."""
+        """Return the draws without the columns that ``changes`` override.
+
+        If no column is left, there is one point, which has no values.
+        """
         columns = {k: v for k, v in self._columns.items() if not {k, base_name(k)} & changes.keys()}
         with located("The draws"):
             check_replaceable(instance_of(self.model), Points(columns).numeric())

@@ -7,8 +7,6 @@ from functools import partial
 from typing import Any
 
 from fracomp.integrators import Solution
-from fracomp.integrators.curves import trace
-from fracomp.integrators.solution import trajectory_of
 from fracomp.model import Model, instance_of
 from fracomp.plotting.curves import Curve, plot_curves
 from fracomp.plotting.embedding import svg_address
@@ -17,6 +15,7 @@ from fracomp.printing.diagram import draw
 from fracomp.printing.formulas import python_name
 from fracomp.printing.mathml import typeset
 from fracomp.studies.audit import Audit, outcome
+from fracomp.studies.results import line_of
 from fracomp.support.errors import ModelError
 from fracomp.support.files import replacing
 from fracomp.support.text import visible
@@ -101,8 +100,9 @@ def _panels(overlays: Mapping[str, Callable[[Any], object]], each: str) -> str:
             ax.figure.set_figheight(2.9 + 0.18 * len(labels))
 
     images = (_image(partial(paint, name), f"{name} in each {each}", (3.6, 2.9)) for name in names)
-    cut = f"<p>These are the first {len(names)} compartments.</p>"
-    return _figures(images) + cut * (len(overlays) > len(names))
+    if len(overlays) > len(names):
+        return f"{_figures(images)}<p>These are the first {len(names)} compartments.</p>"
+    return _figures(images)
 
 
 def _document(title: str, body: Iterable[str]) -> str:
@@ -137,6 +137,7 @@ def _verdict(word: str) -> str:
 
 
 def _summary(rows: list[list[str]], tests: int) -> str:
+    """Make a table. The first row is its head, and the last ``tests`` rows are verdicts."""
     head = "".join(f'<th scope="col">{_text(name)}</th>' for name in rows[0])
     figures, verdicts = rows[1 : len(rows) - tests], rows[len(rows) - tests :]
     body = [_row(label, map(_verdict, cells)) for label, *cells in verdicts]
@@ -154,9 +155,7 @@ def _section(name: str, solution: Solution, audit: Audit, everyone: list[str]) -
     for compartment in model.compartments:
         index = everyone.index(compartment)
         graph.nodes[compartment].setdefault("color", colour(index))
-        trajectory = trajectory_of(solution)
-        line = trace(instance, solution.t, trajectory.counts, compartment, jumps=trajectory.jumps)
-        curves.append(Curve(visible(compartment), *line, index))
+        curves.append(Curve(visible(compartment), *line_of(solution, compartment), index))
     plot = partial(plot_curves, curves, ylabel=instance.system.contents)
     images = [_image(plot, f"The curves of {name}", (4.6, 3.0))]
     yield f"<section>\n<h2>{_text(name)}</h2>"

@@ -4,9 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from fracomp.integrators import curves
+from fracomp.integrators import Solution, curves
+from fracomp.integrators.solution import trajectory_of
 from fracomp.integrators.solves import QUANTITIES, Solves
 from fracomp.model import Model, calendar_of, instance_of
+from fracomp.support.arrays import Array
 
 
 def result_places(model: Model) -> dict[str, tuple[int, int]]:
@@ -34,6 +36,12 @@ def result_columns(solves: Solves) -> dict[str, list[Any]]:
     columns["warning"] = [outcome.warning for outcome in outcomes]
     columns["failure"] = [str(outcome.failure or "") for outcome in outcomes]
     return columns
+
+
+def line_of(solution: Solution, name: str) -> tuple[Array, Array]:
+    """Return the times and values by which a compartment is drawn, with both sides of each jump."""
+    instance, trajectory = instance_of(solution.model), trajectory_of(solution)
+    return curves.trace(instance, solution.t, trajectory.counts, name, jumps=trajectory.jumps)
 
 
 def chosen_compartment(model: Model, name: str | None) -> str:

@@ -47,15 +47,15 @@ def restated(instance: Instance, factor: float) -> Instance:
 
 @attrs.frozen
 class _Conversion:
+    """Rewrites each part of a declaration in the new unit of time."""
+
     instance: Instance
     factor: float
 
     def value(self, expr: Expr) -> Expr:
-        """The value that ``expr`` had at the same moment."""
-        ad_hoc, parameters = (
-            self.instance.system.declaration.ad_hoc,
-            self.instance.evaluate.parameters,
-        )
+        """Return an expression of the new time that has the old value at each moment."""
+        ad_hoc = self.instance.system.declaration.ad_hoc
+        parameters = self.instance.evaluate.parameters
         if ad_hoc is not None and expr == Expr("parameter", value=ad_hoc.time_scale):
             # That parameter is converted, and whatever else uses it must not be converted twice.
             return parameters.definitions[expr.value]
@@ -206,12 +206,11 @@ def _fraction(power: float) -> float:
 
 
 class _Powers:
+    """Finds the fractional powers of time that an expression may have, in one group."""
+
     def __init__(self, instance: Instance, group: int) -> None:
-        self.evaluate, self.parameters, self.group = (
-            instance.evaluate,
-            instance.evaluate.parameters,
-            group,
-        )
+        self.evaluate, self.group = instance.evaluate, group
+        self.parameters = instance.evaluate.parameters
         self.people = set(
             self.parameters.reached(n.initial for n in instance.system.declaration.nodes)
         )
