@@ -135,7 +135,9 @@ def run_batch(
     """
     listed: list[Any] = list(points)
     task = partial(_outcome, function)
-    outcomes = run_tasks(task, listed, executor=executor, label=label, if_lost=_lost)
+    outcomes: list[Outcome[Result]] = run_tasks(
+        task, listed, executor=executor, label=label, if_lost=_lost
+    )
     return Batch(outcomes, listed, names)
 
 
@@ -149,6 +151,6 @@ def _outcome(function: Callable[[Point], Result], point: Point) -> Outcome[Resul
     return Outcome(result, " ".join(dict.fromkeys(warnings)))
 
 
-def _lost(point: object) -> Outcome[Result]:
+def _lost(point: object) -> Outcome[Any]:
     message = "Every worker that tried this point died."
     return Outcome(failure=SolverError(message, "It may need more memory."))

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable
 from concurrent.futures import Executor
 from typing import Any, TypeVar
 
-from fracomp.parallel.batches import Dispatch
+from fracomp.parallel.dispatch import Dispatch
 from fracomp.parallel.worker import as_task, in_task
 from fracomp.support.errors import ModelError, warn
 from fracomp.support.progress import POLL, Progress, Stopped

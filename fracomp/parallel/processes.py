@@ -8,7 +8,7 @@ import signal
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
-from fracomp.parallel.batches import Dispatch
+from fracomp.parallel.dispatch import Dispatch
 from fracomp.parallel.executors import cores, run_tasks, warn_once_each
 from fracomp.parallel.worker import in_task, pack
 from fracomp.support.errors import ModelError

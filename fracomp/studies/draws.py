@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from fracomp.assembly.varying import base_name, check_replaceable
-from fracomp.declaration.parameters import level_name
+from fracomp.assembly.varying import check_replaceable
+from fracomp.declaration.names import Name, base_name, level_name
 from fracomp.declaration.timing import Schedule
 from fracomp.model import Model, instance_of
 from fracomp.studies.points import Points, check_name, check_points
@@ -44,7 +44,7 @@ class Draws:
                 self.ignored.append(name)
             elif column.isna().any():
                 raise ModelError(f"The draws of {name!r} have gaps.", "Drop those rows.")
-            elif name.startswith(f"{base_name(name)}@"):
+            elif Name.parse(name).is_level:
                 levels[base_name(name)][self._time(name)] = column.tolist()
             else:
                 self._columns[name] = column.tolist()
@@ -74,8 +74,9 @@ class Draws:
     def _is_used(self, name: Any) -> bool:
         if not isinstance(name, str) or base_name(name) not in self.model.parameters:
             return False
+        parsed = Name.parse(name)
         try:
-            if "[" in name:
+            if not (parsed.is_whole or parsed.is_level):
                 check_name(instance_of(self.model), name)
         except ModelError:
             if base_name(name) in _NOISE:  # The model's own sd has no entry for a column of data.
@@ -84,11 +85,8 @@ class Draws:
         return True
 
     def _time(self, name: str) -> float:
-        try:
-            time = float(name.partition("@")[2])
-        except ValueError:
-            time = math.nan
-        if not math.isfinite(time):
+        time = Name.parse(name).time
+        if time is None or not math.isfinite(time):
             raise ModelError(f"The draws' column {name!r} names no time.", "Write 'beta@7'.")
         return time
 
@@ -125,8 +123,9 @@ class Draws:
             check_replaceable(instance_of(self.model), Points(columns).numeric())
         drawn = set(map(base_name, columns))
         # A change to some entries must also win over a draw that covers them by another name.
-        for name in (name for name in changes if "[" in name and base_name(name) in drawn):
-            columns[name] = [changes[name]] * len(self.labels)
+        for name in changes:
+            if Name.parse(name).is_entry and base_name(name) in drawn:
+                columns[name] = [changes[name]] * len(self.labels)
         return Points(columns, crossed=not columns)
 
 

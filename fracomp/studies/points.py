@@ -8,7 +8,8 @@ from typing import Any
 import attrs
 import numpy as np
 
-from fracomp.assembly.varying import base_name, check_replaceable, check_used, used_names
+from fracomp.assembly.varying import check_replaceable, check_used, used_names
+from fracomp.declaration.names import Name, base_name
 from fracomp.declaration.values import is_number
 from fracomp.derivation.binding import Instance
 from fracomp.model import Model, instance_of
@@ -70,11 +71,9 @@ def check_points(count: int) -> None:
 def check_name(instance: Instance, name: Any) -> None:
     """Refuse a name that is no parameter, entry or level of a schedule."""
     parameters = instance.evaluate.parameters
-    if isinstance(name, str) and "[" in name and name.endswith("]"):
-        if name in parameters.changed({name: 1.0}):
-            raise ModelError(f"{name!r} is no entry of a parameter.", "Write 'omega[0-4]'.")
-    elif isinstance(name, str) and "@" in name:
-        parameters.changed({name: 1.0})  # It refuses a level that no schedule has.
+    parsed = Name.parse(str(name))
+    if isinstance(name, str) and (parsed.is_entry or parsed.is_level):
+        parameters.changed({name: 1.0})  # It refuses an entry or a level that does not exist.
     elif name not in parameters.given:
         raise ModelError(
             f"There is no parameter {name!r} to sweep.", suggestion(name, parameters.given)

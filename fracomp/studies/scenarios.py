@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fracomp.assembly.varying import check_used
+from fracomp.declaration.names import Name
 from fracomp.declaration.values import is_number
 from fracomp.integrators import Solution, curves
 from fracomp.integrators.solves import QUANTITIES, Solves, solve_batch
@@ -266,7 +267,8 @@ class Scenarios:
         count, notes = len(self._draws.labels), []
         if count > 1:
             notes.append(f"Medians of {count:,} draws, with 95% intervals.")
-        if ignored := dict.fromkeys(str(name).partition("@")[0] for name in self._draws.ignored):
+        names = (Name.parse(str(name)) for name in self._draws.ignored)
+        if ignored := dict.fromkeys(name.base if name.is_level else str(name) for name in names):
             notes.append(visible(f"Not in the model, and ignored: {', '.join(ignored):.200}."))
         if failed := (~self._solved).sum():
             notes.append(f"{failed:,} draws failed in some scenario, and are left out of all.")

@@ -10,6 +10,7 @@ import numpy as np
 from fracomp.analysis.threshold import r0, r0_of_many
 from fracomp.assembly.assembly import Assembly
 from fracomp.assembly.varying import check_used
+from fracomp.declaration.names import entry_name
 from fracomp.declaration.values import is_number
 from fracomp.integrators.batch import Batch, run_batch
 from fracomp.integrators.solve import solve_quietly
@@ -353,7 +354,7 @@ def _numbers(model: Model) -> list[str]:
     parameters, found = instance_of(model).evaluate.parameters, []
     for name, value in model.parameters.items():
         if isinstance(value, dict):
-            found += [f"{name}[{key}]" for key, entry in value.items() if is_number(entry)]
+            found += [entry_name(name, key) for key, entry in value.items() if is_number(entry)]
         elif parameters.is_constant(name):
             nodes = parameters.reached([parameters.definitions[name]])
             if all(node.op != "parameter" for node in nodes):

@@ -14,7 +14,7 @@ from concurrent.futures import (
 import pytest
 
 import fracomp as fc
-from fracomp.parallel import batches, executors, worker
+from fracomp.parallel import dispatch, executors, worker
 from fracomp.parallel.executors import run_tasks
 from fracomp.support.errors import warn
 from fracomp.support.progress import Progress
@@ -278,7 +278,7 @@ def test_dask_loses_only_the_task_that_kills_and_not_one_beside_it():
 def test_a_cluster_with_no_workers_warns_while_it_waits(monkeypatch):
     from distributed import Client, LocalCluster
 
-    monkeypatch.setattr(batches, "_PATIENCE", 0.1)
+    monkeypatch.setattr(dispatch, "_PATIENCE", 0.1)
     local = dict(host="127.0.0.1", dashboard_address="127.0.0.1:0")
     with (
         LocalCluster(n_workers=0, scheduler_kwargs={"dashboard": False}, **local) as cluster,

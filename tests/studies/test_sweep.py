@@ -132,7 +132,7 @@ def test_a_parameter_may_have_the_name_of_a_column():
         ({3: [0.5]}, {}, "no parameter 3"),
         ({"omgea[0-4]": [1]}, {}, "Did you mean 'omega'"),
         ({"omega[0-5]": [1]}, {}, "Did you mean '0-4'"),
-        ({"[0-4]": [1]}, {}, "no entry of a parameter"),
+        ({"[0-4]": [1]}, {}, "no parameter ''"),
         ({}, {}, "no values"),
         ([1, 2], {}, "no values"),
         ({"alpha": 0.5}, {}, "not a list"),
