@@ -17,6 +17,7 @@ import numpy as np
 from fracomp.analysis.equilibrium import is_listed
 from fracomp.analysis.harvests import as_people
 from fracomp.analysis.network import Network
+from fracomp.analysis.regimes import fits_regime
 from fracomp.analysis.stability import linearise, unstable_roots
 from fracomp.analysis.state import CompartmentCounts
 from fracomp.analysis.steady_states import (
@@ -43,6 +44,8 @@ if TYPE_CHECKING:
 # Irrational, so that the search is not made on a threshold, such as the middle of the range.
 _SEARCHED = (1.0, 0.0, 2**0.5 - 1)
 _LONGEST_STEP, _MOST_STEPS = 1 / 32, 2000
+# A branch ends this near to the edge of its regime, which is closer than a plot can show.
+_AT_BOUNDARY = 1e-6
 
 
 @attrs.frozen
@@ -50,7 +53,8 @@ class BifurcationPoint:
     """A point at which a root of the characteristic equation crosses the imaginary axis.
 
     Attributes:
-        kind: ``"fold"``, ``"transcritical"`` or ``"hopf"``.
+        kind: ``"fold"``, ``"transcritical"`` or ``"hopf"``; or ``"boundary"``, where no root
+            crosses but the source of a count runs out.
         value: The parameter's value.
         state: The people in each compartment.
         frequency: The imaginary part of the root. A cycle is born with the period 2π over this.
@@ -227,14 +231,14 @@ class _Branch:
         self, family: _Family, state: SteadyState, position: float, progress: Progress
     ) -> None:
         self.family, self.progress = family, progress
-        self.support, self.endemic = state.support, state.endemic
+        self.support, self.endemic, self.regime = state.support, state.endemic, state.regime
         if state.limiting:
             raise ModelError(
                 "People gather for ever in a stay of infinite mean, so the equilibria are only "
                 "limits, and have no bifurcations to follow.",
                 "Add a death rate, or temper the kernel.",
             )
-        self.template = SteadyStateEquations(family.network(position), family.time, self.support)
+        self.template = SteadyStateEquations(self._network(position), family.time, self.support)
         self.free = self.template.free
         self.unit = 10 * np.sqrt(max(self.free.sum(), 1))
         self.largest = np.log(state.sums[self.free])
@@ -257,16 +261,24 @@ class _Branch:
         self._examine([_ArcPoint(p.u, -p.tangent) for p in behind[:0:-1]] + ahead)
         for index, end in ((0, first), (len(self.rows) + 1, last)):
             if end is not None:
-                self.ends.append(BifurcationPoint("transcritical", end.value, end.state, 0.0))
+                kind = "boundary" if self._runs_out(end.state) else "transcritical"
+                self.ends.append(BifurcationPoint(kind, end.value, end.state, 0.0))
                 self.rows.insert(index, end)
 
+    def _network(self, position: float) -> Network:
+        return self.family.network(position).in_regime(self.regime)
+
+    def _runs_out(self, state: CompartmentCounts) -> bool:
+        """Whether a source that holds people along this branch has none in ``state``."""
+        return self.regime is not None and not state.by_group[self.regime.stocked].all()
+
     def _support_at(self, position: float) -> Support:
-        found = supports(self.family.network(position), self.family.time, self.support.absent)
+        found = supports(self._network(position), self.family.time, self.support.absent)
         alike = (s for s in found if np.array_equal(s.flowing, self.support.flowing))
         return next(alike, self.support)
 
     def _equations(self, position: float) -> SteadyStateEquations:
-        network = self.family.network(position)
+        network = self._network(position)
         if not self.fixed_totals:
             return SteadyStateEquations(network, self.family.time, self._support_at(position))
         equations = copy.copy(self.template)
@@ -315,6 +327,11 @@ class _Branch:
             point, step = self._advance(path[-1], step)
             if point is None:
                 break
+            if not self._in_regime(point.u):  # Close in on where the demand is just met.
+                step = float(np.linalg.norm(point.u - u)) / 2
+                if step < _AT_BOUNDARY:
+                    return path, None
+                continue
             if family.base.piecewise and not self._on_support(point.u):
                 return path, None
             if (
@@ -383,6 +400,9 @@ class _Branch:
             else None
         )
 
+    def _in_regime(self, u: Array) -> bool:
+        return fits_regime(self._network(u[-1]), self.template.sums(u[:-1] * self.unit))
+
     def _on_support(self, u: Array) -> bool:
         equations = self._equations(u[-1])
         sums = equations.sums(u[:-1] * self.unit)
@@ -445,6 +465,8 @@ class _Branch:
     def holds(self, state: SteadyState, position: float) -> bool:
         """Whether a state lies on this branch."""
         if not np.array_equal(state.support.flowing, self.support.flowing):
+            return False
+        if self.regime and state.regime and (self.regime.empty != state.regime.empty).any():
             return False
         if any(self.family.same(self.family.value(position), end.value) for end in self.ends):
             return True

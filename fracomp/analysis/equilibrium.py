@@ -159,6 +159,7 @@ def _always_shrinks(network: Network, time: float) -> bool:
 def with_stability(
     network: Network, time: float, steady: SteadyState, never: Array | None = None
 ) -> Equilibrium:
+    network = network.in_regime(steady.regime)
     # In a limit every flow has died away, which leaves a root at 0 that is no way out of the state.
     negligible = 1e-9 if steady.limiting else -1.0
     blocks = linearise(network, time, steady.sums, never)
@@ -166,7 +167,8 @@ def with_stability(
     stable = leading is None or leading.real < 0
     counts = network.counts(steady.sums)
     every_strain = never is None or not (never & network.infected_stays).any()
-    if stable and network.infections and not steady.endemic and every_strain:
+    takes_cases = network.empty_stays[network.infected[network.home]].any()
+    if stable and network.infections and not steady.endemic and every_strain and not takes_cases:
         # Beside a branch point at 0, a real root can lie nearer than any line that is counted.
         invasion = NextGeneration(network, [time], np.nan_to_num(counts, posinf=0.0)[None])
         if invasion.spectral_radii()[0] > 1 + 1e-12:

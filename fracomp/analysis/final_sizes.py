@@ -20,7 +20,7 @@ import numpy as np
 
 from fracomp.analysis import matrices
 from fracomp.analysis.equilibrium import Equilibrium, is_linear_at, may_collapse, with_stability
-from fracomp.analysis.network import Network
+from fracomp.analysis.network import Network, Regime
 from fracomp.analysis.next_generation import NextGeneration
 from fracomp.analysis.stability import leading_root, linearise
 from fracomp.analysis.state import CompartmentCounts, counts_of
@@ -56,6 +56,8 @@ _UNDAMPED = 0.9
 _SAME_SIZE = 5
 # A swing of this share of a count is no sign of a cycle.
 _RIPPLE = 0.01
+# A change of this share of the population may be the solver's own error.
+_ROUNDING = 1e-10
 
 
 class _Attractors(NamedTuple):
@@ -126,6 +128,10 @@ def _attractors(network: Network) -> _Attractors:
             )
         return _Attractors([])
     time = held_at(network, FOR_EVER) if time_dependent(network) else 0.0
+    if network.system.moving_stays:
+        return _Attractors([])
+    if network.system.counted:
+        return _attractors_with_counts(network, time)
     never = unreached(network)
     states, omitted = list[SteadyState](), ""
     with Trial(), suppress(LimitError):  # A solve can do without the search, and its limits.
@@ -148,6 +154,16 @@ def _attractors(network: Network) -> _Attractors:
     certain = unrivalled and (network.fractional or not _may_cycle(network, time, stable[0]))
     counts = [network.counts(one.sums) for one in stable if one.isolated]
     return _Attractors(counts, unrivalled, certain)
+
+
+def _attractors_with_counts(network: Network, time: float) -> _Attractors:
+    """The stable equilibria. Only a solution tells which sources run out, so none is certain."""
+    stable = []
+    with Trial(), suppress(LimitError):
+        for steady in steady_states(network, time).found:
+            if steady.isolated and with_stability(network, time, steady).stable:
+                stable.append(network.in_regime(steady.regime).counts(steady.sums))
+    return _Attractors(stable)
 
 
 def _has_no_rival(stable: SteadyState, states: list[SteadyState]) -> bool:
@@ -260,6 +276,8 @@ def _total_hazard(gain: Array, seeded: Array) -> Array:
 
 def _is_single_outbreak(network: Network) -> bool:
     system, instance = network.system, network.instance
+    if system.counted or system.declaration.moves:
+        return False
     if network.fractional or time_dependent(network) or start_of(instance).entering.any():
         return False
     pressures = {flow.source: flow.pressure for flow in system.flows if flow.infectious}
@@ -427,6 +445,8 @@ def _after_the_outbreak(network: Network, counts: Array, size: Array, end: float
     busy = network.infected | np.isin(np.arange(len(counts)), clocked)
     if network.born_into or np.any(np.abs(counts[busy]).sum(axis=0) > 1e-4 * _TOLERANCE * size):
         return None
+    if network.system.counted or network.system.moving_stays:
+        return None
     if not _constant_rates(network) or _still_changing(network, end, 1e-9):
         return None
     left = np.where(busy[:, None] | (counts < 0), 0.0, counts)
@@ -458,6 +478,9 @@ def _still_changing(network: Network, end: float, tolerance: float) -> bool:
         return False
     times = np.concatenate([[0], np.geomspace(end, 1e4 * end, 2000), [FOR_EVER]])
     sums = np.broadcast_to(network.typical(), (times.size, *network.shape))
+    if network.system.counted:
+        everywhere = np.ones(network.supplied.shape, dtype=bool)
+        network = network.in_regime(Regime(stocked=everywhere, empty=~everywhere))
     return any(
         np.any(np.abs(rates[1:] - rates[-1]) > tolerance * rates.max(axis=0))
         for rates in network.rates(times[:, None], sums)
@@ -490,6 +513,8 @@ def _more_to_come(
     gathering = (np.diff(rises, axis=0, prepend=0) > 0).all(axis=0)
     if np.any(gathering & (rises[-1] > 1e-3 * np.abs(curves[-1]))):
         return True
+    if _is_draining(network, curves):
+        return True
     if not endless and _still_changing(network, end, 1e-3):
         return True
     if not endless and _will_come_back(network, counts, curves):
@@ -499,15 +524,29 @@ def _more_to_come(
         return False
     if not counts[network.sources].any():  # Rates that divide by the living have no value.
         return False
+    late = network.at(FOR_EVER, counts)
+    if any(network.infected[f.source] and np.all(late(f.rate)) for f in network.system.counted):
+        return False  # A count removes the first few cases at once.
     touched = curves[:, network.infected].any(axis=(0, 1))
     state = np.where(touched | (counts.sum(axis=0) == 0), counts, counts * 1e-12)
     return bool(NextGeneration(network, [FOR_EVER], state[None]).spectral_radii()[0] > 1 + 1e-3)
+
+
+def _is_draining(network: Network, curves: Array) -> bool:
+    """Whether a slow count or move is still emptying a compartment at an undiminished pace."""
+    system = network.system
+    drained = [flow.source for flow in system.counted]
+    drained += [c for c, moves in enumerate(system.moves) if moves]
+    earlier, later = -np.diff(curves[-3:, drained], axis=0)
+    return bool(np.any((later > earlier) & (earlier > _ROUNDING * curves[-1].sum())))
 
 
 def _will_come_back(network: Network, counts: Array, curves: Array) -> bool:
     """Whether a species that has become too rare to see can grow, in a model with rates alone."""
     seen = (network.supplied > 0) | (curves > 0).any(axis=0)
     rare, sums = (seen & (counts == 0))[network.home], counts[network.home]
+    if network.system.counted:
+        return False
     if network.system.terms or not rare.any() or not is_linear_at(network, FOR_EVER, sums):
         return False
     with Trial() as trial:

@@ -9,6 +9,7 @@ from fracomp.analysis.network import Network
 from fracomp.analysis.time_dependence import held_at
 from fracomp.derivation.infections import refuse_infections_in_rates
 from fracomp.model import Model, instance_of
+from fracomp.plan import plan
 from fracomp.support.errors import ModelError
 
 if TYPE_CHECKING:
@@ -82,7 +83,9 @@ def symbolic(model: Model, at: float = 0) -> ClosedForms:
     """
     from fracomp.analysis.algebra import derive
 
-    network = Network(instance_of(model))
+    instance = instance_of(model)
+    plan(instance, "symbolic")
+    network = Network(instance)
     refuse_infections_in_rates(network.instance)
     time = held_at(network, at)
     return ClosedForms(*limited(lambda: derive(network, time)))

@@ -8,12 +8,13 @@ import copy
 import operator
 from collections.abc import Iterable
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import attrs
 import networkx as nx
 import numpy as np
 
+from fracomp.analysis import matrices
 from fracomp.analysis.laplace import LaplaceTransform, OperatorSymbol, exponential_profile
 from fracomp.declaration.evaluation import Evaluator
 from fracomp.declaration.graph import MAX_COMPARTMENTS
@@ -56,39 +57,57 @@ def _without_counts(system: System) -> System:
     return attrs.evolve(system, flows=tuple(flows)) if system.counted else system
 
 
-def _require_separate_groups(instance: Instance) -> None:
-    hint = "Ask for r0 or the instantaneous reproduction number, or solve the model."
-    for move in instance.system.declaration.moves:
+def require_ageless_moves(network: "Network") -> None:
+    """Refuse a search for equilibria where people take their time in a stay to another group."""
+    system = network.system
+    if system.moving_stays:
+        name = system.compartments[system.stays[system.moving_stays[0]].compartment]
         raise ModelError(
-            f"{move.place}: this analysis takes each person to stay in one group.", hint
+            f"People in {name!r} keep their time in the stay as they move between groups, and the "
+            "stability of an equilibrium is not computed for such moves.",
+            f"Use final_size for the state that the model reaches, or leave {name!r} out of the "
+            "moves.",
         )
+
+
+def _require_few_compartments(instance: Instance) -> None:
     if instance.initial.size > MAX_COMPARTMENTS:
         raise LimitError(
             f"This analysis needs a matrix of all {instance.initial.size:,} compartments, groups "
             f"counted, and its limit is {MAX_COMPARTMENTS:,}.",
-            hint,
+            "Ask for r0 or the instantaneous reproduction number, or solve the model.",
         )
+
+
+class Regime(NamedTuple):
+    """Masks, by compartment and group, of the sources of the counts that are running."""
+
+    stocked: Array
+    empty: Array
+
+
+class Transfer(NamedTuple):
+    """A count, or a move between groups, in one state. Its ends are compartments."""
+
+    source: int
+    target: int
+    hazard: Array
+    """By the group that is left."""
+    destinations: Array
+    """The share of those who leave each group (column) that arrives in each group (row)."""
 
 
 class Network:
     """The flows of a model as functions of time and of its sums, and the graph that they form."""
 
-    def __init__(
-        self, instance: Instance, for_threshold: bool = False, counts: bool = False
-    ) -> None:
-        """Only a threshold can be found with moves between groups, or with very many groups.
+    regime: Regime | None = None
+    """With none, the counts take nobody."""
 
-        A model may have counted flows for that too, or where a solution gives the ``counts``.
-        """
+    def __init__(self, instance: Instance, for_threshold: bool = False) -> None:
+        """Only a threshold can be found with very many groups."""
         instance.system.require_people("This analysis")
         if not for_threshold:
-            _require_separate_groups(instance)
-        for flow in () if for_threshold or counts else instance.system.counted:
-            raise ModelError(
-                f"{flow.place} has a count, which stops when its source runs out, and this "
-                "analysis needs flows that are smooth in the people.",
-                "Solve the model, or give the edge a rate.",
-            )
+            _require_few_compartments(instance)
         self._populations = (
             populations(instance.system.declaration) if instance.system.orders else []
         )
@@ -129,6 +148,84 @@ class Network:
             vars(other).pop(name, None)
         other.instance, other.transforms = instance, self._transforms_of(instance, self.transforms)
         return other
+
+    def in_regime(self, regime: Regime | None) -> "Network":
+        """This network with its counts running. Nobody is in an empty source for a clock to run."""
+        if regime is None:
+            return self
+        other = copy.copy(self)
+        other.regime, other.density_dependent = regime, True
+        other.transforms = [list(row) for row in self.transforms]
+        for index, group in np.argwhere(regime.empty[self.home[self.owner]]):
+            clockless = LaplaceTransform(Headcount(None))
+            clockless.exponential = float(index < self.stays), 0.0
+            other.transforms[index][group] = clockless
+        return other
+
+    @property
+    def empty_stays(self) -> Array:
+        """By stay and group, those of the sources that the regime takes to be empty."""
+        if self.regime is None:
+            return np.zeros((self.stays, self.width), dtype=bool)
+        return self.regime.empty[self.home]
+
+    @cached_property
+    def _group_moves(self) -> list[tuple[int, Expr, Array]]:
+        """The compartment and the rate of each move, and its matrix without the diagonal."""
+        found = []
+        for compartment, moves in enumerate(self.system.moves):
+            for move in moves:
+                rows, columns, values = self.instance.evaluate.contacts[move.matrix].links(
+                    self.width
+                )
+                matrix = np.zeros((self.width, self.width))
+                matrix[rows, columns] = values
+                found.append((compartment, self.smooth(move.rate), matrix))
+        return found
+
+    def transfers(self, evaluate: Evaluator, sums: Array) -> list[Transfer]:
+        """The moves between groups, and the counts of the regime.
+
+        A move starts a new stay here, which is exact only for people who have no ages.
+        """
+        found = []
+        for compartment, rate, matrix in self._group_moves:
+            leaving = matrix.sum(axis=0)
+            hazard = evaluate(rate) * leaving
+            if self.regime is not None:
+                hazard = hazard * ~self.regime.empty[compartment]
+            destinations = matrix / np.where(leaving > 0, leaving, 1.0)
+            found.append(Transfer(compartment, compartment, hazard, destinations))
+        if self.regime is not None:
+            with np.errstate(all="ignore"):
+                per_head = np.where(self.regime.stocked, 1 / self.heads(sums), self.regime.empty)
+                for flow in self.system.counted:
+                    assert flow.source is not None and flow.target is not None
+                    hazard = (
+                        evaluate(self.smooth(flow.rate or ZERO)) * per_head[..., flow.source, :]
+                    )
+                    found.append(Transfer(flow.source, flow.target, hazard, np.eye(self.width)))
+        return found
+
+    def joined_groups(self, time: float, present: Array) -> list[tuple[int, Array, Array]]:
+        """The sets of groups between which the people of the ``present`` stays move.
+
+        Each comes as the index of its population, its groups, and which of those (column) sends
+        people to which (row). ``present`` is by stay and group.
+        """
+        links = np.zeros((len(self.populations), self.width, self.width), dtype=bool)
+        if not self._group_moves:
+            alone = np.zeros((1, 1), dtype=bool)
+            return [(p, np.array([g]), alone) for p, g in np.ndindex(links.shape[:2])]
+        evaluate, occupied = self.at_sums(time, self.typical()), self.member @ present > 0
+        for compartment, rate, matrix in self._group_moves:
+            population = next(p for p, own in enumerate(self.populations) if compartment in own)
+            links[population] |= matrix * evaluate(rate) * occupied[compartment] > 0
+        return [
+            (population, groups, own[np.ix_(groups, groups)])
+            for population, own in enumerate(links)
+            for groups in matrices.strong_components(own | own.T)
+        ]
 
     def _gathered(
         self, values: list[Expr], ends: list[int | None]
@@ -182,7 +279,12 @@ class Network:
         return self.at(time, self.counts(sums), sums[..., self.stays :, :])
 
     def counts(self, sums: Array) -> Array:
-        """By compartment."""
+        """The people in each compartment."""
+        heads = self.heads(sums)
+        return heads if self.regime is None else np.where(self.regime.empty, 0.0, heads)
+
+    def heads(self, sums: Array) -> Array:
+        """The head counts by compartment. An empty source's is the share of its demand met."""
         return np.add.reduceat(sums[..., : self.stays, :], self.member.argmax(axis=1), axis=-2)
 
     def table(self, evaluate: Evaluator, exprs: Iterable[Expr], lead: tuple[int, ...]) -> Array:
@@ -199,11 +301,28 @@ class Network:
 
         def total(parts: tuple[list[Expr], list[Expr]]) -> Array:
             plain, infections = (self.table(evaluate, part, lead) for part in parts)
-            return (plain + factor * infections)[..., self.home, :]
+            return plain + factor * infections
 
-        return total(self._inflow) * self.table(evaluate, self.shares, lead), total(self._leaving)
+        inflow, hazard = total(self._inflow), total(self._leaving)
+        if self.regime is not None:
+            hazard = np.where(self.regime.empty, 0.0, hazard)
+        for transfer in self.transfers(evaluate, sums):
+            with np.errstate(invalid="ignore"):
+                leaving = transfer.hazard * self.heads(sums)[..., transfer.source, :]
+            inflow, hazard = (part.astype(leaving.dtype) for part in (inflow, hazard))
+            inflow[..., transfer.target, :] += leaving @ transfer.destinations.T
+            hazard[..., transfer.source, :] += transfer.hazard
+        shares = self.table(evaluate, self.shares, lead)
+        return inflow[..., self.home, :] * shares, hazard[..., self.home, :]
+
+    def tangents(self, time: float, sums: Array, directions: Array) -> tuple[Array, Array]:
+        """The changes of ``rates`` at ``sums``, by flat stay and by row of ``directions``."""
+        moved = sums + 1j * STEP * directions.reshape(-1, *sums.shape)
+        inflow, hazard = (part.imag.reshape(len(moved), -1).T for part in self.rates(time, moved))
+        return inflow / STEP, hazard / STEP
 
     def leaving(self, evaluate: Evaluator, lead: tuple[int, ...]) -> Array:
+        """The hazard of each stay, without the ``transfers``."""
         both = map(add, zip(*self._leaving, strict=True))
         return self.table(evaluate, both, lead)[..., self.home, :]
 

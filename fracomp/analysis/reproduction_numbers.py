@@ -33,6 +33,7 @@ from fracomp.integrators import Solution
 from fracomp.integrators.solve import solve_quietly
 from fracomp.kernels import Weight
 from fracomp.model import instance_of
+from fracomp.plan import plan
 from fracomp.support.arrays import Array
 from fracomp.support.errors import ModelError, suggestion, warn
 from fracomp.support.progress import Progress
@@ -74,9 +75,12 @@ def reproduction_number(solution: Solution, kind: str = "case") -> Array:
         )
     if kind not in KINDS:
         raise ModelError(f"There is no kind={kind!r}.", suggestion(kind, KINDS))
-    network = Network(instance_of(solution.model), kind == "instantaneous", counts=True)
+    instance, instantaneous = instance_of(solution.model), kind == "instantaneous"
+    network = Network(instance, for_threshold=instantaneous)
+    if not instantaneous and instance.system.declaration.moves:
+        plan(instance, "case number")
     require_infections(network)
-    if network.fractional and kind != "instantaneous":
+    if network.fractional and not instantaneous:
         raise ModelError(
             f"An ad hoc model has no individuals to follow, so it has no {kind} number.",
             "Use kind='instantaneous', or a constructive model such as ml_sir.",

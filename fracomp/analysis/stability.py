@@ -181,15 +181,18 @@ def linearise(
             basis[owner[index], index], kept[index] = own[0], False
     if never is not None:
         kept &= ~never[owner]
-    moved = sums + 1j * STEP * basis.reshape(size, *sums.shape)
     q, hazard = (part.ravel() for part in network.rates(time, sums))
-    dq, dhazard = (part.imag.reshape(size, -1).T / STEP for part in network.rates(time, moved))
+    empty = np.flatnonzero(network.empty_stays)
+    if empty.size:
+        basis[:, empty] = _passed_on(network, time, sums, basis, empty)
+        kept[empty] = False
+    dq, dhazard = network.tangents(time, sums, basis)
     if not (np.isfinite(dq).all() and np.isfinite(dhazard).all()):
         raise ModelError(
             "A rate has no finite slope at an equilibrium, so its stability cannot be found.",
             "Look for a division by a count that is 0 there.",
         )
-    born, died = network.turnover(time, moved)
+    born, died = network.turnover(time, sums + 1j * STEP * basis.reshape(size, *sums.shape))
     turnover = (born - died).imag / STEP
     values = sums.ravel()
     outflow = {
@@ -206,35 +209,39 @@ def linearise(
 
     def totals(members: Array) -> list[_PopulationTotal]:
         found = []
-        for number, compartments in enumerate(network.populations):
+        present = np.isin(np.arange(heads), members).reshape(network.stays, width)
+        for number, groups, _ in network.joined_groups(time, present):
+            if not present[:, groups].any():
+                continue
+            compartments = network.populations[number]
             inside = np.isin(network.home[owner[members] // width], compartments)
-            for group in np.unique(members % width):
-                mine = inside & (members < heads) & (members % width == group)
-                own = members[mine]
-                if not own.size or not network.symbol.of(own).shared:
-                    continue
-                gains, lost = dq[np.ix_(own, members)], losses[np.ix_(own, members)]
-                outer = turnover[members, number, group]
-                noise = 1e-12 * (np.abs(gains) + np.abs(lost)).sum(axis=0)
-                rate = -float(outer[mine][0])
-                alone = np.abs((gains - lost).sum(axis=0) + rate * mine) <= noise
-                # The root of a species that regulates itself, or that is absent, is its own.
-                alone_or_empty = len(compartments) == 1 or not values[own].any()
-                if alone_or_empty and rate > noise[mine][0] and breeding & set(compartments):
-                    continue
-                if rate >= -noise[mine][0] and (alone & (abs(outer + rate * mine) <= noise)).all():
-                    plain = [head for head in own if transforms[head].exponential]
-                    row = plain[0] if plain else outflow[own[0]]
-                    found.append(
-                        _PopulationTotal(mine.astype(float), int(members.searchsorted(row)), rate)
-                    )
+            mine = inside & (members < heads) & np.isin(members % width, groups)
+            own = members[mine]
+            if not own.size or not network.symbol.of(own).shared:
+                continue
+            gains, lost = dq[np.ix_(own, members)], losses[np.ix_(own, members)]
+            outer = turnover[members, number][:, groups].sum(axis=1)
+            noise = 1e-12 * (np.abs(gains) + np.abs(lost)).sum(axis=0)
+            rate = -float(outer[mine][0])
+            alone = np.abs((gains - lost).sum(axis=0) + rate * mine) <= noise
+            # The root of a species that regulates itself, or that is absent, is its own.
+            alone_or_empty = len(compartments) == 1 or not values[own].any()
+            if alone_or_empty and rate > noise[mine][0] and breeding & set(compartments):
+                continue
+            if rate >= -noise[mine][0] and (alone & (abs(outer + rate * mine) <= noise)).all():
+                plain = [head for head in own if transforms[head].exponential]
+                row = int(members.searchsorted(plain[0] if plain else outflow[own[0]]))
+                found.append(_PopulationTotal(mine.astype(float), row, rate))
         return found
 
     feeds = (dq[owner] != 0) | ((dhazard[owner] != 0) & (values != 0)[:, None])
     linked = (feeds | (owner[:, None] == owner)) & kept & kept[:, None]
     # A sum that nothing reads adds a root only if it is ordinary, and that is the population's own
     # if people leave it by death alone.
-    moving = [network.moves.out_degree(c) > 0 or c in network.sources for c in network.home]
+    moving = [
+        network.moves.out_degree(c) > 0 or c in network.sources or bool(network.system.moves[c])
+        for c in network.home
+    ]
     decays = np.array([one.exponential is not None for one in transforms])
     decays[:heads] &= np.repeat(moving, width)
     found = []
@@ -257,6 +264,23 @@ def linearise(
                     )
                 )
     return found
+
+
+def _passed_on(network: Network, time: float, sums: Array, basis: Array, empty: Array) -> Array:
+    """How the shares that the ``empty`` stays serve change along each row of ``basis``.
+
+    An empty source passes on at once whatever arrives, so its share is no variable of its own.
+    """
+    hazard = network.rates(time, sums)[1].ravel()[empty]
+    if not hazard.all():
+        raise ModelError(
+            "A count asks for nobody at an equilibrium in which its source is empty, so the "
+            "stability of that state cannot be found.",
+            "Give the edge a rate, or use final_size.",
+        )
+    dq, dhazard = network.tangents(time, sums, basis)
+    surplus = dq[empty] - sums.ravel()[empty, None] * dhazard[empty]
+    return np.linalg.solve(np.diag(hazard) - surplus[:, empty], surplus).T
 
 
 class _RootCount(NamedTuple):

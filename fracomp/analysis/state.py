@@ -20,6 +20,8 @@ class CompartmentCounts(dict[Any, float]):
         names = network.system.compartments
         super().__init__(zip(names, counts.sum(axis=1).tolist(), strict=True))
         self._groups = network.instance.evaluate.parameters.groups
+        self.by_group = counts
+        """By compartment and group."""
         self._counts = dict(zip(names, counts.tolist(), strict=True))
 
     def __missing__(self, key: Any) -> float:

@@ -11,7 +11,7 @@ divided by the distance to each (deflation). That parts the two states on either
 """
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import networkx as nx
@@ -19,24 +19,24 @@ import numpy as np
 
 from fracomp.analysis import matrices
 from fracomp.analysis.harvests import harvests
-from fracomp.analysis.network import Network, NetworkBatch
+from fracomp.analysis.network import Network, NetworkBatch, Regime, require_ageless_moves
+from fracomp.analysis.newton import newton
 from fracomp.analysis.next_generation import NextGeneration
+from fracomp.analysis.regimes import fits_regime, regimes
 from fracomp.analysis.supports import NotIsolated, Support, balanced, species, supports
 from fracomp.support.arrays import Array
 from fracomp.support.errors import ModelError
-from fracomp.support.progress import Progress
 
 _MOST_STRAINS, _MOST_SPECIES = 4, 6
 _PREVALENCES = (0.03, 1e-3, 1e-5, 1.0, 0.3, 1e-2, 1e-4, 10.0)
 _POPULATIONS = (1.0, *10.0 ** np.arange(-6, 6.1, 0.5))
-_FRACTIONS = np.array([1, 0.5, 0.2, 0.05, 0.005])
 _MOST_RUNGS = 57
 # How far from a known root, in logarithms, the search for another starts.
 _OFFSETS = np.array([0.01, -0.01, 0.3, -0.3, 1.5, -1.5, 10, -10])
 _MOST_DEFLATIONS = 8
 _SAME_ROOT = 1e-5
-# A sum with a lower logarithm has so few digits that rounding alone can make it a root.
-_UNDERFLOW = np.log(np.finfo(float).tiny)
+# The share of an empty source's demand that is met, where a search starts.
+_HALF_SERVED = 0.5
 
 
 class SteadyState(NamedTuple):
@@ -46,6 +46,7 @@ class SteadyState(NamedTuple):
     limiting: bool
     """Whether it is only approached, as people gather in a stay of infinite mean."""
     support: Support
+    regime: Regime | None
 
     @property
     def empty(self) -> bool:
@@ -63,6 +64,20 @@ class SteadyStates(NamedTuple):
 
 def steady_states(network: Network, time: float, never: Array | None = None) -> SteadyStates:
     """The steady states in which the stays marked in ``never`` are empty."""
+    require_ageless_moves(network)
+    searches = [_search(network.in_regime(one), time, never) for one in regimes(network, time)]
+
+    def cases(state: SteadyState) -> float:
+        return float(network.in_regime(state.regime).counts(state.sums)[network.infected].sum())
+
+    found = sorted((state for search in searches for state in search.found), key=cases)
+    omitted = max((search.omitted for search in searches), key=len)
+    # A count that takes cases can hold off a strain that the rates alone would let in.
+    return SteadyStates(found, omitted, len(searches) == 1 and searches[0].invades)
+
+
+def _search(network: Network, time: float, never: Array | None) -> SteadyStates:
+    """The steady states of one regime."""
     extinctions, complete = extinctions_of(network, time, never)
     found = disease_free_states(network, time, never)
     omitted = [] if complete else ["some species or groups have died out"]
@@ -74,10 +89,8 @@ def steady_states(network: Network, time: float, never: Array | None = None) -> 
         choices = (others | extinct for extinct in extinctions for others in strains)
         endemic = [absent for absent in choices if (network.infected_stays & ~absent).any()]
         found += _distinct(network, time, endemic)
-    cases = [network.counts(state.sums)[network.infected].sum() for state in found]
     found = [state._replace(isolated=state.isolated and complete) for state in found]
-    ordered = [found[index] for index in np.argsort(cases, kind="stable")]
-    return SteadyStates(ordered, ", or in which ".join(omitted), invades)
+    return SteadyStates(found, ", or in which ".join(omitted), invades)
 
 
 def disease_free_states(
@@ -110,16 +123,17 @@ def moved_steady_states(
     equations.network, equations.fixed = batch, equations.fixed * ratios
     flat = ratios.reshape(len(ratios), -1)
     equations.totals = [(own, size * flat[:, own[:1]]) for own, size in equations.totals]
-    logs = np.log((state.sums * ratios)[:, equations.free])
-    nudges = 1e-7 * np.eye(logs.shape[1] + 1, logs.shape[1], -1)[:, None]
-    for _ in range(30):
-        values = np.nan_to_num(equations.residual(logs + nudges), nan=1, posinf=1, neginf=1)
-        jacobian = np.moveaxis(values[1:] - values[0], 0, 2) / 1e-7
-        step = (np.linalg.pinv(jacobian) @ values[0, :, :, None])[:, :, 0]
-        logs = logs - step.clip(-2, 2)
-        found = np.abs(np.hstack([values[0], step])).max(axis=1, initial=0) < 1e-9
-        if found.all():
-            break
+    starts = np.log((state.sums * ratios)[:, equations.free])
+
+    def residual(trials: Array, rows: Array) -> Array:
+        """A batch is evaluated whole, so the other samples stand at their starts."""
+        everyone = np.repeat(starts[None], trials.shape[1], axis=0)
+        everyone[:, rows] = trials.swapaxes(0, 1)
+        return equations.residual(everyone)[:, rows].swapaxes(0, 1)
+
+    roots = newton(residual, starts) if starts.size else dict(enumerate(starts))
+    found = np.isin(np.arange(len(starts)), list(roots))
+    logs = np.array([roots.get(row, start) for row, start in enumerate(starts)])
     sums = equations.sums(np.where(found[:, None], logs, np.log(state.sums[equations.free])))
     return np.where(np.isinf(state.sums), np.inf, sums), found
 
@@ -162,6 +176,8 @@ def _strains(
     typical = NextGeneration(network, [time], network.counts(network.typical())[None])
     links, stays = typical.links(), typical.sums[: typical.size]
     leads = matrices.reachability(links)
+    if network.system.declaration.moves:  # Cases also come to groups in which nobody is infected.
+        leads = matrices.reachability(links | (typical.laplace(0.0)[0, : typical.size] > 0))
     strains = [own for own in matrices.strong_components(links) if links[np.ix_(own, own)].any()]
     invading = strains
     if free:
@@ -229,9 +245,11 @@ def _on_support(
         if not endemic:  # Logarithms would leave 999,999.9999999995 of a million people.
             sums.flat[:] = [float(f"{value:.14g}") for value in sums.flat]
         sums[: network.stays][np.isinf(where.resting).reshape(network.stays, -1)] = np.inf
-        found.append(
-            SteadyState(sums, endemic, where.isolated, bool(equations.endless.any()), where)
-        )
+        if fits_regime(network, sums):
+            limiting = bool(equations.endless.any())
+            found.append(
+                SteadyState(sums, endemic, where.isolated, limiting, where, network.regime)
+            )
     return sorted(found, key=lambda steady: -steady.sums[: network.stays].sum())
 
 
@@ -305,7 +323,7 @@ class SteadyStateEquations:
             return values
 
         found: list[Array] = []
-        for root in _newton(deflated, np.array(starts)).values():
+        for root in newton(deflated, np.array(starts)).values():
             if not any(np.abs(root - other).max() < _SAME_ROOT for other in (*known, *found)):
                 found.append(root)
         return found
@@ -373,6 +391,7 @@ class SteadyStateEquations:
     def _start(self, seed: int, prevalence: float, size: float = 1.0) -> Array:
         network = self.network
         sums = size * network.typical(seed) * np.where(self.sick, prevalence, 1.0)
+        sums[: network.stays][network.empty_stays] = _HALF_SERVED
         sums = sums * self.free + self.fixed
         yields = self._yields(network.rates(self.time, sums)[1])
         with np.errstate(all="ignore"):
@@ -398,7 +417,7 @@ class SteadyStateEquations:
         common, sick = self._start(0, 1.0), (self.sick & self.free)[self.free]
         starts = common + np.log(np.minimum(levels, 1))[:, None] * sick
         forces = levels * self._force(self.sums(common))
-        reached = _newton(lambda logs, rows: self.residual(logs, forces[rows, None]), starts, 1e-6)
+        reached = newton(lambda logs, rows: self.residual(logs, forces[rows, None]), starts, 1e-6)
         rungs = sorted(reached)
         if len(rungs) < 2:
             return []
@@ -413,7 +432,7 @@ class SteadyStateEquations:
         """The sums as the vanishing hazard goes to 0."""
         stays, before = self.network.stays, self.sums(logs)
         self.floor = 1e-280
-        roots = _newton(lambda logs, _: self.residual(logs), logs[None])
+        roots = newton(lambda logs, _: self.residual(logs), logs[None])
         after = [self.sums(root) for root in roots.values()]
         self.floor = 1e-200
         if after:
@@ -430,42 +449,3 @@ class SteadyStateEquations:
             "tends to is approached too slowly to be found.",
             "Add a death rate, or temper the kernel.",
         )
-
-
-def _newton(
-    residual: Callable[[Array, Array], Array], logs: Array, tolerance: float = 1e-11
-) -> dict[int, Array]:
-    """The root that each row leads to, if any. ``residual`` is also told which rows it is given.
-
-    This is Gauss–Newton, as the totals make more equations than unknowns.
-    """
-    found: dict[int, Array] = {}
-    rows, size = np.arange(len(logs)), logs.shape[1]
-    nudges = np.vstack([np.zeros(size), 1e-6 * np.eye(size)])
-    with Progress("Equilibria", 100) as progress:
-        for iteration in range(100):
-            values = residual(logs[:, None] + nudges, rows)
-            sound = np.isfinite(values).all(axis=(1, 2)) & (logs > _UNDERFLOW).all(axis=1)
-            logs, values, rows = logs[sound], values[sound], rows[sound]
-            if not rows.size:
-                break
-            miss, jacobian = values[:, 0], (values[:, 1:] - values[:, :1]).swapaxes(1, 2) / 1e-6
-            step = -(np.linalg.pinv(jacobian, 1e-11) @ miss[:, :, None])[:, :, 0]
-            length, error = np.abs(step).max(axis=1), np.linalg.norm(miss, axis=1)
-            done = (error < tolerance) & (length < 1e5 * tolerance)
-            # On a threshold the residual also vanishes as the cases do, but so does a slope.
-            # So it does where births are lost in rounding, and there the slopes are noisier.
-            noise = 2e-9 * logs[done].max(axis=1, initial=5)
-            done[done] = np.linalg.svd(jacobian[done], compute_uv=False)[:, -1] > noise
-            found.update(zip(rows[done].tolist(), (logs + step)[done], strict=True))
-            step *= (30 / np.maximum(length, 30))[:, None]
-            trials = logs[:, None] + _FRACTIONS[:, None] * step[:, None]
-            errors = np.nan_to_num(np.linalg.norm(residual(trials, rows), axis=2), nan=np.inf)
-            # Slow births make a narrow, curved valley, where a good step raises the residual.
-            errors[(length < 2) & np.isfinite(errors[:, 0]) & (iteration < 25), 0] = -1.0
-            going = ~done & (errors.min(axis=1) < error * (1 - 1e-5))
-            logs, rows = trials[np.arange(rows.size), errors.argmin(axis=1)][going], rows[going]
-            if not rows.size:
-                break
-            progress.update(iteration)
-    return found

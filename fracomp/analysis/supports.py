@@ -38,7 +38,10 @@ def markov_chain(network: Network, time: float, sums: Array) -> tuple[Array, Arr
     """The chance that each stay (column) leads to each other, to death, and to no move at all."""
     system, stays, groups = network.system, network.stays, np.arange(network.width)
     evaluate = network.at_sums(time, sums)
-    hazard = network.leaving(evaluate, ())
+    transfers, occupied = network.transfers(evaluate, sums), ~network.empty_stays
+    hazard = network.leaving(evaluate, ()) * occupied
+    for transfer in transfers:
+        hazard[network.home == transfer.source] += transfer.hazard
     shares = network.table(evaluate, network.shares, ())
     hazards = network.table(evaluate, network.hazards, ())
     clocks = {s: stays + one.terms[0] for s, one in enumerate(system.stays) if one.flow is not None}
@@ -52,10 +55,15 @@ def markov_chain(network: Network, time: float, sums: Array) -> tuple[Array, Arr
         stuck[s] = np.where((hazard[s] == 0) & (by_clock < 1 - 1e-12), 1 - by_clock, 0.0)
         # However rarely a hazard beats the clock, the chain must show that it can.
         by_hazard = np.maximum(1 - by_clock, 1e-12) / np.where(hazard[s] > 0, hazard[s], np.inf)
+        for transfer in (one for one in transfers if one.source == stay.compartment):
+            with np.errstate(invalid="ignore"):
+                arriving = transfer.destinations * transfer.hazard * by_hazard
+            for target in system.stays_of[transfer.target]:
+                moves[target, :, s, :] += arriving * shares[target, :, None]
         for index, flow in enumerate(system.flows):
             if flow.source != stay.compartment:
                 continue
-            chance = by_clock if index == stay.flow else hazards[index] * by_hazard
+            chance = by_clock if index == stay.flow else hazards[index] * by_hazard * occupied[s]
             if flow.target is None:
                 dies[s] += chance
                 continue
@@ -73,12 +81,19 @@ def births(network: Network, time: float, sums: Array) -> Array:
     return (born[network.home] * network.table(evaluate, network.shares, ())).ravel()
 
 
-def balanced(network: Network, times: Array, present: Array) -> Array:
-    """Whether births equal deaths whatever the state, by population and group."""
+def balanced(network: Network, times: Array, present: Array, pooled: bool = True) -> Array:
+    """Whether births equal deaths whatever the state, by population and group.
+
+    If ``pooled``, groups that moves join are judged by their sum.
+    """
     # The sizes are in no simple ratio, as the equilibria of a textbook's example are.
     states = np.array([network.typical(seed) * np.exp(0.7 * seed) for seed in range(3)])
     states = np.broadcast_to(states * present, (times.size, *states.shape))
     born, died = network.turnover(times[:, None, None], states)
+    if pooled and network.system.declaration.moves:
+        for population, groups, _ in network.joined_groups(times[-1], present[: network.stays]):
+            for part in (born[..., population, :], died[..., population, :]):
+                part[..., groups] = part[..., groups].sum(axis=-1, keepdims=True)
     return np.asarray(np.isclose(born, died, rtol=1e-12, atol=0).all(axis=(0, 1)))
 
 
@@ -96,6 +111,7 @@ def unreached(network: Network) -> Array:
     """The stays that nobody ever enters: those of a strain or a species that starts with nobody."""
     doubtful = network.infected_stays | network.stays_in(set().union(*species(network).values()))
     reached = ~doubtful | (network.supplied[network.home] > 0).ravel()
+    reached |= network.stays_in(f.target for f in network.system.counted if f.target is not None)
     times = sample_times(network)
     while not reached.all():
         sums = network.typical() * reached.reshape(network.stays, -1)[network.owner]
@@ -129,6 +145,7 @@ def _support(network: Network, time: float, absent: Array, scale: float) -> Supp
     shares = network.table(network.at(time, counts), network.shares, ())
     start = (counts[network.home] * shares).ravel() * ~absent
     present, wanted = ~absent, (infected & ~absent).any()
+    visited = np.zeros_like(absent)
     while True:
         mask = present.reshape(network.stays, -1)[network.owner]
         sums = scale * network.typical() * mask
@@ -144,8 +161,16 @@ def _support(network: Network, time: float, absent: Array, scale: float) -> Supp
         ]
         born = births(network, time, sums) > 0
         kept = balanced(network, np.array([time]), mask)
-        for members, keeps in _populations(network, kept):
-            born[members] &= not keeps or start[members].any()
+        # Groups stay joined by the moves of those who have all left, as they count in the total.
+        visited |= leads[:, start > 0].any(axis=1)
+        joined = network.joined_groups(time, (present | visited).reshape(network.stays, -1))
+        for population, groups, links in joined:
+            members = _stays_of(network, population, groups)
+            born[members] &= not kept[population, groups].all() or start[members].any()
+            if groups.size > 1:
+                each_keeps = balanced(network, np.array([time]), mask, pooled=False)
+                if each_keeps[population, groups].all() and born[members].any():
+                    born[_stays_of(network, population, groups[_drained(links)])] = False
         fed = leads @ born
         ending = _endings(moves, stuck, closed, start)
         flowing = fed.copy()
@@ -178,7 +203,9 @@ def _support(network: Network, time: float, absent: Array, scale: float) -> Supp
     isolated, always = True, balanced(network, sample_times(network), np.ones(network.shape))
     # A few states cannot show that births and deaths which switch will always balance.
     always &= not network.piecewise
-    for (members, keeps), ever in zip(_populations(network, kept), always.flat, strict=True):
+    for population, groups, _ in joined:
+        members = _stays_of(network, population, groups)
+        keeps, ever = kept[population, groups].all(), always[population, groups].all()
         if absent[members].all():
             continue
         ends = sum(own[0] in members and not fed[own[0]] for own in closed)
@@ -188,16 +215,30 @@ def _support(network: Network, time: float, absent: Array, scale: float) -> Supp
             people = float(start[members].sum() - resting[members].sum())
             totals.append((members[flowing[members]], people))
         isolated &= ends + renewed <= 1 and (ever or not (ends or (renewed and keeps)))
+    holds_people = ~network.empty_stays.ravel()
+    if resting[~holds_people].any():
+        return None
+    totals = [(own[holds_people[own]], size) for own, size in totals]
     return Support(flowing, resting, totals, bool(isolated), absent)
 
 
-def _populations(network: Network, values: Array) -> list[tuple[Array, bool]]:
-    """The stays of each population in each group, with its entry of ``values``."""
-    return [
-        (np.flatnonzero(np.isin(network.home, members)) * network.width + group, bool(value))
-        for members, row in zip(network.populations, values, strict=True)
-        for group, value in enumerate(row)
-    ]
+def _stays_of(network: Network, population: int, groups: Array) -> Array:
+    """The flat indices of a population's stays in some groups."""
+    stays = np.flatnonzero(np.isin(network.home, network.populations[population]))
+    return (stays[:, None] * network.width + groups).ravel()
+
+
+def _drained(links: Array) -> Array:
+    """Which joined groups the moves empty, if the births of each only replace its deaths."""
+    leads = matrices.reachability(links)
+    drained = (leads & ~leads.T).any(axis=0)
+    if not leads[np.ix_(~drained, ~drained)].all():
+        raise NotIsolated(
+            "People move for good to several groups, and how many end in each depends on the "
+            "course of the outbreak, so the equilibria are not isolated.",
+            "Use final_size, or solve the model.",
+        )
+    return drained
 
 
 def _endings(moves: Array, stuck: Array, closed: list[Array], start: Array) -> Array:

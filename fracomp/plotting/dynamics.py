@@ -62,7 +62,7 @@ def plot_branches(
             style = dict(color=colour(0), ls="-") if stable else dict(color=colour(1), ls="--")
             (lines["stable" if stable else "unstable"],) = ax.plot(x, y, **style)
     for kind, x, y in points:
-        marker = {"fold": "o", "transcritical": "s", "hopf": "D"}[kind]
+        marker = {"fold": "o", "transcritical": "s", "hopf": "D", "boundary": "^"}[kind]
         (lines[kind.replace("hopf", "Hopf")],) = ax.plot(x, y, marker, color="black", mfc="white")
     for label, line in lines.items():
         line.set_label(label)

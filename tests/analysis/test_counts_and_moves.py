@@ -1,0 +1,141 @@
+"""Equilibria, bifurcations and final sizes with counts and with moves between groups."""
+
+import numpy as np
+import pytest
+
+import fracomp as fc
+from fracomp.plugins import Gamma
+from tests.analysis.graphs import N, infection, model, move
+
+MU, RECOVERY, BETA = 0.02, 0.2, 0.66
+THRESHOLD = N * (RECOVERY + MU) / BETA
+TRAVEL = {("a", "b"): 0.03, ("b", "a"): 0.01}
+
+
+def epidemic(*edges, recovery=RECOVERY, death=MU, birth=None, **parameters):
+    start = {"initial": "n - i0"} | ({"birth": birth or "births"} if death else {})
+    edges += infection("S", "I", "beta / 1e6", I=1), move("I", "R", recovery)
+    parameters = (
+        {"beta": BETA, "n": N, "i0": 1000}
+        | ({"births": MU * N} if death and not birth else {})
+        | parameters
+    )
+    return model({"S": start, "I": "i0"}, *edges, death=death, **parameters)
+
+
+def counted(source, target, count, *edges, **more):
+    return epidemic((source, target, {"count": "c"}), *edges, c=count, **more)
+
+
+def in_groups(one, moves=TRAVEL, **parameters):
+    contacts = [[0.8, 0.2], [0.3, 0.7]]
+    parameters |= {"n": [N, 0.8 * N], "i0": [1000, 10]}
+    if "births" in one.parameters:
+        parameters.setdefault("births", [MU * N, 0.8 * MU * N])
+    return fc.stratify(one, ["a", "b"], contacts, parameters, size="1e6", moves=moves)
+
+
+def assert_reached(state, one, time=4000):
+    solution = fc.solve(one, [time], rtol=1e-9)
+    for name in one.compartments:
+        for group in one.groups or [None]:
+            assert state[name, group] == pytest.approx(solution[name, group][-1], abs=2)
+
+
+def test_doses_below_the_births_give_the_closed_form():
+    free, endemic = fc.equilibria(counted("S", "V", 5000))
+    cases = (MU * (N - THRESHOLD) - 5000) / (RECOVERY + MU)
+    assert (free.state["S"], free.stable) == (pytest.approx(N - 5000 / MU), False)
+    assert endemic.state["I"] == pytest.approx(cases)
+    force = BETA * cases / N
+    roots = np.roots([1, force + MU, force * (RECOVERY + MU)])
+    assert endemic.stable and endemic.eigenvalue == pytest.approx(roots[roots.imag > 0][0])
+
+
+def test_doses_above_the_births_leave_their_source_empty():
+    (only,) = fc.equilibria(counted("S", "V", 30_000))
+    assert only.stable and only.state == pytest.approx({"S": 0, "I": 0, "R": 0, "V": N})
+
+
+def test_a_set_number_of_treatments_makes_two_stable_states():
+    free, low, high = fc.equilibria(counted("I", "R", 1500))
+    # With k the rate of leaving I: beta S I / N = k I + c, and S = mu N / (mu + beta I / N).
+    k, b = RECOVERY + MU, BETA / N
+    cases = np.sort(np.roots([k * b, k * MU + 1500 * b - b * MU * N, 1500 * MU]))
+    assert [low.state["I"], high.state["I"]] == pytest.approx(cases)
+    assert [free.stable, low.stable, high.stable] == [True, False, True]
+
+
+def test_an_empty_source_passes_a_disturbance_on_at_once():
+    through = fc.equilibria(counted("R", "S", 1e6))[-1]
+    assert through.state["R"] == 0
+    assert through.eigenvalue == pytest.approx(RECOVERY + MU - BETA)  # That of SIS.
+
+
+def test_a_bifurcation_diagram_finds_where_the_source_runs_out():
+    diagram = fc.bifurcation(counted("S", "V", 5000), "c", (1000, 30_000))
+    assert [point.kind for point in diagram.points] == ["transcritical", "boundary"]
+    expected = [MU * (N - THRESHOLD), MU * N]
+    assert [point.value for point in diagram.points] == pytest.approx(expected, rel=1e-6)
+    assert diagram.table["c"].max() == 30_000
+    diagram.plot("S")
+
+
+def test_the_threshold_with_travel_is_where_r0_is_one():
+    travelling = in_groups(epidemic())
+    (point,) = fc.bifurcation(travelling, "beta", (0.05, 0.5)).points
+    assert point.value == pytest.approx(BETA / fc.r0(travelling), rel=1e-6)
+
+
+SETTLING = {
+    "doses and waning": lambda: counted("S", "V", 5000, move("V", "S", Gamma(2, 20))),
+    "a count from a stay with a clock": lambda: counted(
+        "R", "V", 2000, move("R", "S", Gamma(2, 9))
+    ),
+    "an empty stay with a clock": lambda: counted("R", "V", 1e5, move("R", "S", Gamma(2, 9))),
+    "one group runs out": lambda: in_groups(counted("S", "V", 1), None, c=[30_000, 1000]),
+    "travel": lambda: in_groups(epidemic()),
+    "travel and doses": lambda: in_groups(counted("S", "V", 1), c=[50_000, 1000]),
+    "ageing": lambda: in_groups(epidemic(), {("a", "b"): 0.01}, births=[2 * MU * N, 0]),
+    "births replace deaths": lambda: in_groups(epidemic(birth="0.02 * (S + I + R)")),
+    "a group drains": lambda: in_groups(epidemic(birth="0.02 * (S + I + R)"), {("a", "b"): 0.02}),
+    "closed, with travel": lambda: in_groups(epidemic(move("R", "S", 0.05), death=0)),
+    "the sick stay at home": lambda: in_groups(
+        epidemic(recovery=Gamma(2, 2.5)), {("a", "b"): {"S": 0.03, "R": 0.02}}
+    ),
+}
+
+
+@pytest.mark.parametrize("name", SETTLING)
+def test_the_stable_equilibrium_is_where_a_long_solve_ends(name):
+    one = SETTLING[name]()
+    (stable,) = (found for found in fc.equilibria(one) if found.stable)
+    assert_reached(stable.state, one)
+    assert_reached(fc.final_size(one), one)
+
+
+ENDING = {
+    "doses": lambda: counted("S", "V", 5000, death=0),
+    "a pulse": lambda: epidemic(("S", "V", {"count": fc.Pulses({5: 3e5})}), death=0),
+    "treatments": lambda: counted("I", "R", 100, death=0),
+    "travel": lambda: in_groups(epidemic(death=0)),
+    "travel with ages": lambda: in_groups(epidemic(recovery=Gamma(2, 2.5), death=0)),
+    "births, and travel with ages": lambda: in_groups(epidemic(recovery=Gamma(2, 2.5))),
+}
+
+
+@pytest.mark.parametrize("name", ENDING)
+def test_the_final_size_is_where_a_long_solve_ends(name):
+    one = ENDING[name]()
+    assert_reached(fc.final_size(one), one)
+
+
+def test_a_slow_count_takes_everyone_in_the_end():
+    assert fc.final_size(counted("S", "V", 1e-3, death=0, beta=0.01))["S"] == pytest.approx(
+        0, abs=1
+    )
+
+
+def test_equilibria_refuse_moves_of_people_with_ages():
+    with pytest.raises(fc.ModelError, match="keep their time in the stay"):
+        fc.equilibria(in_groups(epidemic(recovery=Gamma(2, 2.5))))
