@@ -33,6 +33,7 @@ from fracomp.assembly.varying import check_replaceable, check_used
 from fracomp.declaration.values import is_number
 from fracomp.derivation.infections import refuse_infections_in_rates
 from fracomp.model import Model, instance_of
+from fracomp.plan import plan
 from fracomp.support.arrays import Array
 from fracomp.support.errors import ModelError, SolverError, Trial, warn
 from fracomp.support.progress import Progress
@@ -183,6 +184,7 @@ class _Family:
             model.with_parameters(**{name: end})
         self.assembly = Assembly(model.with_parameters(**{name: self.value(_SEARCHED[-1])}), [name])
         self.base = Network(as_people(self.assembly.instance))
+        plan(self.base.instance, "bifurcation")
         refuse_infections_in_rates(self.base.instance)
         self.time = long_run_time(self.base) if at is None else held_at(self.base, at)
         self._networks: dict[float, Network] = {}

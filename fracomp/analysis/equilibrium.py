@@ -15,6 +15,7 @@ from fracomp.analysis.threshold import euler_lotka_root
 from fracomp.analysis.time_dependence import held_at, long_run_time
 from fracomp.derivation.infections import refuse_infections_in_rates
 from fracomp.model import Model, instance_of
+from fracomp.plan import plan
 from fracomp.support.arrays import Array
 from fracomp.support.errors import LimitError, ModelError, warn
 
@@ -81,6 +82,7 @@ def equilibria(model: Model, at: float | None = None) -> list[Equilibrium]:
     """
     instance = instance_of(model)
     network = Network(as_people(instance))
+    plan(network.instance, "equilibria")
     refuse_infections_in_rates(network.instance)
     time = long_run_time(network) if at is None else held_at(network, at)
     found, omitted, invades = steady_states(network, time)

@@ -26,7 +26,7 @@ from fracomp.expressions.tree import ZERO, Expr, add, apply, multiply
 from fracomp.kernels import Headcount
 from fracomp.operators import ORDINARY, check_at_zero, is_ordinary
 from fracomp.support.arrays import Array
-from fracomp.support.errors import LimitError, ModelError
+from fracomp.support.errors import LimitError
 
 STEP = 1e-40
 """The imaginary step of complex-step differentiation, which is exact to rounding."""
@@ -55,19 +55,6 @@ def _without_counts(system: System) -> System:
     """A count is in proportion to nobody, so it adds nothing to what one more person causes."""
     flows = (f._replace(amount=ZERO, hazard=ZERO) if f.counted else f for f in system.flows)
     return attrs.evolve(system, flows=tuple(flows)) if system.counted else system
-
-
-def require_ageless_moves(network: "Network") -> None:
-    """Refuse a search for equilibria where people take their time in a stay to another group."""
-    system = network.system
-    if system.moving_stays:
-        name = system.compartments[system.stays[system.moving_stays[0]].compartment]
-        raise ModelError(
-            f"People in {name!r} keep their time in the stay as they move between groups, and the "
-            "stability of an equilibrium is not computed for such moves.",
-            f"Use final_size for the state that the model reaches, or leave {name!r} out of the "
-            "moves.",
-        )
 
 
 def _require_few_compartments(instance: Instance) -> None:

@@ -19,7 +19,7 @@ import numpy as np
 
 from fracomp.analysis import matrices
 from fracomp.analysis.harvests import harvests
-from fracomp.analysis.network import Network, NetworkBatch, Regime, require_ageless_moves
+from fracomp.analysis.network import Network, NetworkBatch, Regime
 from fracomp.analysis.newton import newton
 from fracomp.analysis.next_generation import NextGeneration
 from fracomp.analysis.regimes import fits_regime, regimes
@@ -64,7 +64,6 @@ class SteadyStates(NamedTuple):
 
 def steady_states(network: Network, time: float, never: Array | None = None) -> SteadyStates:
     """The steady states in which the stays marked in ``never`` are empty."""
-    require_ageless_moves(network)
     searches = [_search(network.in_regime(one), time, never) for one in regimes(network, time)]
 
     def cases(state: SteadyState) -> float:

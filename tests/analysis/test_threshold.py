@@ -103,7 +103,7 @@ def test_groups_give_the_spectral_radius():
     assert fc.growth_rate(grouped) == approx(np.linalg.eigvals(jacobian).max(), rel=1e-12)
     for state in ({"S": [0, 8e5, 0]}, {"S": {"a": 0}}, {("S", "a"): 0}):
         assert fc.r0(grouped, state=state) == approx(0.75)
-    with pytest.raises(fc.ModelError, match="has 3 groups"):
+    with pytest.raises(fc.ModelError, match="there are 3 groups"):
         fc.r0(grouped, state={"S": 5})
 
 

@@ -313,8 +313,6 @@ def with_births(model):
         (lambda: with_edge(programme(1), "V", "S", count=1), "loop of counts"),
         (lambda: fc.solve(programme(1), 5, method="l1", dt=1), "runs out"),
         (lambda: fc.caputo(programme(1), 0.8), "has a count"),
-        (lambda: fc.equilibria(epidemic()), "has a count"),
-        (lambda: fc.final_size(epidemic()), "has a count"),
         (lambda: fc.symbolic(epidemic()), "has a count"),
         (lambda: fc.r0(with_edge(epidemic(), "I", "Q", count=5)), "set number of the infected"),
         (lambda: fc.r0(with_births(epidemic())), "state='initial'"),
