@@ -11,8 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from fracomp.inference.mesh import SAME_TIME, Mesh, positions
+from fracomp.integrators.alignment import lie_on
 from fracomp.integrators.grid.basis import NODES, PORTS, SAMPLES, WEIGHTS, gauss, projected
-from fracomp.integrators.grid.blocks import blocks_of, lie_on
+from fracomp.integrators.grid.blocks import blocks_of
 from fracomp.integrators.grid.convolution import Tables, convolve, new_past, tables_of
 from fracomp.integrators.linear_maps import SparseMap, consecutive
 from fracomp.kernels import Headcount, Kernel

@@ -15,23 +15,16 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from fracomp.integrators.alignment import ON_GRID
 from fracomp.integrators.grid import basis
 from fracomp.integrators.grid.basis import CELL, NODES, SAMPLES, TERMS, gauss, lagrange
 from fracomp.support.arrays import Array
-
-ON_GRID = 1e-9
-"""A time within this share of a step from the end of one lies on the grid."""
 
 _FEW_STEPS = 400
 """Up to here, the plain sum is the faster."""
 _PANELS = 20
 """The first step of age is cut into this many, each a quarter of the last, for a singularity."""
 _NEGLIGIBLE = 1e-290
-
-
-def lie_on(times: Any, h: float) -> Any:
-    """Whether each time is a multiple of the step."""
-    return np.abs(times / h - np.rint(times / h)) <= ON_GRID
 
 
 class AgeWeight(Protocol):

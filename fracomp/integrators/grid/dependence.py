@@ -10,7 +10,7 @@ from fracomp.expressions.operations import OPERATIONS
 from fracomp.expressions.tree import Expr
 from fracomp.integrators.differences import FIRST_ORDER, FROM_BELOW, SECOND_ORDER, stencil
 from fracomp.integrators.grid.driver import ChangedWeights
-from fracomp.integrators.grid.forcing import FreeTimes
+from fracomp.integrators.grid.known_inputs import FreeTimes
 from fracomp.integrators.grid.spacing import break_ages
 from fracomp.integrators.grid.step import step_of
 from fracomp.integrators.grid.weights import numbers_in

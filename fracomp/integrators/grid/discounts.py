@@ -7,7 +7,7 @@ whole past is discounted once at the end of the step.
 
 from collections.abc import Sequence
 
-from fracomp.declaration.schema import Move
+from fracomp.derivation.primitives import HazardMatrix
 from fracomp.expressions.machine import CONTACT
 from fracomp.expressions.tree import ONE, ZERO, Expr
 from fracomp.integrators.grid.code import SELECT, VARIATION
@@ -47,7 +47,7 @@ class MatrixDiscount:
             differentiate that too, so the memory's ``whole`` and ``drift`` are 1.
     """
 
-    def __init__(self, writer: StepWriter, hazard: int, moves: Sequence[Move]) -> None:
+    def __init__(self, writer: StepWriter, hazard: int, matrices: Sequence[HazardMatrix]) -> None:
         self._writer, self.whole, self.drift = writer, writer.one, writer.one
         self._spared = writer.collocate(writer.one, writer.zero, hazard)
         self._columns: list[int] = []
@@ -58,9 +58,10 @@ class MatrixDiscount:
             # The step iterates on the column plus 1, so that its tiny entries need not settle.
             guess = writer.new_register()
             column = writer.less(guess, writer.one)
-            leaving = [writer.times(writer.lower(move.rate), column) for move in moves]
-            pairs = zip(leaving, moves, strict=True)
-            gain = writer.sum(*(writer.emit(CONTACT, own, move.matrix) for own, move in pairs))
+            gain = writer.zero
+            for rate, matrix in matrices:
+                leaving = writer.times(writer.lower(rate), column)
+                gain = writer.sum(gain, writer.emit(CONTACT, leaving, matrix))
             column = writer.collocate(start, gain, hazard)
             writer.define(guess, writer.sum(column, writer.one))
             self._columns.append(column)

@@ -10,13 +10,14 @@ import numpy as np
 from fracomp.assembly import inputs
 from fracomp.assembly.lowering import indices, numbers_of
 from fracomp.derivation.binding import Instance
+from fracomp.integrators.alignment import ON_GRID
 from fracomp.integrators.grid import basis, iteration
 from fracomp.integrators.grid.arrays import ADJOINTS, TANGENTS, VALUES, Frame, SweepArrays
 from fracomp.integrators.grid.basis import NODES, PORTS
-from fracomp.integrators.grid.blocks import ON_GRID, Blocks, blocks_of
+from fracomp.integrators.grid.blocks import Blocks, blocks_of
 from fracomp.integrators.grid.code import FIRST_BLOCK
 from fracomp.integrators.grid.convolution import Tables, convolve, new_past, tables_of
-from fracomp.integrators.grid.forcing import Forcing, ForcingValues, FreeTimes
+from fracomp.integrators.grid.known_inputs import FreeTimes, InputValues, KnownInputs
 from fracomp.integrators.grid.mixed_past import (
     MixedTables,
     convolve_mixed,
@@ -89,8 +90,8 @@ class Grid:
         """That of the cells in which a long past is summed."""
         self.tolerance = min(max(1e-5 * rtol, 1e-14), 1e-11)
         """That of the iteration in each step."""
-        self.forcing = Forcing(instance, step, self.h, float(times[-1]), cuts, free)
-        self.steps = self.forcing.steps
+        self.known = KnownInputs(instance, step, self.h, float(times[-1]), cuts, free)
+        self.steps = self.known.steps
         self.channels = len(instance.system.stays) + len(instance.system.flows)
         self.compartments = indices([stay.compartment for stay in instance.system.stays])
         self.is_mixed = (step.code.mixed_slot >= 0).tolist()
@@ -190,14 +191,14 @@ class GridSolve:
     def __init__(self, grid: Grid, instance: Instance, taped: bool, span: Any) -> None:
         self.grid, self.instance, self.numbers = grid, instance, numbers_of(instance)
         program, stays = grid.step.program, len(instance.system.stays)
-        if grid.forcing.misses_an_event:
+        if grid.known.misses_an_event:
             raise Unresolved(
                 f"People with ages are taken all at once between two steps of dt={grid.h:g}.",
                 "Use a step that divides that time, or leave out dt and method.",
             )
         self.weights = grid.weights(instance)
         self.effort = grid.steps * self.weights.step_effort
-        self.signals = ForcingValues(grid.forcing, instance)
+        self.signals = InputValues(grid.known, instance)
         self.frame = self._new_frame(grid.steps if taped else 0, span)
         registers = self.weights.registers.copy()
         registers[self.grid.step.constants] = program.constant_values.constants(self.numbers)[
@@ -228,8 +229,8 @@ class GridSolve:
             tolerance=grid.tolerance,
             contacts=step.program.contacts,
             matrices=self.weights.matrices,
-            first_event=grid.forcing.first_event,
-            events=grid.forcing.events,
+            first_event=grid.known.first_event,
+            events=grid.known.events,
             first_output=grid.first_output,
             shares=grid.shares,
             is_guarded=self.signals.is_sampled,

@@ -2,9 +2,9 @@
 
 import math
 
+from fracomp.integrators.alignment import ON_GRID
 from fracomp.integrators.grid.arrays import Frame, at_nodes
 from fracomp.integrators.grid.basis import POWERS
-from fracomp.integrators.grid.blocks import ON_GRID
 from fracomp.integrators.grid.code import StepCode
 from fracomp.support.arrays import Array
 from fracomp.support.jit import inlined, internal

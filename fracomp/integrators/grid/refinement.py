@@ -10,7 +10,7 @@ import numpy as np
 from fracomp.derivation.binding import Instance
 from fracomp.derivation.system import once_per_system
 from fracomp.integrators import radau
-from fracomp.integrators.grid.blocks import lie_on
+from fracomp.integrators.alignment import lie_on
 from fracomp.integrators.grid.driver import LAG_EFFORT, Grid, GridSolve, Unresolved
 from fracomp.integrators.grid.spacing import FEWEST_STEPS, Roughness, aligned_step, roughness_of
 from fracomp.integrators.grid.step import step_of

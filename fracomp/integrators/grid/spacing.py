@@ -1,13 +1,13 @@
 """Choosing the grid's first step, so that as much as possible falls on the ends of steps."""
 
 import math
-from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
 
 from fracomp.derivation.binding import Instance
-from fracomp.integrators.grid.blocks import lie_on
+from fracomp.derivation.primitives import events_until
+from fracomp.integrators.alignment import common_step
 from fracomp.integrators.grid.step import step_of
 from fracomp.integrators.signals import switch_times, tabulate_signals
 from fracomp.support.arrays import Array
@@ -36,7 +36,7 @@ def roughness_of(instance: Instance, end: float, rtol: float) -> Roughness:
         cuts = np.union1d(cuts, signals.jumps)
         is_cut = np.isin(signals.edges, [0, *cuts, end])
         time_scale = np.diff(signals.edges)[~(is_cut[:-1] & is_cut[1:])].min(initial=math.inf)
-    events = [pulse.time for pulse in instance.pulses if pulse.time <= end]
+    events = [event.time for event in events_until(instance, end)]
     ages = break_ages(instance)
     return Roughness(cuts, np.append(cuts, events), ages[ages <= end], time_scale)
 
@@ -90,9 +90,5 @@ def _step_through(times: Array, end: float, longest: float, shortest: float) -> 
 
     None if no step down to ``shortest`` divides them.
     """
-    unit, parts = float(times[times > 0].min(initial=end)), 1
-    while (h := unit / parts) >= shortest:
-        if (lies := lie_on(times, h)).all():
-            return h / 2 ** max(0, math.ceil(math.log2(h / longest) - 1e-9))
-        parts *= max(2, Fraction(times[lies.argmin()] / h).limit_denominator(10**5).denominator)
-    return None
+    h = common_step(times, float(times[times > 0].min(initial=end)), shortest)
+    return h and h / 2 ** max(0, math.ceil(math.log2(h / longest) - 1e-9))

@@ -22,7 +22,7 @@ import numpy as np
 from fracomp.assembly.lowering import indices
 from fracomp.assembly.program import Program
 from fracomp.derivation.binding import Instance
-from fracomp.derivation.integral_form import IntegralForm, integral_form
+from fracomp.derivation.integral_form import IntegralForm
 from fracomp.derivation.system import once_per_system
 from fracomp.expressions.tree import ONE, ZERO, Expr, number
 from fracomp.integrators.grid.code import (
@@ -105,9 +105,8 @@ class _StepLowering(StepWriter):
         self.matrix_discounts: dict[object, MatrixDiscount] = {}
 
     def step(self) -> Step:
-        system, form = self.system, integral_form(self.system)
-        watched = [g for g in system.guards if "state" in self.slots.needs(g.value)]
-        self.lower_clamped([] if form else watched, self.zero)
+        system, form = self.system, self.primitives.form
+        self.lower_clamped(list(self.primitives.watched), self.zero)
         if form:
             self.equations(form)
         else:
@@ -201,8 +200,8 @@ class _StepLowering(StepWriter):
 
     def equations(self, form: IntegralForm) -> None:
         system = self.system
-        for compartment, node in enumerate(system.declaration.nodes):
-            value = self.equation(form, compartment, system.change[compartment], node.initial)
+        for compartment, initial in enumerate(self.primitives.initial):
+            value = self.equation(form, compartment, system.change[compartment], initial)
             self.define(self.first[compartment], value)
         for channel, flow in enumerate(system.flows, len(system.stays)):
             self.equation(form, channel, flow.amount, ZERO)
@@ -238,7 +237,7 @@ class _StepLowering(StepWriter):
         if "state" not in self.slots.needs(expr):
             return expr
         if expr.op == "count":
-            return self.system.declaration.nodes[self.index[expr.value]].initial
+            return self.primitives.initial[self.index[expr.value]]
         if expr.op == "parameter":
             return self.at_initial_values(self.slots.definitions[expr.value])
         return expr._replace(args=tuple(map(self.at_initial_values, expr.args)))
@@ -247,7 +246,7 @@ class _StepLowering(StepWriter):
 
     def people(self) -> None:
         system = self.system
-        self.initial = [self.at_time_zero(node.initial) for node in system.declaration.nodes]
+        self.initial = list(map(self.at_time_zero, self.primitives.initial))
         self.sudden = [self.sudden_flow(index) for index in range(len(system.flows))]
         """By flow, the people who take it all at once, at the start of the step."""
         self.take_at_once()
@@ -269,20 +268,20 @@ class _StepLowering(StepWriter):
         flow = self.system.flows[index]
         if flow.rate is None:
             return self.new_register()
-        if not flow.pulses:
+        if not (events := self.primitives.events_on(index)):
             return self.zero
         receiver, row = self.new_register(), None
         # Within a step, no polynomial can stand for the fall in the share that a stay spares.
         if flow.source is None or not self.has_ages(flow.source):
             row, self.spread[index] = len(self.spread), self.new_register()
-        for time, amount in flow.pulses:
+        for *_, time, amount in events:
             self.events.append(StepEvent(time, amount, self.lower(amount), receiver, row))
         return receiver
 
     def take_at_once(self) -> None:
         """Cut each event that has a source down to the people who are there, in order of flow."""
         flows = self.system.flows
-        pending = [i for i, flow in enumerate(flows) if flow.pulses and flow.source is not None]
+        pending = dict.fromkeys(e.flow for e in self.primitives.events if e.source is not None)
         wanted = {index: self.sudden[index] for index in pending}
         for index in pending:
             self.sudden[index] = self.zero
@@ -321,7 +320,7 @@ class _StepLowering(StepWriter):
         return self.sum(self.lower(self.system.inflow[compartment]), *map(self.spread_flow, own))
 
     def demand(self, compartment: int) -> int:
-        return self.lower(self.system.demand[compartment])
+        return self.lower(self.hazards[compartment].demand)
 
     def taken_by_events(self, compartment: int, start: int, gain: int, hazard: int) -> int:
         """The flow that stands for the events within the step, cut down to the people there."""
@@ -366,7 +365,7 @@ class _StepLowering(StepWriter):
 
     def without_ages(self, compartment: int) -> None:
         (stay,) = self.system.stays_of[compartment]
-        hazard, head = self.lower(self.system.hazard[compartment]), self.first[stay]
+        hazard, head = self.lower(self.hazards[compartment].rate), self.first[stay]
         arriving = self.sum(self.initial[compartment], self.arriving(compartment))
         start = self.open(stay, self.less(arriving, self.leaving(compartment)))
         inflow, demand = self.inflow(compartment), self.demand(compartment)
@@ -384,7 +383,7 @@ class _StepLowering(StepWriter):
 
     def with_ages(self, compartment: int) -> None:
         system, stays = self.system, self.system.stays_of[compartment]
-        hazard = self.lower(system.hazard[compartment])
+        hazard = self.lower(self.hazards[compartment].rate)
         inflow, demand = self.inflow(compartment), self.demand(compartment)
         kept, drawing, undiscounted = self.one, self.zero, self.new_register()
         if (leaving := self.leaving(compartment)) != self.zero:
@@ -395,7 +394,7 @@ class _StepLowering(StepWriter):
             drawing = self.drawing(compartment, passed, kept, undiscounted)
         discount = self.discount(compartment, hazard, kept, drawing)
         arriving, initial = self.arriving(compartment), self.initial[compartment]
-        if not system.has_past(compartment):
+        if not self.primitives.forced[compartment]:
             arriving, initial = self.sum(initial, arriving), self.zero
         shares = zip(
             stays, self.branches(stays, inflow), self.arrivals(stays, arriving), strict=True
@@ -458,7 +457,7 @@ class _StepLowering(StepWriter):
 
     def drawing(self, compartment: int, passed: int, kept: int, undiscounted: int) -> int:
         """How fast a demand lowers the share that is spared, as it takes people of every age."""
-        demand, hazard = self.demand(compartment), self.lower(self.system.hazard[compartment])
+        demand, hazard = self.demand(compartment), self.lower(self.hazards[compartment].rate)
         least = self.times(self.lower(number(_LEAST_SPARED)), self.block(OVER_STEP, demand))
         people = self.larger(least, undiscounted)
         wanted = self.ratio(self.less(demand, passed), people)
@@ -469,8 +468,8 @@ class _StepLowering(StepWriter):
         return self.times(share, wanted)
 
     def discount(self, compartment: int, hazard: int, kept: int, drawing: int) -> Discount:
-        if matrices := self.system.moves[compartment]:
-            key = hazard, *((move.rate, move.matrix) for move in matrices)
+        if matrices := self.hazards[compartment].matrices:
+            key = hazard, *matrices
             if key not in self.matrix_discounts:
                 self.matrix_discounts[key] = MatrixDiscount(self, hazard, matrices)
             return self.matrix_discounts[key]

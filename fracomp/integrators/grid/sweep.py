@@ -9,6 +9,7 @@ import functools
 from collections.abc import Callable
 
 from fracomp.expressions.machine import suspect
+from fracomp.integrators.alignment import ON_GRID
 from fracomp.integrators.grid import mixed_past
 from fracomp.integrators.grid.arrays import (
     ADJOINTS,
@@ -21,7 +22,6 @@ from fracomp.integrators.grid.arrays import (
     variable,
 )
 from fracomp.integrators.grid.basis import NODES, PORTS
-from fracomp.integrators.grid.blocks import ON_GRID
 from fracomp.integrators.grid.code import OVER_STEP, StepCode
 from fracomp.integrators.grid.convolution import PastSignals, Tables, recall, remember
 from fracomp.integrators.grid.iteration import solve_step

@@ -20,9 +20,9 @@ from fracomp.assembly.lowering import indices, numbers_of, slots_of
 from fracomp.assembly.routine import Routine
 from fracomp.derivation.binding import Instance
 from fracomp.expressions.tree import Expr
+from fracomp.integrators.alignment import ON_GRID, lie_on
 from fracomp.integrators.grid import basis
 from fracomp.integrators.grid.basis import NODES, POINTS, WEIGHTS
-from fracomp.integrators.grid.blocks import ON_GRID, lie_on
 from fracomp.integrators.grid.step import Step
 from fracomp.integrators.signals import switch_times
 from fracomp.support.arrays import Array
@@ -71,7 +71,7 @@ class _Sampling(NamedTuple):
         return np.concatenate([at_nodes.reshape(signals, steps * NODES, groups), in_pieces], axis=1)
 
 
-class Forcing:
+class KnownInputs:
     """What the solves on one grid share of their signals and events.
 
     Args:
@@ -146,7 +146,7 @@ class _Slopes(NamedTuple):
     """By number, group, signal and node."""
 
 
-class ForcingValues:
+class InputValues:
     """The signals of one solve, with their derivatives by the named numbers.
 
     Attributes:
@@ -154,26 +154,26 @@ class ForcingValues:
         is_sampled: By step, whether the values are true ones. A projection may dip below 0.
     """
 
-    def __init__(self, forcing: Forcing, instance: Instance) -> None:
-        self._forcing, self._program = forcing, forcing.step.program
+    def __init__(self, known: KnownInputs, instance: Instance) -> None:
+        self._known, self._program = known, known.step.program
         self._numbers = numbers_of(instance)
-        self._sampling = sampling = forcing.sampling(instance)
+        self._sampling = sampling = known.sampling(instance)
         samples = inputs.signals_at(instance, self._program, sampling.times, sampling.leaves)
         self.values = self._with_room(sampling.at_nodes(samples))
-        self.is_sampled = np.ones(forcing.steps, bool)
+        self.is_sampled = np.ones(known.steps, bool)
         self.is_sampled[sampling.cut_steps] = False
-        if forcing.timing is not None:
-            found, count = forcing.timing.constants(self._numbers), len(forcing.free.steps)
+        if known.timing is not None:
+            found, count = known.timing.constants(self._numbers), len(known.free.steps)
             self._step_times = found[:count]
             self._event_times, self._amounts = np.split(found[count:], 2)
-        if forcing.spread:
+        if known.spread:
             unit = self._spread(derivative=False)
             self._add(self.values[None], unit, self._amounts[None])
             self.is_sampled[unit.steps] = False
 
     def forward(self, directions: Array) -> Array:
         """The change of the ``values`` along each of the ``directions`` of the numbers."""
-        sampling, timing = self._sampling, self._forcing.timing
+        sampling, timing = self._sampling, self._known.timing
         samples = self._program.signal_values.forward(self._numbers, sampling.leaves, directions)
         found = self._with_room(sampling.at_nodes(samples[:, : len(self._program.signals)]))
         if timing is not None:
@@ -182,7 +182,7 @@ class ForcingValues:
 
     def reverse(self, weights: Array) -> Array:
         """The gradient by the numbers of the sum of ``weights`` times the ``values``."""
-        sampling, timing, program = self._sampling, self._forcing.timing, self._program
+        sampling, timing, program = self._sampling, self._known.timing, self._program
         found = np.zeros(self._numbers.shape)
         if count := len(program.signals):
             by_samples = np.zeros((count + len(program.timed), *sampling.leaves.shape[1:]))
@@ -196,7 +196,7 @@ class ForcingValues:
 
     def _with_room(self, signals: Array) -> Array:
         """Add rows of zeros for the spread events."""
-        missing = self._forcing.step.code.signals.size - signals.shape[-4]
+        missing = self._known.step.code.signals.size - signals.shape[-4]
         if not missing:
             return np.ascontiguousarray(signals)
         room = np.zeros((*signals.shape[:-4], missing, *signals.shape[-3:]))
@@ -217,30 +217,30 @@ class ForcingValues:
 
     def _spread(self, derivative: bool) -> _Slopes:
         """One person in each event, or the derivative of that by the event's time."""
-        forcing, h = self._forcing, self._forcing.h
+        known, h = self._known, self._known.h
         values = np.zeros((*self._amounts.shape, len(self.values), NODES))
         # An output includes what arrives at its time, so that belongs to the step which ends there.
-        steps = np.ceil(self._event_times / h - ON_GRID).clip(1, forcing.steps).astype(np.int64) - 1
-        counts = forcing.is_spread & (self._event_times <= forcing.end + ON_GRID * h)
+        steps = np.ceil(self._event_times / h - ON_GRID).clip(1, known.steps).astype(np.int64) - 1
+        counts = known.is_spread & (self._event_times <= known.end + ON_GRID * h)
         shapes = basis.projected(self._event_times / h - steps, derivative) / h ** (1 + derivative)
-        rows = [len(self._program.signals) + (event.signal or 0) for event in forcing.spread]
+        rows = [len(self._program.signals) + (event.signal or 0) for event in known.spread]
         values[np.arange(len(rows)), :, indices(rows)] = np.where(counts[..., None], shapes, 0)
         return _Slopes(steps, values)
 
     def _of_steps(self) -> _Slopes:
         """A later step of a schedule holds the earlier level for longer."""
-        forcing, routine, h = self._forcing, self._program.signal_values, self._forcing.h
-        times = self._step_times.clip(0, forcing.end)
+        known, routine, h = self._known, self._program.signal_values, self._known.h
+        times = self._step_times.clip(0, known.end)
         steps = (times / h + ON_GRID).astype(np.int64)
         jumps = np.zeros((*times.shape, len(self.values)))
         count, groups = len(self._program.signals), np.arange(times.shape[1])
-        for index, start in enumerate(forcing.free.steps):
+        for index, start in enumerate(known.free.steps):
             distinct, own = np.unique(times[index], return_inverse=True)
             before, after = (
                 routine(self._numbers, routine.leaves(self._numbers, distinct, postponed=late))
                 for late in (start, None)
             )
             jumps[index, :, :count] = (before - after)[:count, own, groups].T
-        jumps[(times <= 0) | (times >= forcing.end)] = 0
+        jumps[(times <= 0) | (times >= known.end)] = 0
         shapes = basis.projected(times / h - steps) / h
         return _Slopes(steps, jumps[..., None] * shapes[:, :, None])
