@@ -156,7 +156,9 @@ def has_bifurcations(model):
         return
     points = fc.bifurcation(model, "N", (10_000, 40_000)).points
     (crossing,) = (point for point in points if point.kind == "transcritical")
-    assert fc.r0(model.with_parameters(N=crossing.value)) == pytest.approx(1, rel=1e-4)
+    by_group = [crossing.state["S", group] for group in model.groups]
+    state = {"S": by_group or crossing.state["S"]}
+    assert fc.r0(model.with_parameters(N=crossing.value), state=state) == pytest.approx(1, rel=1e-4)
 
 
 def has_cases(model):
