@@ -63,7 +63,8 @@ def signals_at(instance: Instance, program: Program, times: Array, leaves: Array
     if instance.evaluate.parameters.groups:
         # A rate may divide by the size of a group with nobody in it.
         values[~np.isfinite(values) & ~instance.initial.any(axis=0)] = 0
-    for row, index, group in np.argwhere(~np.isfinite(values).swapaxes(0, 1)):
+    if not np.isfinite(values).all():
+        row, index, group = np.argwhere(~np.isfinite(values).swapaxes(0, 1))[0]
         raise SolverError(
             f"{program.signals[index].place}: a value is {values[index, row, group]} "
             f"at t = {times[row]:.6g}{in_group(instance.evaluate, group)}.",
@@ -84,20 +85,6 @@ def evaluator_at(instance: Instance, program: Program, time: float, heads: Array
     counts = np.add.reduceat(heads[: starts[-1]], starts[:-1])
     named = dict(zip(instance.system.compartments, np.maximum(counts, 0), strict=True))
     return instance.evaluate.at(time=np.float64(time), count=named)
-
-
-def arrivals(
-    instance: Instance, program: Program, flow: int, amounts: Array, time: float, heads: Array
-) -> list[tuple[int, Array]]:
-    """Share people who arrive all at once among the stays of the flow's target."""
-    target = instance.system.flows[flow].target
-    stays = () if target is None else instance.system.stays_of[target]
-    if len(stays) == 1:
-        return [(stays[0], amounts)]
-    evaluate = evaluator_at(instance, program, time, heads)
-    shares = np.array([evaluate.by_group(instance.system.stays[s].probability) for s in stays])
-    shares /= np.maximum(shares.sum(axis=0), 1e-300)
-    return list(zip(stays, shares * amounts, strict=True))
 
 
 def examine(

@@ -4,6 +4,7 @@ Whatever does not depend on the state is an input: a constant, or a signal if it
 Routines work those out from the named numbers.
 """
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import attrs
@@ -11,15 +12,20 @@ import attrs
 from fracomp.assembly.lowering import Input, Lowering, indices, slots_of
 from fracomp.assembly.routine import Routine
 from fracomp.derivation.binding import Instance
-from fracomp.derivation.system import Guard, Stay, net_moves, once_per_system
+from fracomp.derivation.primitives import primitives_of
+from fracomp.derivation.system import Guard, Stay, once_per_system
 from fracomp.expressions.machine import ADD, CODES, DIV, MUL, SUB
 from fracomp.expressions.mixing import Mixing
 from fracomp.expressions.operations import OPERATIONS
 from fracomp.expressions.tree import ONE, ZERO, Expr, add, apply, multiply, number
 from fracomp.support.arrays import Array
 
-PLAIN, AGED, CAPUTO = range(3)
-"""The kinds of channel, which is a quantity that is integrated over time."""
+PLAIN, AGED, CONVOLVED = range(3)
+"""The kinds of channel, which is a quantity that is integrated over time.
+
+A plain one is the integral of its net flow. An aged one is that too, and has memory terms. A
+convolved one is itself a memory term of its net flow.
+"""
 
 
 class Layout(NamedTuple):
@@ -46,9 +52,9 @@ class Layout(NamedTuple):
     """The registers of the guards that depend on the state."""
     kinks: Array
     """Pairs of registers that cross where an operation such as ``max`` switches."""
-    moves: Array
-    """For each way in which people with ages change group: the stay, the register of the rate,
-    and the number of the matrix. They are in order of stay."""
+    matrices: Array
+    """For each hazard matrix of an aged channel: the channel, the register of the rate, and the
+    number of the matrix. They are in order of channel."""
     stocks: Array
     """A ``Stock`` in each row."""
 
@@ -93,9 +99,11 @@ class RateLowering(Lowering):
     def __init__(self, instance: Instance) -> None:
         super().__init__(slots_of(instance))
         self.system = system = instance.system
+        self.primitives = primitives_of(instance)
+        self.hazards = self.primitives.hazards
         self.index = {name: index for index, name in enumerate(system.compartments)}
         self.kinks: list[tuple[int, int]] = []
-        self.moves: list[tuple[int, int, int]] = []
+        self.matrices: list[tuple[int, int, int]] = []
         self.stocks: list[Stock] = []
         self.taken: dict[int, tuple[int, int]] = {}
         self.floor: int | None = None
@@ -112,21 +120,18 @@ class RateLowering(Lowering):
     def program(self) -> Program:
         system, needs = self.system, self.slots.needs
         zero = self.lower(ZERO)
-        # Under an operator a count may be negative, and so may a rate that uses one.
-        watched = [
-            g for g in system.guards if "state" in needs(g.value) and not system.has_operator
-        ]
+        watched, timed = self.primitives.watched, self.primitives.timed
         self.lower_clamped(watched, zero)
         counters = []
         for flow in system.flows:
             self.place = flow.place
             counters.append(self.lower(flow.amount))
-        simple = CAPUTO if system.has_operator else PLAIN
+        simple = CONVOLVED if self.primitives.form else PLAIN
         channels = []
         for compartment, stays in enumerate(system.stays_of):
             if system.stays[stays[0]].terms:
                 channels += self.aged_channels(compartment)
-            elif system.demand[compartment] != ZERO:
+            elif self.hazards[compartment].demand != ZERO:
                 channels.append((simple, self.stock_change(compartment), zero, zero))
             else:
                 channels.append((simple, self.lower(system.change[compartment]), zero, zero))
@@ -152,11 +157,10 @@ class RateLowering(Lowering):
             indices([signal.register for signal in signals]),
             indices(margins),
             indices(self.kinks).reshape(-1, 2),
-            indices(self.moves).reshape(-1, 3),
+            indices(self.matrices).reshape(-1, 3),
             indices(self.stocks).reshape(-1, len(Stock._fields)),
         )
         constants = [item for item in self.inputs if not needs(item.value)]
-        timed = [g for g in system.guards if needs(g.value) and "state" not in needs(g.value)]
         return Program(
             layout,
             self.size,
@@ -164,13 +168,13 @@ class RateLowering(Lowering):
             indices([item.register for item in constants]),
             Routine(self.slots, [item.value for item in constants]),
             signals,
-            tuple(timed),
+            timed,
             Routine(self.slots, [item.value for item in (*signals, *timed)]),
-            tuple(watched),
+            watched,
             not any("time" in needs(signal.value) for signal in signals),
         )
 
-    def lower_clamped(self, guards: list[Guard], zero: int) -> None:
+    def lower_clamped(self, guards: Iterable[Guard], zero: int) -> None:
         """Let rates see a count that rounded to below 0 as 0, or ``5 / S`` would change sign."""
         self.floor = zero
         for guard in guards:
@@ -186,9 +190,9 @@ class RateLowering(Lowering):
         return -1 if target is None else self.system.stays_of[target][0]
 
     def take(self, compartment: int) -> tuple[int, int]:
-        """The people whom the counts pass on as they arrive, and those whom they draw out."""
+        """The people whom a demand passes on as they arrive, and those whom it draws out."""
         if compartment not in self.taken:
-            demand, inflow = self.system.demand[compartment], self.system.inflow[compartment]
+            demand, inflow = self.hazards[compartment].demand, self.system.inflow[compartment]
             switches = self.new_register(), self.new_register()
             stock = Stock(compartment, self.lower(demand), self.lower(inflow), *switches)
             self.note("min", demand, inflow)
@@ -200,11 +204,11 @@ class RateLowering(Lowering):
         return self.taken[compartment]
 
     def balance(self, compartment: int) -> tuple[int, int]:
-        """The inflow that is not passed on, and the hazard, counts aside."""
+        """The inflow that is not passed on, and the hazard without that of the demand."""
         inflow = self.lower(self.system.inflow[compartment])
-        if self.system.demand[compartment] != ZERO:
+        if self.hazards[compartment].demand != ZERO:
             inflow = self.emit(SUB, inflow, self.take(compartment)[0])
-        return inflow, self.lower(self.system.hazard[compartment])
+        return inflow, self.lower(self.hazards[compartment].rate)
 
     def stock_change(self, compartment: int) -> int:
         """For one with no ages. Summed in this order, an empty one stays at exactly 0."""
@@ -220,7 +224,7 @@ class RateLowering(Lowering):
         system = self.system
         stays = system.stays_of[compartment]
         total, hazard = self.balance(compartment)
-        if system.demand[compartment] != ZERO:
+        if self.hazards[compartment].demand != ZERO:
             # To take people of every age alike is to give them all one hazard.
             count = self.lower(Expr("count", value=system.compartments[compartment]))
             hazard = self.emit(ADD, hazard, self.ratio(self.take(compartment)[1], count))
@@ -229,8 +233,8 @@ class RateLowering(Lowering):
             net = self.emit(SUB, inflow, self.emit(MUL, hazard, self.first[index]))
             if system.stays[index].kernel is not None:
                 net = self.emit(SUB, net, self.first[index] + 1)
-            moves = system.moves[compartment]
-            self.moves += [(index, self.lower(move.rate), move.matrix) for move in moves]
+            for rate, matrix in self.hazards[compartment].matrices:
+                self.matrices.append((index, self.lower(rate), matrix))
             for moved in self.moved_in(index):
                 net = self.emit(ADD, net, moved)
             channels.append((AGED, net, inflow, hazard))
@@ -246,8 +250,8 @@ class RateLowering(Lowering):
 
     def moved_in(self, stay: int) -> list[int]:
         """For each way of changing group, the net flow into a stay from the other groups."""
-        moves = self.system.moves[self.system.stays[stay].compartment]
-        return list(map(self.lower, net_moves(moves, Expr("head", value=stay))))
+        hazard = self.hazards[self.system.stays[stay].compartment]
+        return list(map(self.lower, hazard.exchanges(Expr("head", value=stay))))
 
     def computes(self, expr: Expr) -> bool:
         return "state" in self.slots.needs(expr)
@@ -261,7 +265,7 @@ class RateLowering(Lowering):
         if expr.op == "served":
             compartment = self.index[expr.value]
             taken = self.emit(ADD, *self.take(compartment))
-            return self.ratio(taken, self.lower(self.system.demand[compartment]))
+            return self.ratio(taken, self.lower(self.hazards[compartment].demand))
         if expr.op == "stack":
             return self.lower(add(multiply(_only(arg, args), arg) for arg in dict.fromkeys(args)))
         return super().operation(expr)

@@ -7,6 +7,7 @@ import numpy as np
 
 from fracomp.declaration.groups import UnknownName, spelled
 from fracomp.derivation.binding import Instance
+from fracomp.derivation.primitives import events_until, integral_weights, primitives_of
 from fracomp.expressions.tree import Expr, apply
 from fracomp.integrators.trajectory import Jump
 from fracomp.support.arrays import Array
@@ -96,9 +97,9 @@ def trace(
     group: Any = None,
     jumps: Sequence[Jump] = (),
 ) -> tuple[Array, Array]:
-    """The times or dates and values to draw, with the one just before each pulse at an output time.
+    """The times or dates and values to draw, with the one just before each event at an output time.
 
-    Without it, the line would climb to a dose from the previous output, and hide the trough.
+    Without it, the line would climb to the event from the previous output, and hide the trough.
     Both sides of each of the ``jumps`` are drawn too.
     """
     if jumps := [jump for jump in jumps if t[0] <= jump.time <= t[-1]]:
@@ -106,14 +107,13 @@ def trace(
         sides, smooth = [side for jump in jumps for side in jump[1:]], ~np.isin(t, times)
         at = t[smooth].searchsorted(times)
         t, counts = np.insert(t[smooth], at, times), np.insert(counts[smooth], at, sides, axis=0)
-    values, doses = select(instance, counts, (name, group)), np.zeros(t.size)
-    for pulse in instance.pulses:
-        flow = instance.system.flows[pulse.flow]
-        if flow.source is None and flow.target == compartment_index(instance, name):
-            doses[np.flatnonzero(t == pulse.time)[:1]] += of_group(instance, pulse.amounts, group)
-    at = 1 + np.flatnonzero(doses[1:])
+    values, added = select(instance, counts, (name, group)), np.zeros(t.size)
+    for event in events_until(instance, t[-1]):
+        if event.source is None and event.target == compartment_index(instance, name):
+            added[np.flatnonzero(t == event.time)[:1]] += of_group(instance, event.amounts, group)
+    at = 1 + np.flatnonzero(added[1:])
     along = instance.calendar.axis(np.insert(t, at, t[at]))
-    return along, np.insert(values, at, (values - doses)[at].clip(0))
+    return along, np.insert(values, at, (values - added)[at].clip(0))
 
 
 def flow_indices(instance: Instance, source: Any, target: Any, key: Any = None) -> list[int]:
@@ -132,11 +132,7 @@ def flow_indices(instance: Instance, source: Any, target: Any, key: Any = None) 
             f"There is no flow from {source!r} to {target!r}.",
             f"The model has {', '.join(list(pairs)[:20]) or 'no flows'}.",
         )
-    if (
-        system.has_operator
-        and None not in ends
-        and np.any(np.not_equal(*instance.operators[np.array(ends)]))
-    ):
+    if primitives_of(instance).form and not _same_weights(instance, *ends):
         raise ModelError(
             f"{source!r} and {target!r} have different Caputo orders, or unequal operators, so "
             "what leaves one is not what enters the other, and no number of people moves "
@@ -152,11 +148,8 @@ def flow_indices(instance: Instance, source: Any, target: Any, key: Any = None) 
     return keyed
 
 
-def people_moved(
-    instance: Instance, moved: Array, flows: list[int], cumulative: bool, group: Any
-) -> Array:
-    """From totals since time 0, in an array that ends with times, flows and groups."""
-    totals = of_group(instance, moved[..., flows, :].sum(axis=-2), group)
-    people = totals if cumulative else np.diff(totals, prepend=totals[..., :1])
-    # Only an ad hoc flow can run backwards. Any other does so by a ripple within the error.
-    return people if instance.system.has_operator else np.maximum(people, 0)
+def _same_weights(instance: Instance, source: int | None, target: int | None) -> bool:
+    """Whether the equations at both ends of a flow weigh it alike. The outside has no equation."""
+    if source is None or target is None:
+        return True
+    return integral_weights(instance, source) == integral_weights(instance, target)

@@ -1,15 +1,14 @@
 """How the curves of a model change with its parameters."""
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import attrs
 import numpy as np
 
 from fracomp.assembly.assembly import Assembly
-from fracomp.derivation.binding import Instance
-from fracomp.integrators import curves
 from fracomp.integrators.differences import difference
+from fracomp.integrators.result import Result
 from fracomp.integrators.solution_map import SolutionMap
 from fracomp.integrators.solve import integrate
 from fracomp.integrators.times import output_times
@@ -18,9 +17,6 @@ from fracomp.support.arrays import Array
 from fracomp.support.errors import ModelError, warn
 from fracomp.support.progress import Progress
 
-if TYPE_CHECKING:
-    from pandas import DataFrame
-
 _HALVINGS = 3
 _STEPS = (1e-4, 1e-5, 1e-6, 1e-7)
 """The steps of a difference to try, as shares of the value. In shorter ones, noise takes over."""
@@ -28,8 +24,7 @@ _WORST = 1e-3
 """Differences that never agree to this share of their size are taken for no derivative."""
 
 
-@attrs.frozen(eq=False, repr=False)
-class Derivative:
+class Derivative(Result):
     """The derivative of a solution by one parameter, which is read as a ``Solution`` is.
 
     ``derivative["I"]`` is that of a compartment, and ``derivative["I", "0-4"]`` of one group.
@@ -38,39 +33,11 @@ class Derivative:
         t: The output times.
     """
 
-    t: Array
-    _instance: Instance
-    _counts: Array
-    _moved: Array
-
-    def __getitem__(self, key: str | tuple[str, Any]) -> Array:
-        return curves.select(self._instance, self._counts, key)
-
-    def flow(
-        self,
-        source: str | None,
-        target: str | None,
-        cumulative: bool = False,
-        *,
-        key: Any = None,
-        group: Any = None,
-    ) -> Array:
-        """The derivative of ``Solution.flow``, with the same arguments."""
-        flows = curves.flow_indices(self._instance, source, target, key)
-        totals = curves.of_group(self._instance, self._moved[:, flows].sum(axis=1), group)
-        return totals if cumulative else np.diff(totals, prepend=totals[:1])
-
-    def to_frame(self) -> "DataFrame":
-        """A table by time or date, with a column for each compartment."""
-        import pandas as pd
-
-        names = list(self._instance.system.compartments)
-        return pd.DataFrame(self._counts.sum(axis=2), self._instance.calendar.index(self.t), names)
+    def _may_be_negative(self) -> bool:
+        return True
 
     def __repr__(self) -> str:
-        return (
-            f"<Derivative of {', '.join(self._instance.system.compartments)} to t = {self.t[-1]:g}>"
-        )
+        return f"<Derivative of {', '.join(self.model.compartments)} to t = {self.t[-1]:g}>"
 
 
 def derivatives(
@@ -110,7 +77,7 @@ def derivatives(
     is_smooth = not solver.dependence.may_move_a_break_across(times)
     found = _on_the_grid(solver) if solver.method == "grid" and is_smooth else None
     counts, moved = found or _by_differences(solver)
-    return {name: Derivative(times, instance, counts[i], moved[i]) for i, name in enumerate(names)}
+    return {name: Derivative(model, times, counts[i], moved[i]) for i, name in enumerate(names)}
 
 
 def _gaps(rough: Array, fine: Array, counts: Array, values: Array) -> Array:

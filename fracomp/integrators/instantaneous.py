@@ -14,11 +14,15 @@ import numpy as np
 from fracomp.assembly.inputs import new_registers, sample_signals
 from fracomp.assembly.program import program_of
 from fracomp.derivation.binding import Instance
-from fracomp.derivation.integral_form import integral_form, integral_weights
+from fracomp.derivation.primitives import (
+    IllPosed,
+    integral_weights,
+    primitives_of,
+    refuse_ill_posed,
+)
 from fracomp.expressions.machine import push_forward, run
 from fracomp.expressions.mixing import Mixing
 from fracomp.integrators.signals import Signals
-from fracomp.operators import IllPosed, refuse_ill_posed
 from fracomp.support.arrays import Array
 from fracomp.support.errors import LimitError
 from fracomp.support.jit import compiled_in_place, internal
@@ -136,7 +140,7 @@ class Jumps(InstantaneousPart):
 
 def jumps_of(instance: Instance, signals: Signals) -> Jumps | None:
     """None unless an equation has an instantaneous part at these numbers."""
-    form = integral_form(instance.system)
+    form = primitives_of(instance).form
     if form is None or not form.has_instantaneous_part:
         return None
     weights = (integral_weights(instance, channel) for channel in range(len(instance.initial)))
@@ -190,9 +194,12 @@ def _follow(
                 settled = size <= 1e-11 * largest  # Rounding has the last word.
                 break
             last = size
-        for index in range(terms.size if settled else 0):
-            root[index] = trial[index]
-        share, stride = (theta, 2 * stride) if settled else (share, stride / 4)
+        if settled:
+            for index in range(terms.size):
+                root[index] = trial[index]
+            share, stride = theta, 2 * stride
+        else:
+            stride /= 4
     return share == 1
 
 
@@ -210,8 +217,9 @@ def _solve(matrix: Array, right: Array) -> bool:
         positive ^= (best != k) != (matrix[k, k] < 0)
         for row in range(k + 1, size):
             factor = matrix[row, k] / matrix[k, k]
-            for column in range(k + 1, size if factor else 0):
-                matrix[row, column] -= factor * matrix[k, column]
+            if factor:
+                for column in range(k + 1, size):
+                    matrix[row, column] -= factor * matrix[k, column]
             vector[row] -= factor * vector[k]
     for k in range(size - 1, -1, -1):
         for column in range(k + 1, size):

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 from fracomp.integrators import curves
+from fracomp.integrators.result import Result
 from fracomp.integrators.trajectory import Trajectory
 from fracomp.model import Model, calendar_of, instance_of
 from fracomp.support.arrays import Array
@@ -12,10 +13,9 @@ from fracomp.support.files import write_csv
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from pandas import DataFrame, DatetimeIndex
 
 
-class Solution:
+class Solution(Result):
     """The curves of a model, as ``solve`` returns them.
 
     ``solution["I"]`` is a compartment at the output times, and ``solution["I", "0-4"]`` is one
@@ -24,7 +24,7 @@ class Solution:
     Attributes:
         model: The model that was solved.
         t: The output times.
-        method: The integrator that was used: ``"modes"``, ``"cohort"`` or ``"l1"``.
+        method: The integrator that was used: ``"modes"``, ``"cohort"``, ``"grid"`` or ``"l1"``.
         dt: Its fixed step, or None if the step adapted to ``rtol``.
     """
 
@@ -37,23 +37,12 @@ class Solution:
         trajectory: Trajectory,
         error: float | Callable[["Solution"], float],
     ) -> None:
-        t.flags.writeable = False
-        self.model, self.t, self.method, self.dt = model, t, method, dt
+        super().__init__(model, t, trajectory.counts, trajectory.moved)
+        self.method, self.dt = method, dt
         self._trajectory, self._error = trajectory, error
-
-    def __getitem__(self, key: str | tuple[Any, ...]) -> Array:
-        return curves.select(instance_of(self.model), self._trajectory.counts, key)
-
-    def __contains__(self, name: object) -> bool:
-        return name in self.model.compartments
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.model.compartments)
-
-    @property
-    def dates(self) -> "DatetimeIndex":
-        """The dates of the output times, if the model has a start."""
-        return calendar_of(self.model).dates(self.t)
 
     @property
     def error(self) -> float:
@@ -72,41 +61,9 @@ class Solution:
         index = curves.compartment_index(instance, compartment), column
         return float(self._trajectory.peak_time[index]), float(self._trajectory.peak[index])
 
-    def flow(
-        self,
-        source: str | None,
-        target: str | None,
-        cumulative: bool = False,
-        *,
-        key: Any = None,
-        group: Any = None,
-    ) -> Array:
-        """The people who moved since the previous output time, with 0 as the first entry.
-
-        Args:
-            source: A compartment, or None for births.
-            target: A compartment, or None for deaths.
-            cumulative: Count from time 0 instead.
-            key: One of several parallel edges. By default they are summed.
-            group: One group. By default they are summed.
-        """
-        instance = instance_of(self.model)
-        flows = curves.flow_indices(instance, source, target, key)
-        return curves.people_moved(instance, self._trajectory.moved, flows, cumulative, group)
-
-    def to_frame(self, by_group: Any = False) -> "DataFrame":
-        """A table by time or date, with a column for each compartment.
-
-        Args:
-            by_group: True splits each column by group, with a level for each stratification. A
-                list of labels gives a column for each, summed over any other stratification.
-        """
-        index = calendar_of(self.model).index(self.t)
-        return curves.table(instance_of(self.model), self._trajectory.counts, index, by_group)
-
     def to_csv(self, path: str | os.PathLike[str]) -> None:
         """Write the times and compartments. A failure leaves an older file whole."""
-        totals = self._trajectory.counts.sum(axis=2)
+        totals = self._counts.sum(axis=2)
         calendar = calendar_of(self.model)
         times = calendar.cells(self.t)
         rows = ([time, *row.tolist()] for time, row in zip(times, totals, strict=True))
@@ -124,7 +81,7 @@ class Solution:
         from fracomp.plotting.curves import Curve, plot_curves
 
         names = [compartments] if isinstance(compartments, str) else compartments
-        instance, counts = instance_of(self.model), self._trajectory.counts
+        instance, counts = instance_of(self.model), self._counts
         lines = [
             Curve(
                 name,

@@ -29,10 +29,11 @@ def output_times(t: Any, values_per_time: int = 1) -> Array:
         times = None
     if times is None or times.ndim > 1 or not times.size:
         raise ModelError(f"t={t!r:.80} is not a time or a list of times.", _FORMS)
-    for time in times[~(np.isfinite(times) & (times >= 0))].flat:
-        raise ModelError(f"t holds {time:g}, but a model runs forward from 0.", _FORMS)
+    if (invalid := times[~(np.isfinite(times) & (times >= 0))]).size:
+        raise ModelError(f"t holds {invalid[0]:g}, but a model runs forward from 0.", _FORMS)
     if times.ndim:
-        for index in np.flatnonzero(np.diff(times) <= 0):
+        if (out_of_order := np.diff(times) <= 0).any():
+            index = out_of_order.argmax()
             raise ModelError(f"In t, {times[index + 1]:g} follows {times[index]:g}.", _FORMS)
         return times
     end = float(times)

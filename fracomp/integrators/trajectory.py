@@ -7,6 +7,7 @@ import numpy as np
 from fracomp.assembly.lowering import indices
 from fracomp.assembly.program import Program
 from fracomp.derivation.binding import Instance
+from fracomp.derivation.primitives import primitives_of
 from fracomp.derivation.system import once_per_system
 from fracomp.support.arrays import Array
 from fracomp.support.jit import compiled_in_place, inlined
@@ -31,7 +32,7 @@ class Record(NamedTuple):
 
 
 class Jump(NamedTuple):
-    """The people before and after an operator's jump or a count's pulse."""
+    """The people before and after an instantaneous part jumps, or an event takes from a source."""
 
     time: float
     before: Array
@@ -101,9 +102,7 @@ def _complete(
                         count += values[index, c, g]
                     counts[index, compartment, g] = count
                 else:
-                    for member in record.members[
-                        record.first_member[g] : record.first_member[g + 1]
-                    ]:
+                    for member in members_of(record, g):
                         count += counts[index, compartment, member]
                 first, largest = first if index else count, max(largest, abs(count))
                 if count > peak:
@@ -128,15 +127,26 @@ def _count(starts: Array, channels: Array, compartment: int, g: int) -> float:
 
 
 @inlined
+def members_of(record: Record, column: int) -> Array:
+    """The groups that one column of the peaks sums over."""
+    return record.members[record.first_member[column] : record.first_member[column + 1]]
+
+
+@inlined
+def raise_peak(record: Record, compartment: int, column: int, height: float, time: float) -> None:
+    if height > record.peak[compartment, column]:
+        record.peak[compartment, column], record.peak_time[compartment, column] = height, time
+
+
+@inlined
 def note_peaks(record: Record, starts: Array, channels: Array, time: float) -> None:
     """Raise the peaks that the channels' values at ``time`` exceed."""
     for compartment in range(starts.size - 1):
         for g in range(record.peak.shape[1]):
             value = 0.0
-            for member in record.members[record.first_member[g] : record.first_member[g + 1]]:
+            for member in members_of(record, g):
                 value += _count(starts, channels, compartment, member)
-            if value > record.peak[compartment, g]:
-                record.peak[compartment, g], record.peak_time[compartment, g] = value, time
+            raise_peak(record, compartment, g, value, time)
 
 
 def distance(instance: Instance, trajectory: Trajectory, better: Trajectory) -> float:
@@ -171,7 +181,7 @@ def without_negatives(instance: Instance, trajectory: Trajectory) -> tuple[Traje
     The people added come from the group's largest compartment, so the total is as it was. If
     almost everyone has died, a ripple would be large beside the rest, and comes from the deaths.
     """
-    if instance.system.has_operator or trajectory.counts.min() >= 0:
+    if primitives_of(instance).may_be_negative or trajectory.counts.min() >= 0:
         return trajectory, 0.0
     counts = np.maximum(trajectory.counts, 0)
     added = (counts - trajectory.counts).sum(axis=1, keepdims=True)

@@ -12,6 +12,7 @@ import numpy as np
 
 from fracomp.derivation.binding import Instance
 from fracomp.derivation.infections import drivers_in_rate
+from fracomp.derivation.primitives import primitives_of
 from fracomp.derivation.system import Transition
 from fracomp.expressions.tree import ZERO
 from fracomp.support.arrays import Array
@@ -26,7 +27,7 @@ class Lineages(NamedTuple):
     of_stay: Array
     """By stay, the number of its lineage, or -1."""
     recurs: Array
-    """By lineage, whether a decline can turn into growth with no schedule or pulse to cause it."""
+    """By lineage, whether a decline can turn into growth with no schedule or event to cause it."""
 
 
 def find_lineages(instance: Instance) -> Lineages:
@@ -71,11 +72,11 @@ def _cycle(feeds: nx.DiGraph, flow: Transition, drivers: Iterable[int]) -> set[i
 
 def _can_strengthen(instance: Instance, flow: Transition, member: int) -> bool:
     """False for an infection that only ever uses up its susceptibles, at steady rates."""
-    system = instance.system
+    system, hazards = instance.system, primitives_of(instance).hazards
     if flow.source is None or not flow.infectious or system.inflow[flow.source] != ZERO:
         return True
-    if system.declaration.moves:
+    if any(hazard.matrices for hazard in hazards):
         return True
-    values = [flow.rate or ZERO, system.hazard[member], *system.declaration.scales]
+    values = [flow.rate or ZERO, hazards[member].rate, *system.declaration.scales]
     values += [system.stays[stay].probability for stay in system.stays_of[member]]
     return any(instance.evaluate.parameters.needs(value) - {"steps"} for value in values)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fracomp.integrators import Solution, curves, solve
+from fracomp.integrators.result import Result
 from fracomp.model import Model, calendar_of, instance_of
 from fracomp.support.arrays import Array
 from fracomp.support.errors import FracompError, ModelError, warn
@@ -15,14 +16,15 @@ from fracomp.support.files import write_csv
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from pandas import DataFrame, DatetimeIndex
+    from pandas import DataFrame, Index
 
 
-class Ensemble:
+class Ensemble(Result):
     """The runs of a model, as ``simulate`` returns them.
 
     ``ensemble["I"]`` is a compartment in whole numbers, by run and output time, and
     ``ensemble["I", "0-4"]`` is one group of it. ``len(ensemble)`` is the number of runs.
+    Flows are by run and time too.
 
     Attributes:
         model: The model that was simulated.
@@ -31,40 +33,11 @@ class Ensemble:
     """
 
     def __init__(self, model: Model, t: Array, seed: int, counts: Array, moved: Array) -> None:
-        t.flags.writeable = False
-        self.model, self.t, self.seed = model, t, seed
-        self._counts, self._moved = counts, moved
-
-    def __getitem__(self, key: str | tuple[Any, ...]) -> Array:
-        return curves.select(instance_of(self.model), self._counts, key)
-
-    def __contains__(self, name: object) -> bool:
-        return name in self.model.compartments
+        super().__init__(model, t, counts, moved)
+        self.seed = seed
 
     def __len__(self) -> int:
         return len(self._counts)
-
-    @property
-    def dates(self) -> "DatetimeIndex":
-        """The dates of the output times, if the model has a start."""
-        return calendar_of(self.model).dates(self.t)
-
-    def flow(
-        self,
-        source: str | None,
-        target: str | None,
-        cumulative: bool = False,
-        *,
-        key: Any = None,
-        group: Any = None,
-    ) -> Array:
-        """The people who moved since the previous output time, by run and time.
-
-        The arguments are those of ``Solution.flow``.
-        """
-        instance = instance_of(self.model)
-        flows = curves.flow_indices(instance, source, target, key)
-        return curves.people_moved(instance, self._moved, flows, cumulative, group)
 
     def final_size(self, *, group: Any = None) -> dict[str, Array]:
         """Each compartment at the last output time, by run. An outbreak may not be over by then."""
@@ -82,13 +55,11 @@ class Ensemble:
         index = calendar_of(self.model).index(self.t)
         return pd.DataFrame(values.reshape(self.t.size, -1), index, columns)
 
-    def to_frame(self, by_group: Any = False) -> "DataFrame":
-        """A table by run and time, with the columns of ``Solution.to_frame``."""
+    def _index(self) -> "Index":
         import pandas as pd
 
-        times = calendar_of(self.model).index(self.t)
-        index = pd.MultiIndex.from_product([range(len(self)), times], names=["run", times.name])
-        return curves.table(instance_of(self.model), self._counts, index, by_group)
+        times = super()._index()
+        return pd.MultiIndex.from_product([range(len(self)), times], names=["run", times.name])
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
         """Write a row for each run and time. A failure leaves an older file whole."""

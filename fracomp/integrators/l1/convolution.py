@@ -1,4 +1,4 @@
-"""The history sums of the L1 scheme: their weights, and their far part by FFT."""
+"""The memory sums of the L1 scheme: their weights, and their far part by FFT."""
 
 import math
 from typing import NamedTuple
@@ -6,14 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from fracomp.derivation.binding import Instance
-from fracomp.derivation.history import Start, aged
+from fracomp.derivation.primitives import Forcing, Start, integral_weights, primitives_of
 from fracomp.integrators.l1.loop import ENTRANTS, HEADS, INCREMENTS
 from fracomp.kernels import PowerMemory
-from fracomp.operators import each, plain_order
 from fracomp.support.arrays import Array
 from fracomp.support.errors import ModelError
 
 _SPACING = 0.3
+"""Between the logarithms of the tail's rates, for the trapezoid rule."""
 
 
 class Rows(NamedTuple):
@@ -22,7 +22,7 @@ class Rows(NamedTuple):
     channel: int
     scheme: int
     weights: Array
-    initial_past: Array | None = None
+    forcing: Array | None = None
     """What the initial people add, by row, group and step, if they have a past."""
     gain: Array | float = 0.0
     tail: tuple[Array, Array] | None = None
@@ -34,19 +34,29 @@ class Rows(NamedTuple):
 
 def all_rows(instance: Instance, start: Start, dt: float, steps: int) -> list[Rows]:
     system = instance.system
-    if not system.has_operator:
-        aging = [index for index, stay in enumerate(system.stays) if stay.terms]
-        return [_stay_rows(instance, start, index, dt, steps) for index in aging]
-    for operator in instance.operators.flat:
-        if plain_order(operator) is None:
-            raise ModelError(
-                "The L1 scheme takes differences of a plain power-law memory, and "
-                f"{type(operator).__name__} is more than that.",
-                "Leave out dt and method, so that the steps adapt.",
-            )
+    if primitives_of(instance).form:
+        return _equation_rows(instance, dt, steps)
+    aging = [index for index, stay in enumerate(system.stays) if stay.terms]
+    return [_stay_rows(instance, start, index, dt, steps) for index in aging]
+
+
+def _plain_orders(instance: Instance, channel: int) -> Array:
+    """By group, the order of a channel's power law."""
+    weights = integral_weights(instance, channel)
+    if others := [weight for weight in weights if weight.plain_order is None]:
+        raise ModelError(
+            "The L1 scheme takes differences of a plain power-law memory, and "
+            f"{others[0].name} is more than that.",
+            "Leave out dt and method, so that the steps adapt.",
+        )
+    return np.array([weight.plain_order for weight in weights], float)
+
+
+def _equation_rows(instance: Instance, dt: float, steps: int) -> list[Rows]:
     rates = _tail_rates(steps)
     rows = []
-    for channel, orders in enumerate(each(instance.channel_operators(), plain_order)[..., None]):
+    for channel in range(len(instance.system.stays) + len(instance.system.flows)):
+        orders = _plain_orders(instance, channel)[:, None]
         first = np.diff(np.arange(4.0) ** (1 - orders) * [0, 1, 1, 1])[None]
         gain = np.array([math.gamma(2 - order) * dt**order for order in orders[:, 0]])
         # (k + 1)^(1-α) - k^(1-α) is a multiple of ∫ x^(α-2) (1 - exp(-x)) exp(-k x) dx.
@@ -116,12 +126,13 @@ def _ages(dt: float, steps: int) -> Array:
 def _general_rows(instance: Instance, index: int, dt: float, steps: int) -> Rows:
     stay, alike, ages = instance.system.stays[index], instance.first_alike(index), _ages(dt, steps)
     made = {}
-    for group in set(alike) if not stay.pressures else ():
-        outflow = instance.weights[stay.terms[0]][group]
-        if (known := outflow.integrated_memory(dt * np.arange(1, steps + 1))) is not None:
-            kappa, rate = known
-            closed = _tempered(np.diff(kappa, 2, prepend=(0.0, 0.0)) / dt, rate, dt, True)
-            made[group] = np.array([np.zeros(steps), closed])
+    if not stay.pressures:
+        for group in set(alike):
+            outflow = instance.weights[stay.terms[0]][group]
+            if (known := outflow.integrated_memory(dt * np.arange(1, steps + 1))) is not None:
+                kappa, rate = known
+                closed = _tempered(np.diff(kappa, 2, prepend=(0.0, 0.0)) / dt, rate, dt, True)
+                made[group] = np.array([np.zeros(steps), closed])
     scheme = HEADS if len(made) == len(set(alike)) else ENTRANTS
     if scheme == ENTRANTS:
         # Dividing the series g(z) by φ(z), as the scheme is usually stated, gives weights for the
@@ -138,15 +149,12 @@ def _stay_rows(instance: Instance, start: Start, index: int, dt: float, steps: i
     rows = _power_rows(instance, index, dt, steps) or _general_rows(instance, index, dt, steps)
     if not start.entering[index].any():
         return rows
-    initial_past, ages = np.zeros((len(rows.weights), instance.width, steps)), _ages(dt, steps)
+    forcing, ages = np.zeros((len(rows.weights), instance.width, steps)), _ages(dt, steps)
     for group in map(int, np.flatnonzero(start.entering[index])):
-        left, *rest = (
-            aged(w, start.discount[index, group], ages) for w in instance.sums(index, group)
-        )
-        initial_past[:, group] = start.entering[index, group] * _stacked(
-            left, [r[:-1] for r in rest], dt
-        )
-    return rows._replace(initial_past=initial_past)
+        discount, entering = start.discount[index, group], start.entering[index, group]
+        heads, *pressures = (Forcing(w, discount).values(ages) for w in instance.sums(index, group))
+        forcing[:, group] = entering * _stacked(heads, [own[:-1] for own in pressures], dt)
+    return rows._replace(forcing=forcing)
 
 
 def _stacked(survival: Array, pressures: list[Array], dt: float) -> Array:
@@ -154,13 +162,15 @@ def _stacked(survival: Array, pressures: list[Array], dt: float) -> Array:
 
 
 class _Ahead(NamedTuple):
+    """What is already known to add to the steps from ``start`` on, and its discount since."""
+
     start: int
     values: Array
     discount: Array
 
 
-class FarHistory:
-    """The part of a history sum that lies before the present block, for any weights.
+class FarPast:
+    """The part of a memory sum that lies before the present block, for any weights.
 
     After ``k`` blocks, the last ``2^j`` of them, for the largest ``2^j`` that divides ``k``, are
     convolved into the next ``2^j``. That covers each pair of blocks once, in ``n log² n`` time.
@@ -174,9 +184,7 @@ class FarHistory:
         kept = self.steps if self.live.size and self.steps > block else 0
         self.signal, self.discount = np.empty((groups, kept)), np.empty((groups, kept // block))
         self.spectra: dict[int, tuple[Array, Array | None]] = {}
-        self.ahead = (
-            [] if rows.initial_past is None else [_Ahead(0, rows.initial_past, np.ones(groups))]
-        )
+        self.ahead = [] if rows.forcing is None else [_Ahead(0, rows.forcing, np.ones(groups))]
 
     def fill(self, far: Array, start: int) -> None:
         """Write the contribution to the block from ``start`` into ``far``."""
@@ -229,8 +237,8 @@ class FarHistory:
             tilt = None
             if np.all(sizes[..., -1:] <= 1e-14 * largest):
                 with np.errstate(divide="ignore", invalid="ignore"):
-                    slopes = (np.log(largest) - np.log(sizes)) / lags[1:]
-                decay = np.min(slopes, where=sizes > 0, initial=700.0)
+                    decay_rates = (np.log(largest) - np.log(sizes)) / lags[1:]
+                decay = np.min(decay_rates, where=sizes > 0, initial=700.0)
                 weights *= np.exp(np.minimum(decay * lags, 700))
                 tilt = np.exp(-decay * np.arange(size))
             self.spectra[size] = fft.rfft(weights, size), tilt

@@ -1,8 +1,7 @@
-"""Runs the L1 scheme block by block, on a grid that every schedule and pulse must lie on."""
+"""Runs the L1 scheme block by block, on a grid that every schedule and event must lie on."""
 
 import math
 from collections import deque
-from fractions import Fraction
 
 import numpy as np
 
@@ -10,16 +9,23 @@ from fracomp.assembly import inputs
 from fracomp.assembly.program import program_of
 from fracomp.derivation.binding import Instance
 from fracomp.derivation.guards import in_group
-from fracomp.derivation.history import start_of
+from fracomp.derivation.primitives import events_until, primitives_of, start_of
+from fracomp.integrators.alignment import common_step, lie_on
+from fracomp.integrators.events import deliver, start_state
 from fracomp.integrators.l1 import loop
-from fracomp.integrators.l1.convolution import FarHistory, Rows, all_rows
+from fracomp.integrators.l1.convolution import FarPast, Rows, all_rows
+from fracomp.integrators.l1.loop import STEP_SLACK
 from fracomp.integrators.trajectory import Trajectory, finish, new_record
 from fracomp.support.arrays import Array
 from fracomp.support.errors import ModelError, SolverError
 from fracomp.support.progress import Progress
 
 _BLOCK = 1024
+"""The steps that are summed directly. Earlier blocks are summed by FFT."""
 _TRIAL_STEPS = 200_000
+"""A suggested step is tried out for at most so many steps, over all compartments and groups."""
+_MOST_FITTED_STEPS = 1e7
+"""A step is not shortened beyond so many in a run, only to fit the events."""
 
 
 class _StepTooLong(Exception):
@@ -58,44 +64,42 @@ class _L1Run:
     def __init__(self, instance: Instance, times: Array, dt: float) -> None:
         self.instance, self.dt = instance, dt
         self.program = program = program_of(instance)
-        self.steps = max(1, math.ceil(times[-1] / dt - 1e-7))
+        self.steps = max(1, math.ceil(times[-1] / dt - STEP_SLACK))
         self.record = new_record(instance, program, times)
         start = start_of(instance)
-        heads = np.zeros((program.layout.kind.size, instance.width))
-        heads[: len(start.heads)] = start.heads
+        heads = start_state(program, start)
         self.state = loop.L1State(
             heads,
             heads.copy(),
             inputs.new_registers(instance, program),
             program.contacts,
             np.zeros(len(program.watched)),
-            np.array([np.inf if instance.system.has_operator else heads.sum()]),
+            np.array([np.inf if primitives_of(instance).may_be_negative else heads.sum()]),
         )
         self.size = min(_BLOCK, self.steps + 1)
         rows = all_rows(instance, start, dt, self.steps)
-        self.histories = [FarHistory(memory, instance.width, self.size) for memory in rows]
+        self.far_pasts = [FarPast(memory, instance.width, self.size) for memory in rows]
         self.block = _new_block(rows, instance.width, self.size)
         self.memory_of = {memory.channel: index for index, memory in enumerate(rows)}
         for index, memory in enumerate(rows):
             if memory.scheme == loop.ENTRANTS:
                 new = start.entering[memory.channel] == 0
                 self.block.pending[index] = heads[memory.channel] * new
-        due = (pulse for pulse in instance.pulses if pulse.time <= times[-1] + 1e-7 * dt)
-        self.pulses = deque((step_of(pulse.time, dt), pulse) for pulse in due)
+        self.events = deque(events_until(instance, times[-1] + STEP_SLACK * dt))
 
     def trajectory(self) -> Trajectory:
         block = self.block
         with Progress("Solving", self.steps) as progress:
             for start in range(0, self.steps, self.size):
-                for m, history in enumerate(self.histories):
+                for m, past in enumerate(self.far_pasts):
                     if start:
                         signal = block.inflated[m] * block.theta[m, :, None]
-                        history.push(start, signal, block.since_start[m])
-                    history.fill(block.far[block.first_row[m] : block.first_row[m + 1]], start)
+                        past.push(start, signal, block.since_start[m])
+                    past.fill(block.far[block.first_row[m] : block.first_row[m + 1]], start)
                 block.theta[:] = block.since_start[:] = 1
                 self.take_steps(start, min(start + self.size, self.steps))
                 progress.update(start)
-        self.add_pulses(self.steps)
+        self.apply_events(self.steps)
         return finish(self.record, self.program, self.state.heads)
 
     def take_steps(self, start: int, stop: int) -> None:
@@ -105,8 +109,8 @@ class _L1Run:
         )
         step = start
         while step < stop:
-            self.add_pulses(step)
-            until = min(stop, self.pulses[0][0] or stop) if self.pulses else stop
+            self.apply_events(step)
+            until = min(stop, self.next_event()) if self.events else stop
             status, step = loop.advance(
                 program.layout,
                 state,
@@ -122,17 +126,20 @@ class _L1Run:
             elif status != loop.DONE:
                 raise self.failure(status, step)
 
-    def add_pulses(self, step: int) -> None:
-        heads = self.state.heads
-        while self.pulses and self.pulses[0][0] == step:
-            time, flow, amounts = self.pulses.popleft()[1]
-            for stay, people in inputs.arrivals(
-                self.instance, self.program, flow, amounts, time, heads
-            ):
-                heads[stay] += people
+    def next_event(self) -> int:
+        """The step at which the next event falls."""
+        return round(self.events[0].time / self.dt)
+
+    def apply_events(self, step: int) -> None:
+        """None has a source, since the scheme takes no demands."""
+        while self.events and self.next_event() == step:
+            event = self.events.popleft()
+            entrants = deliver(
+                self.instance, self.program, self.state.heads, event.flow, event.amounts, event.time
+            )
+            for stay, people in entrants:
                 if stay in self.memory_of:
                     self.block.pending[self.memory_of[stay]] += people
-            heads[len(self.instance.system.stays) + flow] += amounts
 
     def failure(self, status: int, step: int) -> _StepTooLong:
         system, time = self.instance.system, (step + 1) * self.dt
@@ -188,28 +195,19 @@ def _new_block(rows: list[Rows], groups: int, size: int) -> loop.Block:
     )
 
 
-def step_of(time: float, dt: float) -> int | None:
-    """The step at ``time``, or None if it lies between two."""
-    step = round(time / dt)
-    return step if abs(time / dt - step) <= 1e-7 else None
-
-
-def _events(instance: Instance, end: float) -> Array:
-    times = np.append(
-        instance.breaks[instance.breaks < end], [pulse.time for pulse in instance.pulses]
-    )
-    return times[(times > 0) & (times <= end)]
+def _sudden_times(instance: Instance, end: float) -> Array:
+    """The times at which a schedule steps or an event falls. They must lie on the grid."""
+    events = [event.time for event in events_until(instance, end)]
+    return np.append(instance.breaks[instance.breaks < end], events)
 
 
 def fitting_step(instance: Instance, end: float, at_most: float) -> float | None:
     """The longest step that divides ``at_most`` and has every event on its grid, if any does."""
-    events = _events(instance, end)
-    ratios = (Fraction(time / at_most).limit_denominator(10**6) for time in events)
-    parts = math.lcm(*(ratio.denominator for ratio in ratios))
-    if parts > max(1, 1e7 * at_most / end):
+    times, shortest = _sudden_times(instance, end), min(at_most, end / _MOST_FITTED_STEPS)
+    if (dt := common_step(times, at_most, shortest, STEP_SLACK)) is None:
         return None
-    dt = float(f"{at_most / parts:.15g}")
-    return dt if all(step_of(time, dt) is not None for time in events) else None
+    dt = float(f"{dt:.15g}")  # As a message shows it, and so as the user will give it.
+    return dt if lie_on(times, dt, STEP_SLACK).all() else None
 
 
 def default_step(instance: Instance, end: float) -> float:
@@ -219,15 +217,17 @@ def default_step(instance: Instance, end: float) -> float:
 
 
 def check_grid(instance: Instance, end: float, dt: float) -> None:
-    for time in _events(instance, end):
-        if step_of(time, dt) is None:
-            better = fitting_step(instance, end, dt)
-            raise ModelError(
-                f"A schedule or pulse acts at t = {time:.12g}, between two L1 steps of dt={dt:g}.",
-                f"Use dt={better:.15g}, or leave out dt and method."
-                if better
-                else "Leave out dt and method, or round that time.",
-            )
+    times = _sudden_times(instance, end)
+    between = times[~lie_on(times, dt, STEP_SLACK)]
+    if between.size:
+        better = fitting_step(instance, end, dt)
+        raise ModelError(
+            f"A schedule or pulse acts at t = {between[0]:.12g}, "
+            f"between two L1 steps of dt={dt:g}.",
+            f"Use dt={better:.15g}, or leave out dt and method."
+            if better
+            else "Leave out dt and method, or round that time.",
+        )
 
 
 def grid_times(instance: Instance, dt: float, start: int, stop: int) -> Array:
@@ -238,7 +238,6 @@ def grid_times(instance: Instance, dt: float, start: int, stop: int) -> Array:
     near = instance.breaks[
         slice(*np.searchsorted(instance.breaks, [(start - 0.5) * dt, (stop - 0.5) * dt]))
     ]
-    for time in near:
-        if (step := step_of(time, dt)) is not None:
-            times[step - start] = time
+    near = near[lie_on(near, dt, STEP_SLACK)]
+    times[np.rint(near / dt).astype(np.int64) - start] = near
     return times

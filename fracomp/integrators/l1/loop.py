@@ -1,4 +1,4 @@
-"""The compiled steps of the L1 scheme, within one block of the history."""
+"""The compiled steps of the L1 scheme, within one block of steps."""
 
 import math
 from typing import NamedTuple
@@ -11,9 +11,16 @@ from fracomp.support.arrays import Array
 from fracomp.support.jit import compiled_in_place, inlined, internal
 from fracomp.support.reference import by_reference
 
-# What a memory convolves: the head count, the entrants of each step, or a Caputo increment.
+# What a memory convolves: the head count, the entrants of each step, or an equation's increments.
 HEADS, ENTRANTS, INCREMENTS = range(3)
 DONE, NEGATIVE, NOT_FINITE, SUSPECT = range(4)
+
+STEP_SLACK = 1e-7
+"""A time this share of a step from the grid lies on it. That covers rounding after 10⁸ steps."""
+_ROUNDING = 1e-12
+"""A head count is truly negative once it is below 0 by this share of the population."""
+_LEAST_DISCOUNT = 1e-100
+"""A signal is divided by no smaller a discount, so that it cannot overflow."""
 
 
 class Block(NamedTuple):
@@ -24,6 +31,7 @@ class Block(NamedTuple):
 
     channel: Array
     scheme: Array
+    """``HEADS``, ``ENTRANTS`` or ``INCREMENTS``."""
     first_row: Array
     gain: Array
     """``Γ(2 - α) h^α`` for increments."""
@@ -33,7 +41,9 @@ class Block(NamedTuple):
     inflated: Array
     """The signal over ``theta``, which is brought back to 1 before it can underflow."""
     theta: Array
+    """The discount since ``inflated`` was last brought back."""
     since_start: Array
+    """The discount since the start of the block."""
     pending: Array
     """The entrants of the last step, or the memory sum of an increment."""
     modes: Array
@@ -41,7 +51,9 @@ class Block(NamedTuple):
     loss: Array
     """The share that each mode loses in a step."""
     tail: Array
+    """The weight of each mode."""
     carried: Array
+    """What each mode holds."""
     previous: Array
     """The signal of the last step, discounted to this one."""
 
@@ -53,7 +65,7 @@ class L1State(NamedTuple):
     contacts: Mixing
     slack: Array
     population: Array
-    """The largest total so far, which sets what counts as negative; infinite for Caputo models."""
+    """The largest total so far, which sets what counts as negative; infinite if nothing does."""
 
 
 @compiled_in_place
@@ -101,7 +113,7 @@ def advance(
         if not math.isfinite(total):
             return NOT_FINITE, step
         state.population[0] = max(state.population[0], total)
-        if lowest < -1e-12 * state.population[0]:
+        if lowest < -_ROUNDING * state.population[0]:
             return NEGATIVE, step
         _write(layout.first_stay, record, state.before, heads, dt, step)
     return DONE, stop
@@ -178,7 +190,7 @@ def _remember(layout: Layout, block: Block, state: L1State, dt: float, local: in
                 _carry(block, m, g, block.inflated[m, g, local], discount)
                 continue
             block.theta[m, g] *= discount
-            if block.theta[m, g] < 1e-100:
+            if block.theta[m, g] < _LEAST_DISCOUNT:
                 for past in range(local + 1):
                     block.inflated[m, g, past] *= block.theta[m, g]
                 block.theta[m, g] = 1.0
@@ -199,9 +211,9 @@ def _write(
     groups = after.shape[1]
     while record.written[0] < record.times.size:
         share = record.times[record.written[0]] / dt - step
-        if share > 1 - 1e-7:
+        if share > 1 - STEP_SLACK:
             break
-        share = share if share > 1e-7 else 0.0
+        share = share if share > STEP_SLACK else 0.0
         for c in range(after.shape[0]):
             for g in range(groups):
                 value = before[c, g] + share * (after[c, g] - before[c, g])

@@ -16,9 +16,8 @@ import numpy as np
 from fracomp.assembly.inputs import in_mid_run
 from fracomp.assembly.program import Layout, Program
 from fracomp.derivation.binding import Instance
-from fracomp.derivation.history import Start
-from fracomp.derivation.system import System
-from fracomp.integrators.radau import control, discontinuities, moves
+from fracomp.derivation.primitives import Start, events_until, primitives_of
+from fracomp.integrators.radau import attempt, control, discontinuities, hazard_matrices, recording
 from fracomp.integrators.radau.collocation import solve_stages
 from fracomp.integrators.radau.newton import LinearSystem, Structure
 from fracomp.integrators.radau.tableau import (
@@ -44,7 +43,7 @@ from fracomp.integrators.radau.tables import (
     value_at,
     weigh,
 )
-from fracomp.integrators.radau.workspace import Response, Workspace
+from fracomp.integrators.radau.workspace import ROUNDING, Response, Workspace
 from fracomp.integrators.signals import Signals
 from fracomp.integrators.times import SNAP
 from fracomp.integrators.trajectory import Record
@@ -93,7 +92,7 @@ def commit(work: Workspace, response: Response, cohorts: Cohorts, m: int, layout
             for n in range(GAUSS):
                 cohorts.masses[m, new, g, n] += work.stepping[0].step * TO_MASSES[n, j] * source
         work.held[c, g] = discount * held
-        rounding = abs(work.heads[c, g]) < 1e-13 * work.stepping[0].most_held
+        rounding = abs(work.heads[c, g]) < ROUNDING * work.stepping[0].most_held
         if held == 0 and (rounding or layout.follows[c] >= 0):
             # Everyone has left. What remains is error, and would seed an outbreak.
             if not rounding:
@@ -102,22 +101,27 @@ def commit(work: Workspace, response: Response, cohorts: Cohorts, m: int, layout
             work.heads[c, g] = 0
             for row in range(head, stop):
                 work.last[row, g] = 0
-        for cell in range(new + 1 if discount != 1 else 0):
-            for n in range(GAUSS):
-                cohorts.masses[m, cell, g, n] *= discount
+        if discount != 1:
+            for cell in range(new + 1):
+                for n in range(GAUSS):
+                    cohorts.masses[m, cell, g, n] *= discount
         for atom in range(cohorts.atoms[m]):
             cohorts.atom_masses[m, atom, g] *= discount
 
 
 @internal
-def _move(layout: Layout, work: Workspace, response: Response, cohorts: Cohorts, m: int) -> None:
+def _mix_groups(
+    layout: Layout, work: Workspace, response: Response, cohorts: Cohorts, m: int
+) -> None:
     """Carry between the groups all that ``commit`` reads."""
     c, atoms = cohorts.channel[m], cohorts.atoms[m]
-    moves.end_step(layout, work, response, c)
-    moves.carry_to_end(layout, work, c, response.free[layout.first[c] + 1 : layout.first[c] + 2])
-    moves.carry_to_end(layout, work, c, cohorts.masses[m, : cohorts.cells[m]])
+    hazard_matrices.end_step(layout, work, response, c)
+    hazard_matrices.carry_to_end(
+        layout, work, c, response.free[layout.first[c] + 1 : layout.first[c] + 2]
+    )
+    hazard_matrices.carry_to_end(layout, work, c, cohorts.masses[m, : cohorts.cells[m]])
     masses = cohorts.atom_masses[m, :atoms]
-    moves.carry_to_end(layout, work, c, masses.reshape(atoms, masses.shape[1], 1))
+    hazard_matrices.carry_to_end(layout, work, c, masses.reshape(atoms, masses.shape[1], 1))
 
 
 @internal
@@ -137,9 +141,10 @@ def merge(cohorts: Cohorts, m: int, now: float) -> None:
         if not smooth:
             kept += 1
             edges[kept] = seam
-            for g in range(masses.shape[1] if kept < cell else 0):
-                for n in range(GAUSS):
-                    masses[kept, g, n] = masses[cell, g, n]
+            if kept < cell:
+                for g in range(masses.shape[1]):
+                    for n in range(GAUSS):
+                        masses[kept, g, n] = masses[cell, g, n]
             continue
         for g in range(masses.shape[1]):
             moments[:] = 0
@@ -161,6 +166,9 @@ def merge(cohorts: Cohorts, m: int, now: float) -> None:
 
 
 _HALVED = 1 / (INTO_LANES * FROM_LANES.T).sum(axis=1).real
+"""By lane, 1/2 where ``FROM_LANES`` counts a conjugate pair twice, and else 1."""
+_FAST_HAZARD = 50
+"""A hazard holds the step back if it acts more than so many times over the run."""
 
 
 @compiled_in_place
@@ -186,7 +194,7 @@ def advance(
     for _ in range(budget):
         if work.stepping[0].time >= until or work.stepping[0].underflowed:
             break
-        control.begin(layout, structure, signals, work, response)
+        attempt.begin(layout, structure, signals, work, response)
         for m in range(cohorts.channel.size):
             if cohorts.cells[m] == cohorts.masses.shape[1]:
                 return control.FULL
@@ -197,10 +205,10 @@ def advance(
         solved = solve_stages(layout, structure, work, response, linear)
         status = control.judge(layout, structure.lineage, work, solved)
         if status == control.ACCEPTED:
-            control.accept(layout, structure, work, record)
+            recording.accept(layout, structure, work, record)
             for m in range(cohorts.channel.size):
-                if moves.is_moving(layout, cohorts.channel[m]):
-                    _move(layout, work, response, cohorts, m)
+                if hazard_matrices.has_matrix(layout, cohorts.channel[m]):
+                    _mix_groups(layout, work, response, cohorts, m)
                 commit(work, response, cohorts, m, layout)
                 merge(cohorts, m, work.stepping[0].time)
         elif status != control.REJECTED:
@@ -287,9 +295,12 @@ def _respond(h: float, response: Response, cohorts: Cohorts, m: int, head: int, 
     for g in range(sums.shape[1]):
         for row in range(rows):
             for i in range(STAGES):
-                value = sums[row, g, i + 1] if row == 1 else 0.0
-                for j in range(0 if row == 1 else STAGES):
-                    value += DIFFERENTIATE[i, j] * (sums[row, g, j + 1] - sums[row, g, 0]) / h
+                if row == 1:  # The head count point by point. The other rows hold integrals.
+                    value = sums[row, g, i + 1]
+                else:
+                    value = 0.0
+                    for j in range(STAGES):
+                        value += DIFFERENTIATE[i, j] * (sums[row, g, j + 1] - sums[row, g, 0]) / h
                 response.free[head + row, g, i] = value + cohorts.steady[row, g]
         start, stop = cohorts.panels[m, g, 0, 0], cohorts.panels[m, g, 0, 1]
         gain = response.gain[head : head + rows]
@@ -344,7 +355,7 @@ class Cohort:
         self.memory_of = {stay: index for index, stay in enumerate(stays)}
         self.shift = _fast_hazards(instance, end)
         self.tables: list[WeightTable] = []
-        initial, pasts = _initial_atoms(system, start, stays)
+        initial, pasts = _initial_atoms(instance, start, stays)
         self.table_of = np.zeros((len(stays), groups, 1 + initial.shape[1]), np.int64)
         made: dict[tuple[Any, ...], int] = {}
         for m, stay in enumerate(stays):
@@ -386,8 +397,8 @@ class Cohort:
         system, end = instance.system, signals.edges[-1]
         new = np.flatnonzero(((start.heads > 0) & (start.entering == 0)).any(axis=1))
         entries: dict[Any, list[float]] = {system.stays[stay].compartment: [0.0] for stay in new}
-        for pulse in instance.pulses:
-            entries.setdefault(system.flows[pulse.flow].target, []).append(pulse.time)
+        for event in events_until(instance, math.inf):
+            entries.setdefault(event.target, []).append(event.time)
         delays = {
             stay: np.unique(np.concatenate([self.drops[t][0] for t in set(self.table_of[m, :, 0])]))
             for stay, m in self.memory_of.items()
@@ -420,8 +431,10 @@ class Cohort:
             self.arrays.atom_masses[m] *= shares
 
     def leaving(self, time: float) -> list[tuple[int, Array]]:
+        if not self.arrivals.size:
+            return []
         arrays, found = self.arrays, []
-        for stay, m in self.memory_of.items() if self.arrivals.size else ():
+        for stay, m in self.memory_of.items():
             ages = time - arrays.atom_times[m, : arrays.atoms[m]]
             people = np.zeros(self.table_of.shape[1])
             for table in set(self.table_of[m, :, 0]):
@@ -449,14 +462,14 @@ class Cohort:
         self.arrays = self.arrays._replace(**doubled)
 
 
-def _initial_atoms(system: System, start: Start, stays: list[int]) -> tuple[Array, Array]:
+def _initial_atoms(instance: Instance, start: Start, stays: list[int]) -> tuple[Array, Array]:
     """By stay, atom and group: the initial people, and the discount of their past or else NaN.
 
     One atom serves, unless groups with different pasts exchange people. Each past then has its own.
     """
     people = np.where(start.entering > 0, start.entering, start.heads)
     discounts = np.where(start.entering > 0, start.discount, np.nan)
-    kinds = {stay: np.unique(discounts[stay]) for stay in system.moving_stays}
+    kinds = {stay: np.unique(discounts[stay]) for stay in primitives_of(instance).mixed_stays}
     shape = len(stays), max(map(len, kinds.values()), default=1), people.shape[1]
     masses, pasts = np.zeros(shape), np.full(shape, np.nan)
     for m, stay in enumerate(stays):
@@ -477,10 +490,12 @@ def _fast_hazards(instance: Instance, end: float) -> Array:
             flow.hazard
         ):
             totals[flow.source] += evaluate(flow.hazard)
-    for row, own in zip(totals, system.moves, strict=True):
-        if own:  # Groups that exchange people share their tables.
+    for row, hazard in zip(totals, primitives_of(instance).hazards, strict=True):
+        if hazard.matrices:  # Groups that exchange people share their tables.
             row[:] = row.min()
-    return np.where(totals * end > 50, totals, 0)[[stay.compartment for stay in system.stays]]
+    return np.where(totals * end > _FAST_HAZARD, totals, 0)[
+        [stay.compartment for stay in system.stays]
+    ]
 
 
 def _joined(tables: list[WeightTable], rows: int) -> WeightTable:

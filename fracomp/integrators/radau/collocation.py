@@ -2,19 +2,21 @@
 
 import math
 
-from fracomp.assembly.program import AGED, CAPUTO, Layout
+from fracomp.assembly.program import AGED, CONVOLVED, Layout
 from fracomp.expressions.machine import decay, run
-from fracomp.integrators.radau import moves
+from fracomp.integrators.radau import hazard_matrices, lineages
 from fracomp.integrators.radau.newton import LinearSystem, Structure, correct, factor
 from fracomp.integrators.radau.tableau import DIFFERENTIATE, INTEGRATE, STAGES
-from fracomp.integrators.radau.workspace import Response, Workspace
+from fracomp.integrators.radau.workspace import NOBODY, ROUNDING, Response, Workspace, magnitude
 from fracomp.support.arrays import Array
 from fracomp.support.jit import inlined, internal
 
 _ITERATIONS = 50
 """Many, because a cohort's response is only nearly diagonal, and a new step costs far more."""
-_NOBODY = 1e-250
-"""An error that never matters, far enough above underflow for its sums to keep their digits."""
+_STALLED, _GOOD_ENOUGH = 0.9, 0.1
+"""A residual that shrinks by less than the first has met rounding, and passes below the second."""
+_SLOW = 0.1
+"""Early on, the matrix is factored again unless the residual shrinks to this share."""
 
 
 @inlined
@@ -36,20 +38,23 @@ def solve_stages(
         # The counters feed nothing back, but how large they are sets how exact a flow must be.
         stop = stays if iteration else layout.kind.size
         _integrate(layout, work, response, first, stop)
-        _allow(layout, structure.lineage, work, response, first, stop)
-        off = _unsolved(layout, structure.lineage, work, response)
-        stalled = (iteration > 2 and off > 0.9 * before) or iteration == _ITERATIONS - 1
-        if off <= work.stepping[0].newton or (stalled and off <= 0.1):
+        _set_allowed_errors(layout, structure.lineage, work, response, first, stop)
+        residual = _largest_residual(layout, structure.lineage, work, response)
+        stalled = (iteration > 2 and residual > _STALLED * before) or iteration == _ITERATIONS - 1
+        if residual <= work.stepping[0].newton or (stalled and residual <= _GOOD_ENOUGH):
             _integrate(layout, work, response, stays, layout.kind.size)
-            _allow(layout, structure.lineage, work, response, stays, layout.kind.size)
+            _set_allowed_errors(layout, structure.lineage, work, response, stays, layout.kind.size)
             return True
-        if not off < math.inf or (iteration % 5 == 4 and off > 0.5 * earlier):
+        # Give up unless every five iterations halve the residual.
+        if not residual < math.inf or (iteration % 5 == 4 and residual > 0.5 * earlier):
             return False
         if iteration % 5 == 4:
-            earlier = off
-        if iteration < 2 - work.stepping[0].predicted or (iteration < 5 and off > 0.1 * before):
+            earlier = residual
+        if iteration < 2 - work.stepping[0].predicted or (
+            iteration < 5 and residual > _SLOW * before
+        ):
             factor(layout, structure, work, response, linear.matrix)
-        before = off
+        before = residual
         correct(structure, work, linear, layout.first[stays])
         run(layout.code, work.registers, work.contacts)
     return False
@@ -62,22 +67,22 @@ def _integrate(layout: Layout, work: Workspace, response: Response, start: int, 
     for c in range(start, stop):
         head, kind = layout.first[c], layout.kind[c]
         rates, guess = work.registers[layout.net[c]], work.registers[head]
-        moving = kind == AGED and moves.is_moving(layout, c)
+        mixed = kind == AGED and hazard_matrices.has_matrix(layout, c)
         for g in range(groups):
             net, before = response.source[c, g], work.heads[c, g]
             stages, residual = work.stages[c, g], work.residual[head, g]
             for i in range(STAGES):
                 net[i] = rates[i * groups + g]
             for i in range(STAGES):
-                if kind == CAPUTO:
+                if kind == CONVOLVED:
                     stages[i] = response.free[head, g, i] + _row(response.gain[head, g], i, net)
                 else:
                     stages[i] = before + h * _row(INTEGRATE, i, net)
                 residual[i] = stages[i] - guess[i * groups + g]
-            if kind == AGED and not moving:
+            if kind == AGED and not mixed:
                 _recall(layout, work, response, c, g)
-        if moving:
-            _recall_moving(layout, work, response, c)
+        if mixed:
+            _recall_mixed(layout, work, response, c)
 
 
 @internal
@@ -117,22 +122,25 @@ def _recall(layout: Layout, work: Workspace, response: Response, c: int, g: int)
 
 
 @internal
-def _recall_moving(layout: Layout, work: Workspace, response: Response, c: int) -> None:
+def _recall_mixed(layout: Layout, work: Workspace, response: Response, c: int) -> None:
     """As ``_recall``, for all the groups of a stay whose people move between them."""
     groups, registers, head = work.heads.shape[1], work.registers, layout.first[c]
     outflow, net, gap = work.scratch[4], work.scratch[5], work.scratch[6]
-    moves.recall(layout, work, response, c)
+    hazard_matrices.recall(layout, work, response, c)
     for g in range(groups):
         by_clock, by_hazards = 0.0, 0.0
         for i in range(STAGES):
             lane = i * groups + g
             for row in range(head + 2, layout.first[c + 1]):
-                pressure = moves.recalled(work, row - head, g, i)
+                pressure = hazard_matrices.recalled(work, row - head, g, i)
                 work.residual[row, g, i] = pressure - registers[row, lane]
-            outflow[i], remembered = moves.recalled(work, 0, g, i), moves.recalled(work, 1, g, i)
+            outflow[i], remembered = (
+                hazard_matrices.recalled(work, 0, g, i),
+                hazard_matrices.recalled(work, 1, g, i),
+            )
             taken, moved = (
                 registers[layout.hazard[c], lane] * remembered,
-                moves.net_arrivals(work, g, i),
+                hazard_matrices.net_arrivals(work, g, i),
             )
             net[i] = registers[layout.inflow[c], lane] + moved - taken - outflow[i]
             gap[i] = work.heads[c, g] - remembered
@@ -164,16 +172,8 @@ def _close_gap(
         work.residual[head + 1, g, i] = total - registers[head + 1, i * groups + g]
 
 
-@inlined
-def _magnitude(work: Workspace, c: int, g: int) -> float:
-    largest = abs(work.heads[c, g])
-    for i in range(STAGES):
-        largest = max(largest, abs(work.stages[c, g, i]))
-    return largest
-
-
 @internal
-def _allow(
+def _set_allowed_errors(
     layout: Layout, lineage: Array, work: Workspace, response: Response, start: int, stop: int
 ) -> None:
     """Set the error that each channel may have in this step."""
@@ -182,46 +182,27 @@ def _allow(
     loosened = stepping.tolerance * max(stepping.brief / stepping.step, 1)
     tolerance = min(loosened, math.sqrt(stepping.tolerance))
     people = 0.0
-    _measure_lineages(lineage, work)
+    lineages.measure(lineage, work)
     for c in range(stays):
         for g in range(groups):
-            people += _magnitude(work, c, g) / groups
+            people += magnitude(work, c, g) / groups
             if layout.kind[c] == AGED:
                 stepping.most_held = max(stepping.most_held, abs(work.heads[c, g]) / groups)
     # A memory carries the rounding of the most people it ever held, long after they have left.
-    noise = 1e-13 * max(people, stepping.most_held)
+    noise = ROUNDING * max(people, stepping.most_held)
     for c in range(start, stop):
         for g in range(groups):
-            own = _magnitude(work, c, g)
+            own = magnitude(work, c, g)
             allowed = (
                 tolerance * max(own, work.size[c, g], stepping.absolute_share * people) + noise
             )
             if c < stays and lineage[c] >= 0:
                 allowed = min(allowed, tolerance * (own + work.level[lineage[c], g].scale))
-            work.allowed[c, g] = allowed + response.rounding[c, g] + _NOBODY
+            work.allowed[c, g] = allowed + response.rounding[c, g] + NOBODY
 
 
 @internal
-def _measure_lineages(lineage: Array, work: Workspace) -> None:
-    groups = work.heads.shape[1]
-    for index in range(work.level.shape[0]):
-        mean = 0.0
-        for g in range(groups):
-            level = work.level[index, g]
-            level.now = 0
-            for c in range(lineage.size):
-                level.now += _magnitude(work, c, g) if lineage[c] == index else 0.0
-            mean += level.now / groups
-        for g in range(groups):
-            level = work.level[index, g]
-            # A group that others seed rises from 0 as a power of time, on their scale.
-            rising = level.now / level.peak if level.now < level.peak else 1.0
-            seeding = mean * rising if level.unseeded else 0.0
-            level.scale = 0.01 * max(level.now * level.potency, seeding) + level.unresolved
-
-
-@internal
-def _unsolved(layout: Layout, lineage: Array, work: Workspace, response: Response) -> float:
+def _largest_residual(layout: Layout, lineage: Array, work: Workspace, response: Response) -> float:
     """The largest residual, in people, over the allowed error. NaN if any is not finite."""
     h, groups = work.stepping[0].step, work.heads.shape[1]
     worst, total = 0.0, 0.0
@@ -236,13 +217,15 @@ def _unsolved(layout: Layout, lineage: Array, work: Workspace, response: Respons
                         / h
                     )
                 elif row > head:
-                    allowed *= work.level[lineage[c], g].potency if lineage[c] >= 0 else 1.0
+                    allowed *= (
+                        work.level[lineage[c], g].infectious_share if lineage[c] >= 0 else 1.0
+                    )
                     mine, heads = response.transfer[row, g, 0], response.transfer[head, g, 0]
                     allowed *= (abs(mine.real) + abs(mine.imag)) / (
                         abs(heads.real) + abs(heads.imag)
                     )
                     size = abs(work.registers[row, g]) + 1e-6 * abs(work.last[row, g, STAGES - 1])
-                    allowed += _NOBODY + work.stepping[0].tolerance * size
+                    allowed += NOBODY + work.stepping[0].tolerance * size
                 largest = 0.0
                 for i in range(STAGES):
                     largest = max(largest, abs(work.residual[row, g, i]))

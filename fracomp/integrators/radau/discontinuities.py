@@ -13,6 +13,7 @@ from fracomp.support.errors import LimitError
 # Beyond these numbers, events are too many to matter one by one, and steps adapt to them instead.
 _MOST_ARRIVALS = 20_000
 _MOST_BENDS = 2_000
+_MOST_PAIRS = 4_000_000
 _GENERATIONS = 4
 
 _MOST_JUMPS = 5_000
@@ -29,7 +30,7 @@ def _is_new(times: Array, known: Array) -> Array:
 
 
 def _later(times: Array, delays: Array, end: float) -> Array:
-    if times.size * delays.size > 4_000_000:
+    if times.size * delays.size > _MOST_PAIRS:
         return times[:0]
     sums = (times[:, None] + delays).ravel()
     return distinct(sums[sums <= end * (1 + SNAP)])
@@ -76,7 +77,9 @@ def _check_jumps(system: System, stay: Stay, jumps: int) -> None:
 def bend_times(events: Array, delays: Array, end: float) -> Array:
     """The echoes of ``events`` through any kernel's breaks. Each is smoother than the last."""
     found = latest = distinct(events)
-    for _ in range(_GENERATIONS if delays.size else 0):
+    if not delays.size:
+        return found
+    for _ in range(_GENERATIONS):
         latest = _later(latest, delays, end)
         latest = latest[_is_new(latest, found)]
         if latest.size > _MOST_BENDS:

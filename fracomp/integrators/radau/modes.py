@@ -5,15 +5,16 @@ Each mode has a linear equation, so its collocation step is solved in closed for
 
 import functools
 import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from fracomp.assembly.program import AGED, Layout, Program
 from fracomp.derivation.binding import Instance
-from fracomp.derivation.history import Start
+from fracomp.derivation.primitives import Start, integral_weights, primitives_of
 from fracomp.expressions.machine import dot
-from fracomp.integrators.radau import control, moves
+from fracomp.integrators.radau import attempt, control, hazard_matrices, recording
 from fracomp.integrators.radau.collocation import solve_stages
 from fracomp.integrators.radau.newton import LinearSystem, Structure
 from fracomp.integrators.radau.tableau import (
@@ -30,11 +31,17 @@ from fracomp.integrators.radau.workspace import Response, Workspace
 from fracomp.integrators.signals import Signals
 from fracomp.integrators.trajectory import Record
 from fracomp.kernels import Weight
-from fracomp.operators import Operator
 from fracomp.support.arrays import Array
 from fracomp.support.errors import ModelError
 from fracomp.support.jit import compiled_in_place, internal, summing
 from fracomp.support.reference import by_reference
+
+_ACCURACY_SHARE, _BEST_ACCURACY = 5e-4, 1e-14
+"""The modes' error is this share of a step's tolerance, so that they also serve the next run."""
+_STILL_SERVES = 1e-2
+"""Modes are used again while their error is below this share of the tolerance."""
+_FORGOTTEN = 30
+"""The initial people older than this over their discount are too few to matter."""
 
 
 class Bank(NamedTuple):
@@ -47,11 +54,11 @@ class Bank(NamedTuple):
     """By register of the channel, and mode."""
     amounts: Array
     offset: Array
-    """By channel and group: the initial value of an operator's equation,"""
+    """By channel and group, the known forcing at time 0 of an equation in integral form."""
     fading: Array
-    """the rate at which that decays,"""
+    """The rate at which that forcing decays."""
     instantaneous: Array
-    """and the share of the right-hand side that acts at once."""
+    """The share of the right-hand side that acts at once."""
     resolvent: Array
     """``1/(eigenvalue + step × rate)``, by eigenvalue, real or imaginary part, and mode."""
 
@@ -79,16 +86,17 @@ def advance(
     for _ in range(budget):
         if work.stepping[0].time >= until or work.stepping[0].underflowed:
             break
-        control.begin(layout, structure, signals, work, response)
+        attempt.begin(layout, structure, signals, work, response)
         _respond(layout, work, response, bank)
         solved = solve_stages(layout, structure, work, response, linear)
         status = control.judge(layout, structure.lineage, work, solved)
         if status == control.ACCEPTED:
-            for c in range(layout.first_stay[-1] if layout.moves.size else 0):
-                if moves.is_moving(layout, c):
-                    _move(layout, work, response, bank, c)
+            if layout.matrices.size:
+                for c in range(layout.first_stay[-1]):
+                    if hazard_matrices.has_matrix(layout, c):
+                        _mix_groups(layout, work, response, bank, c)
             _commit(work, response, bank)
-            control.accept(layout, structure, work, record)
+            recording.accept(layout, structure, work, record)
         elif status != control.REJECTED:
             return status
     return control.PAUSED
@@ -107,8 +115,8 @@ def _respond(layout: Layout, work: Workspace, response: Response, bank: Bank) ->
         if layout.kind[c] == AGED:
             for i in range(STAGES):
                 shift += INTEGRATE[STAGES - 1, i] * work.registers[layout.hazard[c], i * groups + g]
-            if moves.is_moving(layout, c):
-                shift = response.shift[c, 0] if g else moves.least_hazard(layout, work, c)
+            if hazard_matrices.has_matrix(layout, c):
+                shift = response.shift[c, 0] if g else hazard_matrices.least_hazard(layout, work, c)
             work.held[c, g] = dot(bank.weights[0, start:stop], amounts)
         elif stop > start + 1:  # Such a count is what is left of the most that it has been.
             response.rounding[c, g] = max(response.rounding[c, g], 1e-14 * abs(work.heads[c, g]))
@@ -156,24 +164,24 @@ def _sums(weights: Array, amounts: Array, real: Array, imag: Array) -> tuple[com
 
 
 @internal
-def _move(layout: Layout, work: Workspace, response: Response, bank: Bank, c: int) -> None:
+def _mix_groups(layout: Layout, work: Workspace, response: Response, bank: Bank, c: int) -> None:
     """Carry a stay's modes between the groups. Those that are not joined may have more or fewer."""
     _, groups, columns = work.transit.shape
     first, most = bank.first[c * groups :], 0
     for g in range(groups):
         most = max(most, first[g + 1] - first[g])
-    moves.end_step(layout, work, response, c)
+    hazard_matrices.end_step(layout, work, response, c)
     for low in range(0, most, columns):
         count = min(columns, most - low)
         for g in range(groups):
             amounts = bank.amounts[first[g] + low : first[g + 1]]
             for n in range(count):
-                work.transit[moves.GIVEN, g, n] = amounts[n] if n < amounts.size else 0.0
-        moves.carry(layout, work, c, count, False)
+                work.transit[hazard_matrices.GIVEN, g, n] = amounts[n] if n < amounts.size else 0.0
+        hazard_matrices.carry(layout, work, c, count, False)
         for g in range(groups):
             amounts = bank.amounts[first[g] + low : first[g + 1]]
             for n in range(min(count, amounts.size)):
-                amounts[n] = work.transit[moves.END, g, n]
+                amounts[n] = work.transit[hazard_matrices.END, g, n]
 
 
 @internal
@@ -209,6 +217,57 @@ class NoModes(ModelError):
     """A weight is no sum of exponentials."""
 
 
+class _Term(NamedTuple):
+    """The modes of one channel in one group, and what else its memory term has, as in ``Bank``."""
+
+    rates: Array
+    weights: Array
+    amounts: Array
+    offset: float = 0.0
+    fading: float = 0.0
+    instantaneous: float = 0.0
+
+
+_Terms = Iterator[tuple[tuple[int, int], _Term]]
+"""Each with its channel and group, in that order."""
+
+
+def _terms_of_equations(
+    instance: Instance, start: Start, horizon: float, accuracy: float
+) -> _Terms:
+    modes_of = functools.cache(lambda weight: weight.modes(horizon, accuracy))
+    for channel in range(len(start.heads) + len(instance.system.flows)):
+        for group, weight in enumerate(integral_weights(instance, channel)):
+            rates, weights = modes_of(weight)
+            initial = start.heads[channel, group] if channel < len(start.heads) else 0.0
+            parts = initial, weight.decay, weight.instantaneous
+            yield (channel, group), _Term(rates, weights[None], np.zeros(rates.size), *parts)
+
+
+def _terms_of_stays(instance: Instance, start: Start, horizon: float, accuracy: float) -> _Terms:
+    for index, stay in enumerate(instance.system.stays):
+        if not stay.terms:
+            continue
+        made: dict[tuple[int, float], tuple[Array, Array]] = {}
+        # People with a past are as old as the discount lets them be, wherever they go.
+        oldest = _FORGOTTEN / np.maximum(start.discount[index], 1e-9 / horizon)
+        oldest *= start.entering[index] > 0
+        if index in primitives_of(instance).mixed_stays:
+            oldest[:] = oldest.max()
+        for group, alike in enumerate(instance.first_alike(index)):
+            key = alike, max(horizon, oldest[group])
+            if key not in made:
+                made[key] = _merged(instance.sums(index, alike), key[1], accuracy, stay.place)
+            rates, weights = made[key]
+            # The forcing of a sum of exponentials is an initial amount in each mode.
+            if start.entering[index, group]:
+                amounts = 1 / (rates + start.discount[index, group])
+            else:
+                amounts = np.ones(rates.size)
+            amounts = amounts * start.heads[index, group] / (weights[0] @ amounts)
+            yield (index, group), _Term(rates, weights, amounts)
+
+
 class Modes:
     """A ``Memory``."""
 
@@ -222,70 +281,50 @@ class Modes:
         instance: Instance,
         program: Program,
         start: Start,
-        signals: Signals,
+        horizon: float,
         tolerance: float,
         soonest: float,
     ) -> None:
-        system, layout, groups = instance.system, program.layout, instance.width
-        self.accuracy, self.groups = max(5e-4 * tolerance, 1e-14), groups
-        horizon = float(signals.edges[-1])
+        self.accuracy = max(_ACCURACY_SHARE * tolerance, _BEST_ACCURACY)
+        self.groups = instance.width
         # The fastest mode is at least 1/(accuracy × horizon), and must be over by the first output.
         accuracy = self.accuracy * min(1, max(1e4 * soonest / horizon, 1e-25))
-        counts = np.zeros((layout.kind.size, groups), np.int64)
-        offset, fading, instantaneous = np.zeros((3, *counts.shape))
-        self.lone = np.zeros(counts.shape, bool)
-        banks = []
-        if system.has_operator:
-            offset[: len(start.heads)] = start.heads
-            shared = functools.cache(_operator_modes)
-            for place, operator in np.ndenumerate(instance.channel_operators()):
-                rates, weights = shared(operator, place[0] >= len(start.heads), horizon, accuracy)
-                fading[place], instantaneous[place] = operator.decay(), operator.instantaneous()
-                self.lone[place] = rates.size == 1 and rates[0] == fading[place]
-                banks.append((rates, weights, np.zeros(rates.size)))
-                counts[place] = rates.size
-        for index, stay in enumerate(system.stays):
-            made: dict[tuple[int, float], tuple[Array, Array]] = {}
-            # People with a past are as old as the discount lets them be, wherever they go.
-            reach = (
-                30 / np.maximum(start.discount[index], 1e-9 / horizon) * (start.entering[index] > 0)
-            )
-            if system.moves[stay.compartment]:
-                reach[:] = reach.max()
-            for group, alike in enumerate(instance.first_alike(index) if stay.terms else ()):
-                entering, discount = start.entering[index, group], start.discount[index, group]
-                key = alike, max(horizon, reach[group])
-                if key not in made:
-                    made[key] = _merged(instance.sums(index, alike), key[1], accuracy, stay.place)
-                rates, weights = made[key]
-                amounts = 1 / (rates + discount) if entering else np.ones(rates.size)
-                banks.append(
-                    (rates, weights, amounts * start.heads[index, group] / (weights[0] @ amounts))
-                )
-                counts[index, group] = rates.size
-        first = np.zeros(counts.size + 1, np.int64)
-        counts.cumsum(out=first[1:])
+        in_integral_form = primitives_of(instance).form is not None
+        find_terms = _terms_of_equations if in_integral_form else _terms_of_stays
+        terms = dict(find_terms(instance, start, horizon, accuracy))
+        sizes = np.zeros((program.layout.kind.size, self.groups), np.int64)
+        for place, term in terms.items():
+            sizes[place] = term.rates.size
+        first = np.zeros(sizes.size + 1, np.int64)
+        sizes.cumsum(out=first[1:])
+        rows = max((len(term.weights) for term in terms.values()), default=0)
         self.arrays = bank = Bank(
-            first,
-            np.empty(first[-1]),
-            np.zeros((max((len(weights) for _, weights, _ in banks), default=0), first[-1])),
-            np.empty(first[-1]),
-            offset.copy(),
-            fading,
-            instantaneous,
-            np.empty((LANES, 2, first[-1])),
+            first=first,
+            rates=np.empty(first[-1]),
+            weights=np.zeros((rows, first[-1])),
+            amounts=np.empty(first[-1]),
+            offset=np.zeros(sizes.shape),
+            fading=np.zeros(sizes.shape),
+            instantaneous=np.zeros(sizes.shape),
+            resolvent=np.empty((LANES, 2, first[-1])),
         )
-        self.offset = offset
-        at, self.initial = 0, np.empty(first[-1])
-        for rates, weights, amounts in banks:
-            span = slice(at, at := at + rates.size)
-            bank.rates[span], self.initial[span] = rates, amounts
-            bank.weights[: len(weights), span] = weights
-        if system.has_operator:
+        self.initial, self.offset = np.empty(first[-1]), np.zeros(sizes.shape)
+        self.lone = np.zeros(sizes.shape, bool)
+        """Where an equation has one mode, which decays as its forcing does."""
+        stop = 0
+        for place, term in terms.items():
+            span = slice(stop, stop + term.rates.size)
+            stop = span.stop
+            bank.rates[span], self.initial[span] = term.rates, term.amounts
+            bank.weights[: len(term.weights), span] = term.weights
+            bank.fading[place], bank.instantaneous[place] = term.fading, term.instantaneous
+            self.offset[place] = term.offset
+            self.lone[place] = term.rates.size == 1 and term.rates[0] == term.fading
+        if in_integral_form:
             self.withhold(0.0)
 
     def serves(self, tolerance: float) -> bool:
-        return self.accuracy <= 1e-2 * tolerance
+        return self.accuracy <= _STILL_SERVES * tolerance
 
     def prepare(self, response: Response) -> None:
         self.arrays.amounts[:] = self.initial
@@ -330,16 +369,3 @@ def _merged(sums: list[Weight], horizon: float, accuracy: float, place: str) -> 
     for index, (own, values) in enumerate(parts):
         weights[index + bool(index)] = np.bincount(rates.searchsorted(own), values, rates.size)
     return rates, weights
-
-
-def _operator_modes(
-    operator: Operator, counts: bool, horizon: float, accuracy: float
-) -> tuple[Array, Array]:
-    """The modes of a compartment's equation, or of one that ``counts`` the people moved."""
-    rates, weights = (np.asarray(part, float) for part in operator.modes(horizon, accuracy))
-    if counts and (decay := operator.decay()):
-        # Decay empties the compartments. Those who moved have still moved, so add it back.
-        lasting = weights * decay / rates
-        total = lasting.sum() + decay * operator.instantaneous()
-        rates, weights = np.append(rates, 0), np.append(weights - lasting, total)
-    return rates, weights[None]

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fracomp.assembly.program import CAPUTO, Layout, Program
+from fracomp.assembly.program import CONVOLVED, Layout, Program
 from fracomp.derivation.binding import Instance
 from fracomp.derivation.system import once_per_system
 from fracomp.expressions.machine import CONTACT, TOTAL, slopes
@@ -186,7 +186,7 @@ def factor(
                 for k in range(LANES):
                     span = h * _reciprocal(EIGENVALUES[k])
                     by_inflow = response.transfer[row, g, k]
-                    if row == head and layout.kind[c] != CAPUTO:
+                    if row == head and layout.kind[c] != CONVOLVED:
                         by_inflow = span
                     elif row == head + 1:
                         frequency = EIGENVALUES[k] * (1 / h) + response.shift[c, g]

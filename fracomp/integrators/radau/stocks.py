@@ -94,10 +94,12 @@ def allowed_step(layout: Layout, work: Workspace) -> float:
             demand = 0.0
             for i in range(STAGES):
                 demand = max(demand, registers[stocks[index, 1], i * groups + g])
+            if not demand > 0:
+                continue
             low = -instant * demand if registers[occupied, g] else -math.inf
             high = 4 * moment * demand if aged and registers[passing, g] else math.inf
             before, since = _people(layout, work, compartment, g, -1), 0.0
-            for i in range(STAGES if demand > 0 else 0):
+            for i in range(STAGES):
                 people = _people(layout, work, compartment, g, i)
                 if not low <= people <= high:
                     aim, least = (0.0, instant) if people < low else (high / 2, moment)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fracomp.derivation.history import aged
+from fracomp.derivation.primitives import Forcing
 from fracomp.integrators.radau.tableau import (
     AT_GAUSS,
     GAUSS,
@@ -60,7 +60,7 @@ def tabulate(
     """Tabulate the head count's weight and the pressures', each times ``exp(-shift × age)``.
 
     A weight keeps its relative accuracy down to ``floor`` times its size, and ends soon after.
-    With ``past``, tabulate instead what is left of an inflow that was discounted at that rate.
+    With ``past``, tabulate instead their ``Forcing``, which has that discount.
     Also return whether any weight fell below that floor.
     """
     # The end moves with the tolerance, so that two runs never share their panels and errors.
@@ -68,7 +68,7 @@ def tabulate(
     breaks = np.unique(np.concatenate([weight.breaks() for weight in sums]))
 
     def values(ages: Array) -> Array:
-        columns = [w.values(ages) if past is None else aged(w, past, ages) for w in sums]
+        columns = [Forcing(w, past).values(ages) for w in sums]
         return np.stack(columns, axis=1) * np.exp(-shift * ages)[:, None]
 
     # A pressure may be infinite at age 0, so its scale is that of its integral over time.

@@ -8,6 +8,7 @@ from fracomp.assembly.program import Program
 from fracomp.expressions.mixing import Mixing
 from fracomp.integrators.radau.tableau import LANES, STAGES
 from fracomp.support.arrays import Array
+from fracomp.support.jit import inlined
 
 STEPPING = np.dtype(
     [
@@ -27,14 +28,14 @@ STEPPING = np.dtype(
         ("step", "f8"),
         ("first_step", "f8"),
         ("last_step", "f8"),  # 0 if it cannot be extrapolated, as after a stop.
-        ("most_held", "f8"),
+        ("most_held", "f8"),  # The most people that a memory has held, which sets its rounding.
         ("doubts", "f8"),  # Steps halved because they might hide a switch.
-        ("predicted", "i8"),
+        ("predicted", "i8"),  # Whether the first guess extends the last step.
         ("underflowed", "i8"),
-        ("stop", "i8"),
-        ("piece", "i8"),
-        ("rejected", "i8"),
-        ("forced", "i8"),
+        ("stop", "i8"),  # The place of the next stop.
+        ("piece", "i8"),  # The present piece of the signals.
+        ("rejected", "i8"),  # Attempts rejected in a row.
+        ("forced", "i8"),  # Steps in a row that missed the tolerance and could go no shorter.
         ("ever_forced", "i8"),
         ("attempts", "i8"),
         ("effort", "i8"),
@@ -46,10 +47,10 @@ LEVEL = np.dtype(
         ("peak", "f8"),
         ("pressure", "f8"),  # By age. It may fall much further than the head count does.
         ("peak_pressure", "f8"),
-        ("potency", "f8"),  # Below 1 if it has done so: the share of the people who still matter.
-        ("unresolved", "f8"),
+        ("infectious_share", "f8"),  # Below 1 once the pressure has fallen that much further.
+        ("unresolved", "f8"),  # The size below which steps have given up following it.
         ("scale", "f8"),
-        ("unseeded", "?"),
+        ("unseeded", "?"),  # Whether it started with nobody.
         ("underflowed", "?"),
     ],
     align=True,
@@ -58,6 +59,10 @@ LEVEL = np.dtype(
 TRANSIT_ROWS = 2 * STAGES + 4
 UNDERFLOW = 1e-235
 """A lineage below this is about to be lost."""
+NOBODY = 1e-250
+"""An error that never matters, far enough above underflow for its sums to keep their digits."""
+ROUNDING = 1e-13
+"""The share of a head count that the sums of a memory may lose to rounding."""
 
 
 class Response(NamedTuple):
@@ -91,14 +96,18 @@ class Workspace(NamedTuple):
     held: Array
     """The head count by a stay's memory. It differs from ``heads`` by a step's error."""
     stages: Array
+    """The channels at the nodes of the step, by channel, group and node."""
     last: Array
     """The state's registers at the nodes of the last step, by register, group and node."""
     registers: Array
     contacts: Mixing
     slack: Array
+    """By watched guard, how far below 0 it may go by rounding."""
     residual: Array
     mismatch: Array
+    """By channel and group, how much the gap between ``heads`` and ``held`` grows in the step."""
     allowed: Array
+    """By channel and group, the error that the step may have."""
     size: Array
     """By channel and group, what an error is measured against; 0 where it is not yet known."""
     largest: Array
@@ -111,7 +120,16 @@ class Workspace(NamedTuple):
     emptied: Array
     """By stock and group, whether it has just run out."""
     transit: Array
-    """Scratch for ``moves``, by row, group and column."""
+    """Scratch for ``hazard_matrices``, by row, group and column."""
+
+
+@inlined
+def magnitude(work: Workspace, c: int, g: int) -> float:
+    """The largest size of a channel within the step."""
+    largest = abs(work.heads[c, g])
+    for i in range(STAGES):
+        largest = max(largest, abs(work.stages[c, g, i]))
+    return largest
 
 
 class Memory(Protocol):
@@ -163,7 +181,7 @@ def new_workspace(program: Program, groups: int, lineages: int) -> tuple[Workspa
     channels = program.layout.kind.size
     state = program.layout.first[-1]
     columns = (
-        max(64, STAGES * np.diff(program.layout.first).max()) if program.layout.moves.size else 0
+        max(64, STAGES * np.diff(program.layout.first).max()) if program.layout.matrices.size else 0
     )
     work = Workspace(
         stepping=np.zeros(1, STEPPING),

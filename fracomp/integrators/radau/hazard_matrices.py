@@ -1,9 +1,10 @@
-"""Moves between groups within one step, for people who keep their age.
+"""Hazards that are matrices over the groups, within one step. People keep their age under them.
 
-Joined groups share their weights, so moving people commutes with summing them by age. Hazards
-leave ``θ`` of each group, and moves add a matrix ``Z`` with ``Z' = θ⁻¹ M θ Z``. A memory is then
-given ``Z⁻¹ (inflow / θ)``, its sums are multiplied by ``θ Z``, and at the end of the step so is
-its past. ``Z`` is never formed: it is applied by iterating its collocation equations.
+Joined groups share their weights, so a matrix ``M`` commutes with the sums by age. The scalar
+hazard spares ``θ`` of each group, and ``M`` adds a factor ``Z``, with ``Z' = θ⁻¹ M θ Z``.
+
+A memory is given ``Z⁻¹ (inflow / θ)``. Its sums are multiplied by ``θ Z``, and at the end of the
+step so is its past. ``Z`` is never formed: it is applied by iterating its collocation equations.
 """
 
 import math
@@ -16,19 +17,19 @@ from fracomp.integrators.radau.workspace import TRANSIT_ROWS, Response, Workspac
 from fracomp.support.arrays import Array
 from fracomp.support.jit import inlined, internal
 
-# The rows of ``work.transit``. Each node has one for the values, and one for their slopes.
-END, _SLOPES = STAGES - 1, STAGES
-GIVEN, _START, _MOVING, _THETA = range(2 * STAGES, TRANSIT_ROWS)
+# The rows of ``work.transit``. Each node has one for the values, and one for their derivatives.
+END, _DERIVATIVES = STAGES - 1, STAGES
+GIVEN, _START, _LEAVING, _THETA = range(2 * STAGES, TRANSIT_ROWS)
 _MOST_MOVED = 1.5
 """A step times the hazard of moving. Up to this, each iteration at least halves the error."""
 _ITERATIONS = 45
 
 
 @inlined
-def is_moving(layout: Layout, c: int) -> bool:
+def has_matrix(layout: Layout, c: int) -> bool:
     found = False
-    for move in range(layout.moves.shape[0]):
-        found |= layout.moves[move, 0] == c
+    for line in range(layout.matrices.shape[0]):
+        found |= layout.matrices[line, 0] == c
     return found
 
 
@@ -52,10 +53,10 @@ def _prepare(layout: Layout, work: Workspace, response: Response, c: int) -> flo
                 hazard = work.registers[layout.hazard[c], j * groups + g]
                 exposure += h * INTEGRATE[i, j] * (hazard - response.shift[c, g])
             work.transit[_THETA, g, i] = decay(exposure)
-            for move in range(layout.moves.shape[0]):
-                if layout.moves[move, 0] == c:
-                    rate = work.registers[layout.moves[move, 1], i * groups + g]
-                    leaving -= rate * entry_of(work.contacts, layout.moves[move, 2], g, g)
+            for line in range(layout.matrices.shape[0]):
+                if layout.matrices[line, 0] == c:
+                    rate = work.registers[layout.matrices[line, 1], i * groups + g]
+                    leaving -= rate * entry_of(work.contacts, layout.matrices[line, 2], g, g)
             fastest = max(fastest, leaving)
     return fastest
 
@@ -67,25 +68,26 @@ def _add(target: Array, factor: float, values: Array, count: int) -> None:
 
 
 @internal
-def _find_slopes(layout: Layout, work: Workspace, c: int, node: int, count: int) -> None:
+def _find_derivatives(layout: Layout, work: Workspace, c: int, node: int, count: int) -> None:
+    """Apply ``θ⁻¹ M θ`` to the first ``count`` columns at one node."""
     transit, groups = work.transit, work.heads.shape[1]
     for g in range(groups):
         for n in range(count):
-            transit[_SLOPES + node, g, n] = 0.0
-    for move in range(layout.moves.shape[0]):
-        if layout.moves[move, 0] != c:
+            transit[_DERIVATIVES + node, g, n] = 0.0
+    for line in range(layout.matrices.shape[0]):
+        if layout.matrices[line, 0] != c:
             continue
         for g in range(groups):
-            rate = work.registers[layout.moves[move, 1], node * groups + g]
-            transit[_MOVING, g, 0] = rate * transit[_THETA, g, node]
+            rate = work.registers[layout.matrices[line, 1], node * groups + g]
+            transit[_LEAVING, g, 0] = rate * transit[_THETA, g, node]
         for g in range(groups):
-            row, first, stride = row_of(work.contacts, layout.moves[move, 2], g)
-            slopes, scale = transit[_SLOPES + node, g], 1 / transit[_THETA, g, node]
+            row, first, stride = row_of(work.contacts, layout.matrices[line, 2], g)
+            derivatives, scale = transit[_DERIVATIVES + node, g], 1 / transit[_THETA, g, node]
             for j in range(row.size):
                 if row[j] != 0:
                     other = first + j * stride
-                    factor = scale * row[j] * transit[_MOVING, other, 0]
-                    _add(slopes, factor, transit[node, other], count)
+                    factor = scale * row[j] * transit[_LEAVING, other, 0]
+                    _add(derivatives, factor, transit[node, other], count)
 
 
 @internal
@@ -103,20 +105,24 @@ def carry(layout: Layout, work: Workspace, c: int, count: int, back: bool) -> No
                 transit[i, g, n] = transit[GIVEN, g, n]
     for _ in range(_ITERATIONS):
         for i in range(STAGES):
-            _find_slopes(layout, work, c, i, count)
+            _find_derivatives(layout, work, c, i, count)
         unsettled = 0
         for g in range(groups):
-            start, slopes = transit[_START, g], transit[_SLOPES : _SLOPES + STAGES, g]
-            for n in range(count if back else 0):
-                start[n] = transit[GIVEN, g, n]
-                for j in range(STAGES):
-                    start[n] -= h * INTEGRATE[n, j] * slopes[j, n]
+            start, derivatives = (
+                transit[_START, g],
+                transit[_DERIVATIVES : _DERIVATIVES + STAGES, g],
+            )
+            if back:
+                for n in range(count):
+                    start[n] = transit[GIVEN, g, n]
+                    for j in range(STAGES):
+                        start[n] -= h * INTEGRATE[n, j] * derivatives[j, n]
             for i in range(STAGES):
                 values = transit[i, g]
                 for n in range(count):
                     value = start[n]
                     for j in range(STAGES):
-                        value += h * INTEGRATE[i, j] * transit[_SLOPES + j, g, n]
+                        value += h * INTEGRATE[i, j] * transit[_DERIVATIVES + j, g, n]
                     # Each group is held to its own size, as a few arrivals can start an outbreak.
                     unsettled += abs(value - values[n]) > tolerance * (abs(value) + abs(start[n]))
                     values[n] = value
@@ -162,7 +168,7 @@ def recalled(work: Workspace, row: int, g: int, node: int) -> float:
 @inlined
 def net_arrivals(work: Workspace, g: int, node: int) -> float:
     """The net moves into a group, per unit time, by the head count that ``recall`` carried."""
-    return work.transit[_THETA, g, node] * work.transit[_SLOPES + node, g, STAGES + node]
+    return work.transit[_THETA, g, node] * work.transit[_DERIVATIVES + node, g, STAGES + node]
 
 
 @internal

@@ -1,0 +1,319 @@
+"""One run from start to end: it calls the compiled steps, and handles what stops them."""
+
+import math
+import time
+from collections import deque
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fracomp.assembly import inputs
+from fracomp.assembly.program import Stock, program_of
+from fracomp.derivation.binding import Instance
+from fracomp.derivation.primitives import IllPosed, events_until, integral_origin, start_of
+from fracomp.integrators.events import start_state
+from fracomp.integrators.instantaneous import jumps_of
+from fracomp.integrators.radau import control
+from fracomp.integrators.radau.cohort import Cohort
+from fracomp.integrators.radau.discontinuities import merged
+from fracomp.integrators.radau.events import Transfers
+from fracomp.integrators.radau.modes import Modes, NoModes
+from fracomp.integrators.radau.newton import new_linear, structure_of
+from fracomp.integrators.radau.tableau import STAGES
+from fracomp.integrators.radau.workspace import STEPPING, UNDERFLOW, Memory, new_workspace
+from fracomp.integrators.signals import tabulate_signals
+from fracomp.integrators.times import SNAP
+from fracomp.integrators.trajectory import (
+    Trajectory,
+    finish,
+    new_record,
+)
+from fracomp.support.arrays import Array
+from fracomp.support.errors import SolverError
+from fracomp.support.progress import Progress
+
+_SLICE = 0.1
+"""Seconds between returns to Python, where Ctrl-C is seen."""
+_CREEPING = 5000
+"""After this many steps, a run is looked at for a singularity of its instantaneous term."""
+_DEEPEST = 1e-220
+"""Tables go no deeper into a tail, as they would underflow."""
+_FIXED_STEP_ACCURACY = 1e-9
+"""Of the memory and of Newton's method under a fixed step, so that the error is the step's own."""
+_NEWTON_SHARE = 1e-3
+"""Newton's error stays in the solution, where most of a step's allowed error does not."""
+_UNKNOWN_SIZE, _KNOWN_SIZE = 1e-5, 1e-12
+"""The ``absolute_share`` of a first run, and of one that knows how large each compartment gets."""
+_BRIEF_OF_RUN, _BRIEF_OF_WAIT = 1e-5, 1e-2
+"""A step is ``brief`` below these shares of the run, and of the wait from an event to an output."""
+_SINGULAR_IF_FAILED, _SINGULAR_IF_CREEPING = 0.99, 0.999
+"""Steps never quite reach the singularity of an instantaneous part, at 1. These count as there."""
+_LOST, _SEED = 1e10 * UNDERFLOW, 1e30 * UNDERFLOW
+"""A lineage that underflowed and is below the first gets the second, times the tolerance."""
+
+
+class RunResult(NamedTuple):
+    trajectory: Trajectory
+    effort: int
+    """About the microseconds that it took, counted so that every machine agrees."""
+    forced: bool
+    """Whether a step missed its tolerance because it could go no shorter."""
+    first_step: float
+
+
+class TooLong(SolverError):
+    """A run used up the effort that it was given."""
+
+
+class _TablesTooShallow(Exception):
+    """A lineage that may grow again fell below what the memory's tables hold."""
+
+
+class Integrator:
+    """Runs one system from start to end, at one tolerance for each step.
+
+    It owns its working arrays and its last modes, and is kept for the system's next solve.
+
+    Attributes:
+        cost: The effort of one attempt at a step.
+        budget: How many attempts the compiled loop may make before it returns.
+        floor: How far into its tail a table of weights must reach.
+        depth: As ``Memory.depth``, or 0 if the tables can go no deeper.
+        jumps: Those of the instantaneous parts, if the equations have any.
+    """
+
+    memory: Memory
+
+    def __init__(self, instance: Instance) -> None:
+        self.program = program = program_of(instance)
+        self.structure = structure = structure_of(instance, program)
+        self.work, self.response = new_workspace(program, instance.width, structure.recurs.size)
+        self.linear = new_linear(structure, program, instance.width)
+        self.stepping = self.work.stepping[0]
+        self.cost = 5 + program.size * instance.width // 5
+        self.last_modes: tuple[Any, Instance, Modes] | None = None
+
+    def set_problem(self, instance: Instance, times: Array, method: str, rtol: float) -> None:
+        """Take in what all the runs of one solve share."""
+        self.instance, self.times, self.method, self.floor = instance, times, method, 1.0
+        self.end = end = float(times[-1]) or 1e-100
+        self.start = start_of(instance)
+        self.signals = tabulate_signals(instance, self.program, end, rtol)
+        self.work.registers[:] = inputs.new_registers(instance, self.program, STAGES)
+        self.events = events_until(instance, end * (1 + SNAP))
+        sudden = [event.time for event in self.events]
+        self.stops = np.array(sorted({*self.signals.edges.tolist(), float(times[0]), *sudden}))
+        self.soonest = _soonest(times, [0.0, *self.signals.jumps.tolist(), *sudden])
+        self.is_fresh, self.is_reseeded = True, False
+        self.jumps = jumps_of(instance, self.signals)
+
+    def choose_memory(self, tolerance: float) -> None:
+        """The first call of a solve settles what ``"auto"`` means."""
+        if not self.is_fresh and self.memory.serves(tolerance):
+            return
+        try:
+            self.memory = (
+                self.cohort(tolerance) if self.method == "cohort" else self.modes(tolerance)
+            )
+        except NoModes:
+            if self.method != "auto":
+                raise
+            self.memory = self.cohort(tolerance)
+        self.method, self.is_fresh = self.memory.name, False
+
+    def cohort(self, tolerance: float) -> Cohort:
+        return Cohort(self.instance, self.program, self.start, self.signals, tolerance, self.floor)
+
+    def modes(self, tolerance: float) -> Modes:
+        """The last solve's modes if only rates have changed since, and else new ones."""
+        instance, start = self.instance, self.start
+        numbers = [*(array.tobytes() for array in start), *integral_origin(instance).flat]
+        key = [*map(id, instance.weights), *numbers, self.end, self.soonest, tolerance]
+        if self.last_modes is None or self.last_modes[0] != key:
+            modes = Modes(instance, self.program, start, self.end, tolerance, self.soonest)
+            # The instance is kept so that the ids in the key stay those of its weights.
+            self.last_modes = key, instance, modes
+        if self.jumps:
+            self.last_modes[2].withhold(self.jumps.withheld)
+        return self.last_modes[2]
+
+    def run(
+        self,
+        tolerance: float,
+        most_effort: float,
+        earlier: RunResult | None = None,
+        dt: float | None = None,
+    ) -> RunResult:
+        """One run, of at most this effort. An ``earlier`` one sets the scale of its errors."""
+        while True:
+            self.restart(tolerance, earlier, dt)
+            try:
+                self.step_to_end(most_effort)
+            except _TablesTooShallow:
+                self.floor = max(min(self.depth**2, self.stepping["deepest"]), self.depth**4)
+                self.floor = max(self.floor, _DEEPEST)
+                continue
+            except SolverError as error:
+                if self.jumps and not isinstance(error, IllPosed):
+                    self.jumps.check(
+                        self.work.stepping["time"], self.work.heads[None], _SINGULAR_IF_FAILED
+                    )
+                raise
+            if self.jumps and self.times[0] == 0:
+                self.record.values[0] = self.jumps.initial
+            trajectory = finish(
+                self.record,
+                self.program,
+                self.work.heads,
+                _FIXED_STEP_ACCURACY if dt else tolerance,
+            )
+            trajectory = trajectory._replace(jumps=tuple(self.transfers.jumped))
+            forced, first_step = self.stepping["ever_forced"], self.stepping["first_step"]
+            return RunResult(trajectory, self.effort(), bool(forced), first_step)
+
+    def restart(self, tolerance: float, earlier: RunResult | None, dt: float | None) -> None:
+        # With fixed steps the tolerance is only a safety net, and the tables must still be good.
+        self.choose_memory(_FIXED_STEP_ACCURACY if dt else tolerance)
+        end, memory = self.end, self.memory
+        stops = merged(self.stops, memory.stops, end) if memory.stops.size else self.stops
+        if stops is not self.work.stops:
+            self.work = self.work._replace(stops=stops)
+        work, first_step = self.work, dt or end * tolerance**0.5
+        memory.prepare(self.response)
+        self.record = new_record(self.instance, self.program, self.times)
+        settings = {
+            "end": end,
+            "tolerance": tolerance,
+            "newton": _FIXED_STEP_ACCURACY if dt else _NEWTON_SHARE,
+            "wanted": min(first_step, earlier.first_step / 4) if earlier else first_step,
+            "shortest": end * memory.finest * min(tolerance, 1e-3),
+            "brief": min(_BRIEF_OF_RUN * end, _BRIEF_OF_WAIT * self.soonest),
+            "longest": dt or end * tolerance**0.1,
+            "absolute_share": _KNOWN_SIZE if earlier else _UNKNOWN_SIZE,
+            "to_switch": math.inf,
+            "deepest": 1.0,
+        }
+        work.stepping[0] = tuple([settings.get(name, 0) for name in STEPPING.names or ()])
+        work.heads[:] = work.held[:] = start_state(self.program, self.start)
+        self.transfers = Transfers(self.instance, self.program, work, memory)
+        work.emptied.fill(False)
+        for stock in map(Stock._make, self.program.layout.stocks):
+            work.registers[stock.occupied], work.registers[stock.passing] = 0, 1
+        work.largest[:] = earlier.trajectory.size if earlier else 0
+        self.depth = memory.depth if memory.depth > _DEEPEST else 0.0
+        self.reseed_at, self.budget = math.inf, 1 + 10_000 // self.cost
+
+    def step_to_end(self, most_effort: float) -> None:
+        """Step from one instant at which people arrive all at once to the next."""
+        end, stops, events = self.end, self.work.stops, deque(self.events)
+        due = {0.0, end, *(min(event.time, end) for event in events)}
+        if self.memory.arrivals.size:
+            nearest = np.searchsorted(stops, self.memory.arrivals * (1 - 2 * SNAP))
+            due.update(stops[np.minimum(nearest, stops.size - 1)].clip(max=end).tolist())
+        if self.jumps:
+            due.update(self.jumps.times)
+        now, previous = 0.0, -1.0
+        with Progress("Solving", end) as progress:
+            for until in sorted(due.union(self.signals.jumps.tolist() if self.depth else ())):
+                while now < until:
+                    now = self.advance(min(until, self.reseed_at), most_effort)
+                    progress.update(now)
+                if self.jumps and until in self.jumps.times:
+                    self.transfers.jump(self.jumps, until)
+                if until in due:
+                    # Two times that differ by a rounding must not both let the same people out.
+                    if until - previous > 4 * SNAP * until:
+                        self.transfers.release(until)
+                    previous = until
+                    while events and min(events[0].time, end) <= until:
+                        self.transfers.apply(events.popleft(), until)
+                if self.depth and 0 < until < end and self.is_too_deep():
+                    raise _TablesTooShallow
+
+    def is_too_deep(self) -> bool:
+        """Whether a lineage, or its pressure, has fallen below what the tables hold."""
+        level = self.work.level
+        people = self.lineage_sizes() < self.depth * level["peak"]
+        return bool((people | (abs(level["pressure"]) < self.depth * level["peak_pressure"])).any())
+
+    def lineage_sizes(self) -> Array:
+        """By lineage and group."""
+        lineage = self.structure.lineage
+        members = np.equal.outer(np.arange(len(self.work.level)), lineage)
+        return np.asarray(members @ self.work.heads[: lineage.size])
+
+    def reseed(self, now: float) -> None:
+        """Give each lineage that underflowed, and may grow again, more people than it truly has.
+
+        If they never come to matter, nor would the true ones. If they do, the error shows
+        it, because the seed differs from run to run.
+        """
+        work = self.work
+        lineage, later = self.structure.lineage, self.signals.jumps > now
+        lost = work.level["underflowed"] & (self.structure.recurs | later.any())[:, None]
+        self.reseed_at = np.inf
+        if lost.any():
+            self.reseed_at = self.signals.jumps[later].min(initial=now + self.end / 16)
+        lost &= self.lineage_sizes() < _LOST
+        self.is_reseeded |= bool(lost.any())
+        for stay in np.flatnonzero(lineage >= 0).tolist():
+            self.transfers.seed(stay, lost[lineage[stay]] * _SEED * self.stepping["tolerance"], now)
+
+    def effort(self) -> int:
+        return int(self.stepping["attempts"] * self.cost + self.stepping["effort"] // 8)
+
+    def advance(self, until: float, most_effort: float) -> float:
+        """Take compiled steps for a slice of time, and return how far they came."""
+        instance, program, work = self.instance, self.program, self.work
+        began, attempts = time.monotonic(), self.stepping["attempts"]
+        status = self.memory.advance(
+            program.layout,
+            self.structure,
+            self.signals,
+            work,
+            self.response,
+            self.linear,
+            self.memory.arrays,
+            self.record,
+            until,
+            self.budget,
+        )
+        pace = int(self.stepping["attempts"] - attempts) / (time.monotonic() - began + 1e-6)
+        self.budget = 1 + int(min(pace * _SLICE, 10 * self.budget))
+        now = float(self.stepping["time"])
+        if self.stepping["deepest"] < self.depth:
+            raise _TablesTooShallow
+        if self.stepping["underflowed"] or now >= self.reseed_at:
+            self.stepping["underflowed"] = 0
+            self.reseed(now)
+        if self.jumps and self.stepping["attempts"] > _CREEPING:
+            # Rounding grows near a singularity, and the steps would creep towards it for long.
+            self.jumps.check(work.stepping["time"], work.heads[None], _SINGULAR_IF_CREEPING)
+        if status == control.FULL:
+            self.memory.grow()
+        elif status == control.EMPTIED:
+            self.transfers.clear_emptied()
+        elif status == control.SUSPECT:
+            inputs.examine(instance, program, now, work.registers, work.slack)
+        elif status == control.STUCK:
+            raise SolverError(
+                f"The solution cannot be continued past t = {now:.6g}: "
+                f"{inputs.culprit(instance, program, work.registers)}.",
+                "It blows up or is undefined there. Check that flow's rate, or end the run sooner."
+                + inputs.count_hint(instance),
+            )
+        elif now < self.end and self.effort() > most_effort:
+            raise TooLong(
+                f"The solver gave up at t = {now:.6g}, after {self.stepping['attempts']:,} steps: "
+                f"{inputs.culprit(instance, program, work.registers)}.",
+                "Look for a very fast rate or a kernel with very many jumps, raise rtol, "
+                f"or end the run sooner.{inputs.count_hint(instance)}",
+            )
+        return now
+
+
+def _soonest(times: Array, events: list[float]) -> float:
+    """The shortest wait from an event to an output, which the memory must be able to resolve."""
+    later = times.searchsorted([event * (1 + SNAP) for event in events], "right").tolist()
+    waits = [times[i] - event for i, event in zip(later, events, strict=True) if i < times.size]
+    return float(min(waits, default=math.inf))

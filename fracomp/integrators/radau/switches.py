@@ -1,0 +1,66 @@
+"""Finding where within a step a rate switches, as a ``max`` does, so that the step can end there.
+
+A switch happens where the difference of two registers changes sign. The nodes may all miss that,
+so each difference is followed as a polynomial.
+"""
+
+from fracomp.assembly.program import Layout
+from fracomp.integrators.radau.polynomials import first_root, to_powers
+from fracomp.integrators.radau.tableau import STAGES, TOP
+from fracomp.integrators.radau.workspace import Workspace
+from fracomp.support.jit import inlined, internal
+
+_ROUGH = 0.02
+"""A polynomial whose top coefficient is over this share of its range cannot place a root."""
+_NEAR_MISS = 3
+"""A turning point within so many top coefficients of 0 may hide two roots."""
+_FREE_HALVINGS = 100
+_ATTEMPTS_PER_HALVING = 8
+"""Rounding about a tie is rough on every scale, so halving a step in doubt is rationed."""
+
+
+@inlined
+def _difference(layout: Layout, work: Workspace, kink: int, lane: int) -> float:
+    return work.registers[layout.kinks[kink, 0], lane] - work.registers[layout.kinks[kink, 1], lane]
+
+
+@inlined
+def note_start(layout: Layout, work: Workspace) -> None:
+    """Keep each difference, while the registers hold the rates at the start of the step."""
+    for kink in range(work.sides.shape[0]):
+        for g in range(work.sides.shape[1]):
+            work.sides[kink, g] = _difference(layout, work, kink, g)
+
+
+@internal
+def share_before_switch(layout: Layout, work: Workspace, margin: float) -> float:
+    """The share of a solved step that comes before the first switch, or 1 if there is none.
+
+    A switch within the share ``margin`` of either end is passed over. In doubt, it returns a half.
+    """
+    if not margin < 0.5:
+        return 1.0
+    stepping, groups, share = work.stepping[0], work.sides.shape[1], 1.0
+    values, powers = work.scratch[0], work.scratch[1]
+    for kink in range(work.sides.shape[0]):
+        for g in range(groups):
+            values[0] = low = high = work.sides[kink, g]
+            top = 0.0
+            for i in range(STAGES):
+                values[i + 1] = _difference(layout, work, kink, i * groups + g)
+                low, high = min(low, values[i + 1]), max(high, values[i + 1])
+                top += TOP[i + 1] * (values[i + 1] - values[0])
+            comes_near_zero = max(low, -high) < 2 * (high - low)
+            if not comes_near_zero or low == high:
+                continue
+            to_powers(values, powers)
+            powers[0] += values[0]
+            root, nearest = first_root(powers, 2 * margin - 1, 1 - 2 * margin)
+            rough = abs(top) > _ROUGH * (high - low)
+            may_halve = stepping.doubts < _FREE_HALVINGS + stepping.attempts / _ATTEMPTS_PER_HALVING
+            if root < 1 and not rough:
+                share = min(share, (root + 1) / 2)
+            elif may_halve and (rough or nearest < _NEAR_MISS * abs(top)):
+                share = min(share, 0.5)
+                stepping.doubts += 1 / groups
+    return share
