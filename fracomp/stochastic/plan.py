@@ -10,6 +10,7 @@ from fracomp.derivation.guards import in_group
 from fracomp.derivation.history import start_of
 from fracomp.integrators.times import SNAP
 from fracomp.kernels import Pressure
+from fracomp.plan import plan
 from fracomp.stochastic import profiles
 from fracomp.stochastic.ages import Past, past_of
 from fracomp.stochastic.rates import Rates, lower_rates
@@ -70,13 +71,7 @@ class Plan(NamedTuple):
 
 def plan_of(instance: Instance, times: Array) -> Plan:
     system, end = instance.system, float(times[-1])
-    system.require_people("A simulation")
-    if system.has_operator:
-        raise ModelError(
-            "An ad hoc model has no individuals behind it: its derivatives were put in by hand, "
-            "and no waiting time gives them, so there is nobody to simulate.",
-            "Use fc.solve, or a constructive model such as ml_sir.",
-        )
+    plan(instance, "simulate")
     nodes = system.declaration.nodes
     initial = np.array(
         [
@@ -135,7 +130,8 @@ def plan_of(instance: Instance, times: Array) -> Plan:
 def _whole(instance: Instance, amounts: Array, what: str) -> Array:
     """A count such as ``0.07 * 100`` is whole but for rounding."""
     nearest = np.rint(amounts)
-    for group in np.flatnonzero(np.abs(amounts - nearest) > 1e-9 + 1e-15 * nearest).tolist():
+    if (fractional := np.abs(amounts - nearest) > 1e-9 + 1e-15 * nearest).any():
+        group = int(fractional.argmax())
         raise ModelError(
             f"{what} is {amounts[group]:.15g}{in_group(instance.evaluate, group)}, "
             "and a simulation needs whole people.",

@@ -10,7 +10,6 @@ from fracomp.derivation.primitives import Forcing, Start, integral_weights, prim
 from fracomp.integrators.l1.loop import ENTRANTS, HEADS, INCREMENTS
 from fracomp.kernels import PowerMemory
 from fracomp.support.arrays import Array
-from fracomp.support.errors import ModelError
 
 _SPACING = 0.3
 """Between the logarithms of the tail's rates, for the trapezoid rule."""
@@ -40,23 +39,12 @@ def all_rows(instance: Instance, start: Start, dt: float, steps: int) -> list[Ro
     return [_stay_rows(instance, start, index, dt, steps) for index in aging]
 
 
-def _plain_orders(instance: Instance, channel: int) -> Array:
-    """By group, the order of a channel's power law."""
-    weights = integral_weights(instance, channel)
-    if others := [weight for weight in weights if weight.plain_order is None]:
-        raise ModelError(
-            "The L1 scheme takes differences of a plain power-law memory, and "
-            f"{others[0].name} is more than that.",
-            "Leave out dt and method, so that the steps adapt.",
-        )
-    return np.array([weight.plain_order for weight in weights], float)
-
-
 def _equation_rows(instance: Instance, dt: float, steps: int) -> list[Rows]:
+    """The plan gives this scheme only equations whose weight is a plain power law."""
     rates = _tail_rates(steps)
     rows = []
     for channel in range(len(instance.system.stays) + len(instance.system.flows)):
-        orders = _plain_orders(instance, channel)[:, None]
+        orders = np.array([[weight.plain_order] for weight in integral_weights(instance, channel)])
         first = np.diff(np.arange(4.0) ** (1 - orders) * [0, 1, 1, 1])[None]
         gain = np.array([math.gamma(2 - order) * dt**order for order in orders[:, 0]])
         # (k + 1)^(1-α) - k^(1-α) is a multiple of ∫ x^(α-2) (1 - exp(-x)) exp(-k x) dx.
