@@ -87,11 +87,6 @@ class Instance:
         """The orders of the ``operators``."""
         return each(self.operators, lambda operator: operator.alpha)
 
-    def channel_operators(self) -> Array:
-        """The operators of the compartments, and then those by which the flows are counted."""
-        ends = [flow.target if flow.source is None else flow.source for flow in self.system.flows]
-        return np.concatenate([self.operators, self.operators[np.array(ends, dtype=int)]])
-
     def at_start(self, **leaves: Any) -> Evaluator:
         counts = dict(zip(self.system.compartments, self.initial, strict=True))
         return self.evaluate.at(**{"time": np.float64(0), "count": counts, **leaves})
@@ -245,7 +240,8 @@ def bind_weights(
     if moves and len(set(own := list(map(id, weights)))) > 1:
         for move in moves:
             targets, sources, _ = evaluate.contacts[move.matrix].links(evaluate.width)
-            for link in np.flatnonzero(np.take(own, targets) != np.take(own, sources)):
+            if (differs := np.take(own, targets) != np.take(own, sources)).any():
+                link = differs.argmax()
                 a, b = (evaluate.parameters.groups.labels[g[link]] for g in (sources, targets))
                 what = "kernel" if term.profile is None else "infectivity by age"
                 raise ModelError(
@@ -289,7 +285,8 @@ def bind_operators(system: System, evaluate: Evaluator, initial: Array) -> Array
     ad_hoc = system.declaration.ad_hoc
     if ad_hoc is None:
         return np.full((len(orders), evaluate.width), ORDINARY, object)
-    for compartment, group in np.argwhere(~((orders > 0) & (orders <= 1))):
+    if not (valid := (orders > 0) & (orders <= 1)).all():
+        compartment, group = np.argwhere(~valid)[0]
         raise ModelError(
             f"Node {system.compartments[compartment]!r}: the order {ad_hoc.order} is "
             f"{orders[compartment, group]:g}{in_group(evaluate, group)}.",

@@ -59,8 +59,8 @@ def start_of(instance: Instance) -> Start:
             "The ages that the histories ask for depend on one another, and do not settle.",
             "Use history='new' on a compartment that is both infectious and infected.",
         )
-    for refusal in refusals:
-        raise refusal
+    if refusals:
+        raise refusals[0]
     return start
 
 

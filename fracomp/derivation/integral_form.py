@@ -64,11 +64,6 @@ class IntegralWeight:
     """Whether the equation counts the people who took a flow. Decay does not undo a move."""
 
     @property
-    def name(self) -> str:
-        """What the user calls it, for a message."""
-        return type(self._operator).__name__
-
-    @property
     def instantaneous(self) -> float:
         return self._operator.instantaneous()
 

@@ -102,7 +102,8 @@ def _complete(
                         count += values[index, c, g]
                     counts[index, compartment, g] = count
                 else:
-                    for member in members_of(record, g):
+                    low, high = record.first_member[g], record.first_member[g + 1]
+                    for member in record.members[low:high]:
                         count += counts[index, compartment, member]
                 first, largest = first if index else count, max(largest, abs(count))
                 if count > peak:
@@ -127,12 +128,6 @@ def _count(starts: Array, channels: Array, compartment: int, g: int) -> float:
 
 
 @inlined
-def members_of(record: Record, column: int) -> Array:
-    """The groups that one column of the peaks sums over."""
-    return record.members[record.first_member[column] : record.first_member[column + 1]]
-
-
-@inlined
 def raise_peak(record: Record, compartment: int, column: int, height: float, time: float) -> None:
     if height > record.peak[compartment, column]:
         record.peak[compartment, column], record.peak_time[compartment, column] = height, time
@@ -144,7 +139,7 @@ def note_peaks(record: Record, starts: Array, channels: Array, time: float) -> N
     for compartment in range(starts.size - 1):
         for g in range(record.peak.shape[1]):
             value = 0.0
-            for member in members_of(record, g):
+            for member in record.members[record.first_member[g] : record.first_member[g + 1]]:
                 value += _count(starts, channels, compartment, member)
             raise_peak(record, compartment, g, value, time)
 

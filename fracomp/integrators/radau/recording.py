@@ -7,7 +7,7 @@ from fracomp.integrators.radau.polynomials import highest_point, to_powers, with
 from fracomp.integrators.radau.tableau import STAGES
 from fracomp.integrators.radau.workspace import Workspace
 from fracomp.integrators.times import SNAP
-from fracomp.integrators.trajectory import Record, members_of, raise_peak
+from fracomp.integrators.trajectory import Record, raise_peak
 from fracomp.support.arrays import Array
 from fracomp.support.jit import inlined, internal
 
@@ -63,9 +63,10 @@ def _note_peaks(layout: Layout, work: Workspace, record: Record) -> None:
     stepping, values, powers = work.stepping[0], work.scratch[0], work.scratch[1]
     for compartment in range(layout.first_stay.size - 1):
         for column in range(record.peak.shape[1]):
+            members = record.members[record.first_member[column] : record.first_member[column + 1]]
             values[:] = 0
             for c in range(layout.first_stay[compartment], layout.first_stay[compartment + 1]):
-                for g in members_of(record, column):
+                for g in members:
                     _add_channel(work, c, g, values)
             share, height = highest_point(values, powers, record.peak[compartment, column])
             raise_peak(record, compartment, column, height, stepping.time + share * stepping.step)
