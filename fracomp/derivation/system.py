@@ -133,10 +133,6 @@ class System:
         """The flows that take a set number of people from a compartment."""
         return [flow for flow in self.flows if flow.counted]
 
-    def has_past(self, compartment: int) -> bool:
-        """Whether its initial people entered before time 0, and so have weights of their own."""
-        return self.declaration.nodes[compartment].history is not None
-
     def numbers_in(self, stay: int, terms: Iterable[int] = ()) -> list[Expr]:
         """The expressions in a stay's kernel, and in the profiles of some of its terms."""
         holders = [self.stays[stay].kernel, *(self.terms[term].profile for term in terms)]

@@ -17,14 +17,7 @@ WORDS |= {"history", "histories", "counted"}
 # "Move" is also a plain verb, and "count" a head count, so these must match a whole name.
 NAMES = {"move", "moves", "Move", "net_moves", "moving_stays", "has_past"}
 
-NOT_YET = {
-    "integrators/grid/discounts.py",
-    "integrators/grid/refinement.py",
-    "integrators/grid/spacing.py",
-    "integrators/grid/step.py",
-    "integrators/grid/weights.py",
-    "integrators/solution_map.py",
-}
+NOT_YET = {"integrators/solution_map.py", "integrators/grid/refinement.py"}
 """Files that still name a feature."""
 
 
