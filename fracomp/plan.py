@@ -167,14 +167,6 @@ _SEPARATE_GROUPS = {
         "Ask for r0 or the instantaneous reproduction number, or solve the model.",
     )
 }
-_AGELESS_MOVES = {
-    "moving ages": Refusal(
-        "{found}: people keep their time in the stay as they move between groups, and the "
-        "stability of an equilibrium is not computed for such moves.",
-        "Use final_size for the state that the model reaches, or leave that compartment out of "
-        "the moves.",
-    )
-}
 _SMOOTH_FLOWS = {
     "count": Refusal(
         "{found} has a count, which stops when its source runs out, and this analysis needs "
@@ -200,8 +192,8 @@ PURPOSES = {
     "r0": Purpose("network", _PEOPLE | _INFECTION),
     "instantaneous number": Purpose("network", _PEOPLE | _INFECTION),
     "case number": Purpose("network", _PEOPLE | _SEPARATE_GROUPS | _INFECTION | _CASES),
-    "equilibria": Purpose("network", _PEOPLE | _AGELESS_MOVES),
-    "bifurcation": Purpose("network", _PEOPLE | _AGELESS_MOVES),
+    "equilibria": Purpose("network", _PEOPLE),
+    "bifurcation": Purpose("network", _PEOPLE),
     "final_size": Purpose("network", _PEOPLE),
     "symbolic": Purpose("network", _PEOPLE | _SEPARATE_GROUPS | _SMOOTH_FLOWS),
     "audit": Purpose("auto", {}),

@@ -481,15 +481,16 @@ def _still_changing(network: Network, end: float, tolerance: float) -> bool:
     if network.system.counted:
         everywhere = np.ones(network.supplied.shape, dtype=bool)
         network = network.in_regime(Regime(stocked=everywhere, empty=~everywhere))
+    moves = network.moves_with_ages(times[:, None], sums).values()
     return any(
         np.any(np.abs(rates[1:] - rates[-1]) > tolerance * rates.max(axis=0))
-        for rates in network.rates(times[:, None], sums)
+        for rates in (*network.rates(times[:, None], sums), *map(np.abs, moves))
     )
 
 
 def _time_scale(network: Network) -> float:
     """The longest of the typical stays."""
-    hazard = network.rates(0.0, network.typical())[1].ravel()
+    hazard = network.total_hazard(0.0, network.typical()).ravel()
     heads = [transform for row in network.transforms[: network.stays] for transform in row]
     speeds = hazard + [0.0 if head.weight.kernel is None else head.rate for head in heads]
     return 1 / float(speeds[speeds > 0].min()) if (speeds > 0).any() else 1.0

@@ -2,7 +2,7 @@
 
 With hazards ``Λ`` and moves ``M``, the share of the entrants to group j who are in group i at age
 ``a`` is ``φ(a) exp((M − Λ) a)[i, j]``. So each Laplace transform ``ĝ(λ)`` becomes the matrix
-function ``ĝ(Λ − M)``. That matrix is often defective, as for ageing, so it is not diagonalised.
+function ``ĝ(Λ − M)``. That matrix is often defective, as for ageing, so modes alone will not do.
 """
 
 from collections.abc import Iterator
@@ -13,6 +13,7 @@ from numpy.polynomial import legendre
 
 from fracomp.analysis import matrices
 from fracomp.analysis.laplace import LaplaceTransform
+from fracomp.analysis.modes import contour_modes, eigen_modes
 from fracomp.analysis.network import Network
 from fracomp.declaration.evaluation import Evaluator
 from fracomp.kernels import Outflow
@@ -23,6 +24,11 @@ MOST_JOINED = 500
 _NODES = legendre.leggauss(24)[0]
 _TO_LAGRANGE = np.linalg.inv(legendre.legvander(_NODES, _NODES.size - 1))
 _MOST_DOUBLINGS = 90
+_CONTOUR_NODES, _MOST_ENTRIES = (64, 256), 20_000_000
+# Terms this many times their sum leave it the 12 digits that Newton's method needs.
+_MOST_CANCELLATION = 1e4
+# The error of a contour is about the square of that of every other node.
+_HALF_RULE = 1e-6
 
 
 class Yield(NamedTuple):
@@ -66,11 +72,68 @@ def yields_of(network: Network, evaluate: Evaluator, s: Array, wanted: Array) ->
             own = whole[groups][:, groups].toarray()
             for index in sums.tolist():
                 transform = network.transforms[index][groups[0]]
-                found = _transformed(transform, own, s[network.owner[index], groups])
+                found = transform_at_matrix(transform, own, s[network.owner[index], groups])
                 yield Yield(index, groups, *found)
 
 
-def _transformed(transform: LaplaceTransform, moves: Array, s: Array) -> tuple[Array, bool]:
+def joined_sets(moves: Array) -> list[Array]:
+    """The sets of two or more groups that a matrix of moves joins, in any of its states."""
+    links = (moves != 0).reshape(-1, *moves.shape[-2:]).any(axis=0)
+    return [groups for groups in matrices.strong_components(links | links.T) if groups.size > 1]
+
+
+def steady_sums(network: Network, time: float, sums: Array, inflow: Array, hazard: Array) -> Array:
+    """``ĝ(Λ − M) q`` for the sums of people who move with their ages, and nan for the others."""
+    found = np.full(sums.shape, np.nan)
+    for stay, moves in network.moves_with_ages(time, sums).items():
+        for groups in joined_sets(moves):
+            size = groups.size
+            # Most states of a search share their hazards, so each matrix is transformed once.
+            arrivals = moves[..., groups[:, None], groups] * (1 - np.eye(size))
+            both = np.concatenate([arrivals, hazard[..., stay, groups][..., None, :]], axis=-2)
+            both = both.reshape(-1, size + 1, size)
+            distinct, place = np.unique(both, return_inverse=True, axis=0)
+            for index in np.flatnonzero(network.owner == stay):
+                transform = network.transforms[index][groups[0]]
+                yields = _yields_in_states(transform, distinct[:, :-1], distinct[:, -1])
+                yields = yields[place].reshape(arrivals.shape)
+                entrants = inflow[..., stay, groups][..., None, :]
+                found[..., index, groups] = matrices.multiply(yields, entrants).sum(axis=-1)
+    return found
+
+
+def _yields_in_states(transform: LaplaceTransform, moves: Array, hazards: Array) -> Array:
+    """``ĝ(Λ − M)`` in each state, or inf where a search has made the rates invalid.
+
+    Modes serve all the states at once, and a quadrature serves those in which they lose digits.
+    """
+    found = np.full(moves.shape, np.inf)
+    rates = np.concatenate([moves, hazards[:, None]], axis=1)
+    pending = np.flatnonzero((np.isfinite(rates) & (rates >= 0)).all(axis=(1, 2)))
+    reached = matrices.reachability(moves[pending].any(axis=0))
+    identity = np.eye(len(reached))
+    # A transform with no formula costs too much at the many nodes of a contour.
+    for nodes in (None, *_CONTOUR_NODES) if transform.closed else (None,):
+        if not 1 < pending.size <= _MOST_ENTRIES / (identity.size * (nodes or len(identity))):
+            break
+        matrix = identity * rates[pending].sum(axis=1)[:, None] - moves[pending]
+        modes = eigen_modes(matrix) if nodes is None else contour_modes(transform, matrix, nodes)
+        terms = modes.terms(transform) * reached
+        total = terms.sum(axis=1).real
+        sound = np.abs(terms).sum(axis=1) <= _MOST_CANCELLATION * total
+        if nodes is not None:
+            sound &= np.abs(2 * terms[:, ::2].sum(axis=1) - total) <= _HALF_RULE * total
+        done = (sound & np.isfinite(total)).all(axis=(1, 2))
+        found[pending[done]], pending = total[done], pending[~done]
+    for state in pending:
+        if moves[state].any():
+            found[state] = transform_at_matrix(transform, moves[state], hazards[state])[0]
+        else:
+            found[state] = np.diag(transform.real(hazards[state]))
+    return found
+
+
+def transform_at_matrix(transform: LaplaceTransform, moves: Array, s: Array) -> tuple[Array, bool]:
     """``ĝ(diag(s) − M)``, from the hazards of ``moves`` off the diagonal."""
     leaving, least = moves.sum(axis=0), float(s.min())
     if transform.exponential:

@@ -82,6 +82,8 @@ class Transfer(NamedTuple):
     """By the group that is left."""
     destinations: Array
     """The share of those who leave each group (column) that arrives in each group (row)."""
+    keeps_age: bool = False
+    """Whether it moves people who have ages, and so goes on with their stay."""
 
 
 class Network:
@@ -171,18 +173,16 @@ class Network:
         return found
 
     def transfers(self, evaluate: Evaluator, sums: Array) -> list[Transfer]:
-        """The moves between groups, and the counts of the regime.
-
-        A move starts a new stay here, which is exact only for people who have no ages.
-        """
-        found = []
+        """The moves between groups, and the counts of the regime."""
+        found, aged = [], self.home[self.system.moving_stays]
         for compartment, rate, matrix in self._group_moves:
             leaving = matrix.sum(axis=0)
             hazard = evaluate(rate) * leaving
             if self.regime is not None:
                 hazard = hazard * ~self.regime.empty[compartment]
             destinations = matrix / np.where(leaving > 0, leaving, 1.0)
-            found.append(Transfer(compartment, compartment, hazard, destinations))
+            keeps_age = compartment in aged
+            found.append(Transfer(compartment, compartment, hazard, destinations, keeps_age))
         if self.regime is not None:
             with np.errstate(all="ignore"):
                 per_head = np.where(self.regime.stocked, 1 / self.heads(sums), self.regime.empty)
@@ -192,6 +192,18 @@ class Network:
                         evaluate(self.smooth(flow.rate or ZERO)) * per_head[..., flow.source, :]
                     )
                     found.append(Transfer(flow.source, flow.target, hazard, np.eye(self.width)))
+        return found
+
+    def moves_with_ages(self, time: Any, sums: Array) -> dict[int, Array]:
+        """By stay, the matrix ``M`` of the moves that keep an age. Its columns sum to 0."""
+        found: dict[int, Array] = {}
+        if self.system.moving_stays:
+            shape = (*sums.shape[:-2], self.width, self.width)
+            for move in self.transfers(self.at_sums(time, sums), sums):
+                if move.keeps_age:
+                    matrix = (move.destinations - np.eye(self.width)) * move.hazard[..., None, :]
+                    for stay in self.system.stays_of[move.source]:
+                        found[stay] = found.get(stay, np.zeros(shape)) + matrix
         return found
 
     def joined_groups(self, time: float, present: Array) -> list[tuple[int, Array, Array]]:
@@ -213,6 +225,14 @@ class Network:
             for population, own in enumerate(links)
             for groups in matrices.strong_components(own | own.T)
         ]
+
+    def mixing_groups(self, time: float, compartment: int) -> list[Array]:
+        """The sets of groups in which a compartment's people reach each other in every state."""
+        links = np.zeros((self.width, self.width), dtype=bool)
+        for source, rate, matrix in self._group_moves:
+            if source == compartment and not self.reads([rate]):
+                links |= matrix * self.at_sums(time, self.typical())(rate) > 0
+        return matrices.strong_components(links)
 
     def _gathered(
         self, values: list[Expr], ends: list[int | None]
@@ -283,7 +303,10 @@ class Network:
         return result
 
     def rates(self, time: Any, sums: Array, factor: Any = 1.0) -> tuple[Array, Array]:
-        """The inflow ``q`` and hazard ``λ`` of each stay. ``factor`` multiplies all infections."""
+        """The inflow ``q`` and hazard ``λ`` of each stay. ``factor`` multiplies all infections.
+
+        The ``moves_with_ages`` neither start a stay nor end one, so they are left out.
+        """
         evaluate, lead = self.at_sums(time, sums), sums.shape[:-2]
 
         def total(parts: tuple[list[Expr], list[Expr]]) -> Array:
@@ -294,6 +317,8 @@ class Network:
         if self.regime is not None:
             hazard = np.where(self.regime.empty, 0.0, hazard)
         for transfer in self.transfers(evaluate, sums):
+            if transfer.keeps_age:
+                continue
             with np.errstate(invalid="ignore"):
                 leaving = transfer.hazard * self.heads(sums)[..., transfer.source, :]
             inflow, hazard = (part.astype(leaving.dtype) for part in (inflow, hazard))
@@ -301,6 +326,13 @@ class Network:
             hazard[..., transfer.source, :] += transfer.hazard
         shares = self.table(evaluate, self.shares, lead)
         return inflow[..., self.home, :] * shares, hazard[..., self.home, :]
+
+    def total_hazard(self, time: Any, sums: Array) -> Array:
+        """The hazard of leaving each stay in each group, by any move too."""
+        hazard = self.rates(time, sums)[1]
+        for stay, moves in self.moves_with_ages(time, sums).items():
+            hazard[..., stay, :] -= moves.diagonal(axis1=-2, axis2=-1)
+        return hazard
 
     def tangents(self, time: float, sums: Array, directions: Array) -> tuple[Array, Array]:
         """The changes of ``rates`` at ``sums``, by flat stay and by row of ``directions``."""

@@ -5,17 +5,21 @@ A sum with weight g, in a stay with inflow q and hazard λ, answers a disturbanc
     δG = ĝ(λ + z) δq − q (ĝ(λ) − ĝ(λ + z))/z δλ.
 
 For an exponential weight that is an ordinary equation, and it is kept as one, free of poles.
+moving_ages.py has the answer for people who keep their age as they move between groups.
 
 Newton's method proposes roots. The argument principle counts those right of a line, so a root is
 accepted only when none lies beyond it, and stability never rests on a search that found nothing.
 """
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
 
 from fracomp.analysis import matrices
 from fracomp.analysis.laplace import LaplaceTransform, OperatorSymbol
+from fracomp.analysis.moves import joined_sets
+from fracomp.analysis.moving_ages import MovingSum
 from fracomp.analysis.network import STEP, Network
 from fracomp.analysis.supports import species
 from fracomp.operators import each, refuse_ill_posed
@@ -23,7 +27,7 @@ from fracomp.support.arrays import Array
 from fracomp.support.errors import ModelError, SolverError
 from fracomp.support.progress import Progress
 
-_MOST_POINTS = 200_000
+_MOST_POINTS, _FEWER_POINTS = 200_000, 10_000
 
 
 class _Equation(NamedTuple):
@@ -41,6 +45,17 @@ class _PopulationTotal(NamedTuple):
     rate: float
 
 
+class _Moves(NamedTuple):
+    """What the moves of people with ages add to the equations of all the flat sums."""
+
+    ordinary: Array
+    """The slopes of what the moves add to each sum in a unit of time."""
+    feeds: Array
+    """Which sum (column) disturbs which (row) by way of a move."""
+    sums: list[tuple[Array, MovingSum]]
+    """Those with no ordinary equation, each with its flat index in every joined group."""
+
+
 class CharacteristicMatrix:
     """Δ(z) for one part, with the roots of total populations divided out."""
 
@@ -51,7 +66,10 @@ class CharacteristicMatrix:
         inflow: Array,
         hazard: Array,
         totals: list[_PopulationTotal],
+        moves: _Moves,
+        members: Array,
     ) -> None:
+        """``members`` are the flat indices of the sums whose equations are the ``rows``."""
         self.rows, self.inflow, self.hazard, self.totals = rows, inflow, hazard, totals
         self.symbol = symbol
         forms = [row.transform.exponential for row in rows]
@@ -59,8 +77,17 @@ class CharacteristicMatrix:
         self.height, rates = np.array([form or (0.0, 0.0) for form in forms]).T
         self.decay = rates + [row.hazard for row in rows]
         self.value = np.array([row.value for row in rows])
+        self.members = members
+        self.moved = moves.ordinary[np.ix_(members, members)] * self.ordinary[:, None]
+        self.moving = [(own, one) for own, one in moves.sums if np.isin(own, members).any()]
+        self.scalar = ~self.ordinary
+        """The rows with a memory that stays in one group."""
+        for own, _ in self.moving:
+            self.scalar &= ~np.isin(members, own)
         memory = [row for row, form in zip(rows, forms, strict=True) if form is None]
-        edges = [(row.transform.edge - row.hazard, row.transform.closed) for row in memory]
+        scalar = itertools.compress(rows, self.scalar)
+        edges = [(row.transform.edge - row.hazard, row.transform.closed) for row in scalar]
+        edges += [(one.edge, False) for _, one in self.moving]
         edges += [(symbol.edge, True)]
         self.edge = max((edge for edge, _ in edges), default=-np.inf)
         """The rightmost point of the real axis at which Δ is not analytic, or not known."""
@@ -81,7 +108,7 @@ class CharacteristicMatrix:
     def jacobian(self) -> Array:
         """Of the ordinary equations."""
         driven = self.height[:, None] * self.inflow - self.value[:, None] * self.hazard
-        return driven - np.diag(self.decay)
+        return driven + self.moved - np.diag(self.decay)
 
     def eigenvalues(self) -> Array:
         """Of the Jacobian, if every equation is ordinary, with no imaginary part below 0."""
@@ -104,14 +131,19 @@ class CharacteristicMatrix:
         gain = np.tile(self.height.astype(complex), (z.size, 1))
         loss = np.tile(self.value.astype(complex), (z.size, 1))
         known: dict[tuple[LaplaceTransform, float], tuple[Array, Array]] = {}
-        for index in np.flatnonzero(~self.ordinary):
+        for index in np.flatnonzero(self.scalar):
             row = self.rows[index]
             if (key := (row.transform, row.hazard)) not in known:
                 known[key] = _responses(row.transform, row.hazard, z)
             gain[:, index] = known[key][0]
             loss[:, index] = row.inflow * known[key][1]
         feedback = gain[:, :, None] * self.inflow - loss[:, :, None] * self.hazard
-        return diagonal, feedback + self.at_once
+        for own, one in self.moving:
+            groups = np.flatnonzero(np.isin(own, self.members))
+            feedback[:, self.members.searchsorted(own[groups])] = one.feedback(
+                z, groups, self.members
+            )
+        return diagonal, feedback + (self.at_once + self.moved)
 
     def _chunks(self, z: Array) -> list[Array]:
         return np.array_split(z, min(z.size, 1 + z.size * len(self.rows) ** 2 // 1_000_000))
@@ -202,6 +234,8 @@ def linearise(
         if stay.flow is not None
     }
     losses = values[:heads, None] * dhazard + hazard[:, None] * np.eye(heads, size)
+    moves = _linearise_moves(network, time, sums, basis, dq, dhazard)
+    losses -= moves.ordinary[:heads]
     for head, term in outflow.items():
         losses[head] += basis[:, term]
 
@@ -234,7 +268,7 @@ def linearise(
                 found.append(_PopulationTotal(mine.astype(float), row, rate))
         return found
 
-    feeds = (dq[owner] != 0) | ((dhazard[owner] != 0) & (values != 0)[:, None])
+    feeds = (dq[owner] != 0) | ((dhazard[owner] != 0) & (values != 0)[:, None]) | moves.feeds
     linked = (feeds | (owner[:, None] == owner)) & kept & kept[:, None]
     # A sum that nothing reads adds a root only if it is ordinary, and that is the population's own
     # if people leave it by death alone.
@@ -258,11 +292,40 @@ def linearise(
             ]
             within = np.ix_(stays, members)
             if rows:
+                symbol = network.symbol.of(stays)
                 found.append(
                     CharacteristicMatrix(
-                        rows, network.symbol.of(stays), dq[within], dhazard[within], conserved
+                        rows, symbol, dq[within], dhazard[within], conserved, moves, members
                     )
                 )
+    return found
+
+
+def _linearise_moves(
+    network: Network, time: float, sums: Array, basis: Array, dq: Array, dhazard: Array
+) -> _Moves:
+    """``dq`` and ``dhazard`` are the slopes of the rates along the rows of ``basis``."""
+    size, width = sums.size, network.width
+    found = _Moves(np.zeros((size, size)), np.zeros((size, size), dtype=bool), [])
+    if not network.system.moving_stays:
+        return found
+    inflow, hazard = network.rates(time, sums)
+    disturbed = network.moves_with_ages(time, sums + 1j * STEP * basis.reshape(size, *sums.shape))
+    for stay, whole in network.moves_with_ages(time, sums).items():
+        for groups in joined_sets(disturbed[stay]):
+            moves, heads = whole[np.ix_(groups, groups)], stay * width + groups
+            d_moves = np.moveaxis(disturbed[stay].imag[:, groups[:, None], groups], 0, -1) / STEP
+            d_matrix = np.eye(groups.size)[..., None] * dhazard[heads] - d_moves
+            direct = (dq[heads] != 0) | (d_matrix[:, sums[stay, groups] != 0] != 0).any(axis=1)
+            for index in np.flatnonzero(network.owner == stay):
+                own, transform = index * width + groups, network.transforms[index][groups[0]]
+                found.ordinary[own] = moves @ basis[:, own].T + sums[index, groups] @ d_moves
+                if transform.exponential:
+                    found.feeds[own] = found.ordinary[own] != 0
+                    continue
+                found.feeds[own] = matrices.reachability(moves) @ direct
+                steady = hazard[stay, groups], inflow[stay, groups]
+                found.sums.append((own, MovingSum(transform, moves, *steady, dq[heads], d_matrix)))
     return found
 
 
@@ -364,7 +427,7 @@ class _RootSearch:
             if line <= block.floor + self.small or line < -64 * block.fastest:
                 return None
             line, stride = max(line - stride, block.floor + self.small), 4 * stride
-            if (count := self.count(line, _MOST_POINTS // 20)) is None:
+            if (count := self.count(line, _FEWER_POINTS)) is None:
                 return None
         return self.rightmost(line, self.clear, None, count)
 
@@ -383,7 +446,9 @@ class _RootSearch:
                 break
             else:
                 line = (low + high) / 2 if high < np.inf else 4 * abs(low) + self.block.fastest
-            beyond = self.count(line)
+            # Once stability is known, the costly points of moving sums would only name the root.
+            hurried = self.block.moving and low < 0 and high <= self.small
+            beyond = self.count(line, _FEWER_POINTS if hurried else _MOST_POINTS)
             if beyond is None:
                 if low < 0 and high <= self.small:
                     return None  # It is stable, but no root can be shown to lead.

@@ -19,6 +19,7 @@ import numpy as np
 
 from fracomp.analysis import matrices
 from fracomp.analysis.harvests import harvests
+from fracomp.analysis.moves import steady_sums
 from fracomp.analysis.network import Network, NetworkBatch, Regime
 from fracomp.analysis.newton import newton
 from fracomp.analysis.next_generation import NextGeneration
@@ -146,10 +147,11 @@ def extinctions_of(network: Network, time: float, never: Array | None) -> tuple[
     # Where births replace deaths whatever the state, the initial people set the total.
     kept = balanced(network, np.array([time]), np.ones(network.shape))
     units = [
-        network.stays_in(lines[c]) & (groups == group)
+        network.stays_in(lines[c]) & np.isin(groups, together)
         for members, row in zip(network.populations, kept, strict=True)
         for c in sorted(lines.keys() & members)
-        for group in np.flatnonzero(~row)
+        for together in network.mixing_groups(time, c)
+        if not row[together].all()
     ]
     if len(units) > _MOST_SPECIES:
         return [none], False
@@ -276,13 +278,27 @@ class SteadyStateEquations:
         self.fixed[: network.stays].flat[:] = np.nan_to_num(where.resting, posinf=0.0)
         self.free = where.flowing.reshape(network.stays, -1)[network.owner]
         self.harvests = harvests(network, time)
-        hazard = network.rates(time, network.typical() * self.free + self.fixed)[1]
-        yields = network.transformed(hazard, self.free)
+        typical = network.typical() * self.free + self.fixed
+        yields = network.transformed(network.total_hazard(time, typical), self.free)
         self.free &= yields > 0
         # A stay of infinite mean is given a vanishing hazard, and the limit is taken.
         self.endless = np.isinf(yields[: network.stays])
+        self._refuse_endless_moves(typical)
         self.floor = 1e-200
         self.sick = network.infected[network.home[network.owner], None]
+
+    def _refuse_endless_moves(self, sums: Array) -> None:
+        network = self.network
+        if not network.system.moving_stays:
+            return
+        held = steady_sums(network, self.time, sums, *network.rates(self.time, sums))
+        endless = (np.isinf(held) & self.free)[: network.stays].any(axis=1)
+        if endless.any():
+            raise ModelError(
+                f"{network.system.stays[endless.argmax()].place} has an infinite mean and no "
+                "other way out, and its people move between groups. Their limit is not computed.",
+                "Add a death rate, or temper the kernel.",
+            )
 
     def sums(self, logs: Array) -> Array:
         sums = np.broadcast_to(self.fixed, (*logs.shape[:-1], *self.free.shape)).copy()
@@ -375,7 +391,11 @@ class SteadyStateEquations:
             if self.harvests.any():  # As a hazard, a harvest leaves an inflow with a logarithm.
                 inflow, heads = inflow + self.harvests, sums[..., : network.stays, :]
                 hazard = hazard + matrices.multiply(self.harvests, 1 / heads)
-            kept = (inflow[..., network.owner, :] * self._yields(hazard))[..., self.free]
+            kept = inflow[..., network.owner, :] * self._yields(hazard)
+            if network.system.moving_stays:
+                moved = steady_sums(network, self.time, sums, inflow, hazard)
+                kept = np.where(np.isnan(moved), kept, moved)
+            kept = kept[..., self.free]
             flat = sums.reshape(*logs.shape[:-1], -1)
             totals = [flat[..., own].sum(-1, keepdims=True) / size for own, size in self.totals]
             return np.log(np.concatenate([kept / sums[..., self.free], *totals], axis=-1))
@@ -392,7 +412,7 @@ class SteadyStateEquations:
         sums = size * network.typical(seed) * np.where(self.sick, prevalence, 1.0)
         sums[: network.stays][network.empty_stays] = _HALF_SERVED
         sums = sums * self.free + self.fixed
-        yields = self._yields(network.rates(self.time, sums)[1])
+        yields = self._yields(network.total_hazard(self.time, sums))
         with np.errstate(all="ignore"):
             return np.log(sums[network.owner] * (yields / yields[network.owner]))[self.free]
 

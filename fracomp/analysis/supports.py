@@ -16,6 +16,9 @@ from fracomp.analysis.time_dependence import sample_times
 from fracomp.support.arrays import Array
 from fracomp.support.errors import ModelError
 
+# A clock whose chance of ringing is above this always rings, but for the error of a quadrature.
+_SURE = 1 - 1e-8
+
 
 class NotIsolated(ModelError):
     """The equations alone do not fix the equilibria."""
@@ -35,7 +38,11 @@ class Support(NamedTuple):
 
 
 def markov_chain(network: Network, time: float, sums: Array) -> tuple[Array, Array, Array]:
-    """The chance that each stay (column) leads to each other, to death, and to no move at all."""
+    """The chance that each stay (column) leads to each other, to death, and to no move at all.
+
+    A move starts the clock again here. For people who keep their age as they move, the chain
+    therefore shows where they can go, but not with what chance.
+    """
     system, stays, groups = network.system, network.stays, np.arange(network.width)
     evaluate = network.at_sums(time, sums)
     transfers, occupied = network.transfers(evaluate, sums), ~network.empty_stays
@@ -58,6 +65,9 @@ def markov_chain(network: Network, time: float, sums: Array) -> tuple[Array, Arr
         for transfer in (one for one in transfers if one.source == stay.compartment):
             with np.errstate(invalid="ignore"):
                 arriving = transfer.destinations * transfer.hazard * by_hazard
+            if transfer.keeps_age:
+                moves[s, :, s, :] += arriving
+                continue
             for target in system.stays_of[transfer.target]:
                 moves[target, :, s, :] += arriving * shares[target, :, None]
         for index, flow in enumerate(system.flows):
@@ -184,6 +194,8 @@ def _support(network: Network, time: float, absent: Array, scale: float) -> Supp
             break
         present = present & lasting
 
+    if network.system.moving_stays:
+        _refuse_shares_by_age(network, leads, start, dies, [c for c in closed if not fed[c[0]]])
     resting, totals = np.where(flowing, 0.0, ending), []
     other = _endings(
         *markov_chain(network, time, scale * network.typical(1) * mask)[::2], closed, start
@@ -220,6 +232,29 @@ def _support(network: Network, time: float, absent: Array, scale: float) -> Supp
         return None
     totals = [(own[holds_people[own]], size) for own, size in totals]
     return Support(flowing, resting, totals, bool(isolated), absent)
+
+
+def _refuse_shares_by_age(
+    network: Network, leads: Array, start: Array, dies: Array, ends: list[Array]
+) -> None:
+    """Refuse if a stay with moves decides which share of the initial people comes to each end."""
+    reached = leads[:, start > 0].any(axis=1)
+    fates = sum((leads[members[0]].astype(int) for members in ends), np.zeros(start.size, int))
+    decides = (fates > 0) & (fates + leads[dies > 0].any(axis=0) > 1)
+    for stay in network.system.moving_stays:
+        own = network.system.stays[stay]
+        for group in np.flatnonzero(reached.reshape(network.stays, -1)[stay]):
+            index = stay * network.width + group
+            may_stay = False
+            if own.flow is not None:
+                clock = network.transforms[network.stays + own.terms[0]][group]
+                may_stay = bool(clock.real(np.zeros(())) < _SURE)
+            if decides[index] or (may_stay and not dies[index]):
+                raise NotIsolated(
+                    f"{own.place}: where the initial people end depends on their time in this "
+                    "stay, which they keep as they move between groups. That is not computed.",
+                    "Use final_size, or solve the model.",
+                )
 
 
 def _stays_of(network: Network, population: int, groups: Array) -> Array:

@@ -231,6 +231,8 @@ def r0_of_many(assembly: Assembly, rows: Array, at: Any = 0) -> Array:
 
 def _r0_of_batch(instances: list[Instance], at: Any) -> Array:
     network = Network(instances[0])
+    if network.system.declaration.moves:  # Each row has its own matrix of moves.
+        return np.full(len(instances), np.nan)
     batch, time = NetworkBatch(network, instances), held_at(network, at)
     counts = np.array([network.without_infected(instance.initial) for instance in instances])
     values = [guard.value for guard in network.system.guards]

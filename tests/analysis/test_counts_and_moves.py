@@ -100,6 +100,19 @@ SETTLING = {
     "births replace deaths": lambda: in_groups(epidemic(birth="0.02 * (S + I + R)")),
     "a group drains": lambda: in_groups(epidemic(birth="0.02 * (S + I + R)"), {("a", "b"): 0.02}),
     "closed, with travel": lambda: in_groups(epidemic(move("R", "S", 0.05), death=0)),
+    "travel with ages": lambda: in_groups(epidemic(recovery=Gamma(2, 2.5))),
+    "ageing with ages": lambda: in_a_chain(epidemic(move("R", "S", Gamma(3.5, 9)))),
+    "travel, and two branches": lambda: in_groups(
+        epidemic(
+            move("R", "S", Gamma(2, 9), probability="p"),
+            move("R", "V", Gamma(3, 20), probability="1 - p"),
+            p=0.5,
+        ),
+        p=[0.9, 0.2],
+    ),
+    "travel, and an infectivity by age": lambda: in_groups(
+        epidemic(infection("S", "I", "beta / 1e6", I="age / (9 + age**2)"))
+    ),
     "the sick stay at home": lambda: in_groups(
         epidemic(recovery=Gamma(2, 2.5)), {("a", "b"): {"S": 0.03, "R": 0.02}}
     ),
@@ -136,6 +149,86 @@ def test_a_slow_count_takes_everyone_in_the_end():
     )
 
 
-def test_equilibria_refuse_moves_of_people_with_ages():
-    with pytest.raises(fc.ModelError, match="keep their time in the stay"):
-        fc.equilibria(in_groups(epidemic(recovery=Gamma(2, 2.5))))
+def test_equilibria_refuse_ends_that_the_ages_of_people_who_move_decide():
+    one = epidemic(move("S", "V", Gamma(2, 9)), move("S", "W", 0.1), death=0)
+    with pytest.raises(fc.ModelError, match="where the initial people end"):
+        fc.equilibria(in_groups(one))
+
+
+def two_stages(source, target, scale, staged, *hazards):
+    """A gamma stay of shape 2, or the two exponential stages that are the same thing."""
+    names = [source, source + "2"] if staged else [source]
+    edges = [edge for hazard in hazards for name in names for edge in hazard(name)]
+    if staged:
+        return [*edges, move(*names, 1 / scale), move(names[1], target, 1 / scale)]
+    return [*edges, move(source, target, Gamma(2, scale))]
+
+
+def waning(staged, **more):
+    """Immunity is leaky, so the hazard in the stay with ages changes with the cases."""
+
+    def leak(name):
+        return [infection(name, "I", "0.1 * beta / 1e6", I=1)]
+
+    return epidemic(*two_stages("R", "S", 30, staged, leak), **more)
+
+
+def in_a_chain(one):
+    moves = {("a", "b"): 0.01, ("b", "c"): 0.01}
+    parameters = {"births": [MU * N, 0, 0], "n": [N / 3] * 3, "i0": [1000, 0, 0]}
+    return fc.stratify(one, list("abc"), np.ones((3, 3)), parameters, size="1e6", moves=moves)
+
+
+STAGED = {
+    "travel": lambda staged: in_groups(waning(staged)),
+    "closed": lambda staged: in_groups(waning(staged, death=0)),
+    "births replace deaths": lambda staged: in_groups(
+        waning(staged, birth="0.02 * (S + I + R + R2)" if staged else "0.02 * (S + I + R)")
+    ),
+    "flight": lambda staged: in_groups(waning(staged), {("a", "b"): "I / 1e6", ("b", "a"): 0.01}),
+    "ageing": lambda staged: in_a_chain(epidemic(*two_stages("R", "S", 30, staged))),
+    "ageing and leaks": lambda staged: in_a_chain(waning(staged)),
+}
+
+
+@pytest.mark.parametrize("name", STAGED)
+def test_moves_with_a_gamma_stay_have_the_equilibria_and_roots_of_its_stages(name):
+    found, expected = (fc.equilibria(STAGED[name](staged)) for staged in (False, True))
+    assert [one.stable for one in found] == [one.stable for one in expected] == [False, True]
+    for one, other in zip(found, expected, strict=True):
+        assert one.state.by_group[:2] == pytest.approx(other.state.by_group[:2], rel=1e-8)
+        assert one.eigenvalue == pytest.approx(other.eigenvalue, rel=1e-6)
+
+
+def test_moves_with_a_gamma_stay_have_the_threshold_of_r0():
+    travelling = in_groups(epidemic(recovery=Gamma(2, 2.5)))
+    (point,) = fc.bifurcation(travelling, "beta", (0.1, 0.5)).points
+    assert point.value == pytest.approx(BETA / fc.r0(travelling), rel=1e-6)
+
+
+def test_moves_between_equal_groups_leave_a_hopf_point_where_it_was():
+    alone = epidemic(move("R", "S", Gamma(12, 8)), death=0)
+    parameters = {"n": [N, N], "i0": [1000, 1000]}
+    moves = {("a", "b"): 0.05, ("b", "a"): 0.05}
+    pair = fc.stratify(alone, ["a", "b"], np.full((2, 2), 0.5), parameters, size="1e6", moves=moves)
+    expected, found = (fc.bifurcation(one, "beta", (0.21, 0.4)).points for one in (alone, pair))
+    assert [point.kind for point in found] == [point.kind for point in expected] == ["hopf"]
+    assert found[0].value == pytest.approx(expected[0].value, rel=1e-6)
+    assert found[0].frequency == pytest.approx(expected[0].frequency, rel=1e-6)
+
+
+def test_a_heavy_tail_with_travel_ends_where_a_long_solve_does():
+    one = in_groups(epidemic(recovery=fc.MittagLeffler(0.8, 4)))
+    free, endemic = fc.equilibria(one)
+    assert endemic.stable and not free.stable
+    assert_reached(endemic.state, one, time=1500)
+
+
+def test_a_species_that_travels_dies_out_in_all_its_groups_at_once():
+    """It has an Allee effect, so the empty state is stable."""
+    node = {"initial": "x0", "birth": "0.6 * X * X / (50 + X)"}
+    one, groups = model({"X": node}, death="0.1 + X / 1000", x0=1), list("abcdefg")
+    moves = {(a, b): 0.01 for a in groups for b in groups if a != b}
+    found = fc.equilibria(fc.stratify(one, groups, np.eye(7), {"x0": [100] * 7}, size="1", moves=moves))
+    stable = sorted(one.state["X"] / 7 for one in found if one.stable)
+    assert [stable[0], stable[-1]] == pytest.approx([0, np.roots([1, -450, 5000]).max()])

@@ -291,7 +291,6 @@ def test_kernels_may_differ_where_no_move_joins_them():
     ("ask", "message"),
     [
         (lambda: fc.solve(seir(), 10, method="l1", dt=0.1), "L1 scheme has no rule"),
-        (lambda: fc.equilibria(seir()), "keep their time in the stay"),
         (lambda: seir({("north", "suoth"): 1}), "'suoth'.*'south'"),
         (lambda: seir({("north", "south"): {"X": 1}}), "no compartment"),
         (lambda: seir({"north": 1}), "no pair of groups"),
