@@ -229,6 +229,8 @@ def test_a_species_that_travels_dies_out_in_all_its_groups_at_once():
     node = {"initial": "x0", "birth": "0.6 * X * X / (50 + X)"}
     one, groups = model({"X": node}, death="0.1 + X / 1000", x0=1), list("abcdefg")
     moves = {(a, b): 0.01 for a in groups for b in groups if a != b}
-    found = fc.equilibria(fc.stratify(one, groups, np.eye(7), {"x0": [100] * 7}, size="1", moves=moves))
+    found = fc.equilibria(
+        fc.stratify(one, groups, np.eye(7), {"x0": [100] * 7}, size="1", moves=moves)
+    )
     stable = sorted(one.state["X"] / 7 for one in found if one.stable)
     assert [stable[0], stable[-1]] == pytest.approx([0, np.roots([1, -450, 5000]).max()])
