@@ -154,7 +154,8 @@ def has_bifurcations(model):
     if not has_cases(model):
         assert not fc.bifurcation(model, "b", (0.3, 0.9)).points
         return
-    points = fc.bifurcation(model, "N", (10_000, 40_000)).points
+    # Near 10,000, the second eigenvalue of two groups' next-generation matrix also crosses 1.
+    points = fc.bifurcation(model, "N", (12_000, 40_000)).points
     (crossing,) = (point for point in points if point.kind == "transcritical")
     by_group = [crossing.state["S", group] for group in model.groups]
     state = {"S": by_group or crossing.state["S"]}
