@@ -42,7 +42,7 @@ class Yield(NamedTuple):
 
 
 def yields_of(network: Network, evaluate: Evaluator, s: Array, wanted: Array) -> Iterator[Yield]:
-    """Those of the ``wanted`` sums whose people move. ``s`` is the discount by stay and group."""
+    """The yields of the ``wanted`` sums whose people move, at a discount by stay and group."""
     from scipy.sparse import coo_array, csgraph
 
     for compartment, moves in enumerate(network.system.moves):

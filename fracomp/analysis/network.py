@@ -16,6 +16,7 @@ import numpy as np
 
 from fracomp.analysis import matrices
 from fracomp.analysis.laplace import LaplaceTransform, OperatorSymbol, exponential_profile
+from fracomp.analysis.slopes import exact_slopes
 from fracomp.declaration.evaluation import Evaluator
 from fracomp.declaration.graph import MAX_COMPARTMENTS
 from fracomp.derivation.ad_hoc import ad_hoc_amount, populations, symbol_at_zero
@@ -28,8 +29,6 @@ from fracomp.operators import ORDINARY, check_at_zero, is_ordinary
 from fracomp.support.arrays import Array
 from fracomp.support.errors import LimitError
 
-STEP = 1e-40
-"""The imaginary step of complex-step differentiation, which is exact to rounding."""
 _SWITCHES = ("min", "max", "abs", "floor", "mod")
 _LEAK = object()
 _ONE_PERSON = ""  # No compartment has this name, so its count can stand for 1.
@@ -52,7 +51,7 @@ def _with_leaks(instance: Instance) -> System:
 
 
 def _without_counts(system: System) -> System:
-    """A count is in proportion to nobody, so it adds nothing to what one more person causes."""
+    """The system with its counts set to 0. ``Network.transfers`` adds those of a regime."""
     flows = (f._replace(amount=ZERO, hazard=ZERO) if f.counted else f for f in system.flows)
     return attrs.evolve(system, flows=tuple(flows)) if system.counted else system
 
@@ -90,10 +89,10 @@ class Network:
     """The flows of a model as functions of time and of its sums, and the graph that they form."""
 
     regime: Regime | None = None
-    """With none, the counts take nobody."""
+    """Which sources of counts are empty. If it is None, the counts are switched off."""
 
     def __init__(self, instance: Instance, for_threshold: bool = False) -> None:
-        """Only a threshold can be found with very many groups."""
+        """``for_threshold`` lifts the limit on compartments, as R0 needs no matrix of them all."""
         instance.system.require_people("This analysis")
         if not for_threshold:
             _require_few_compartments(instance)
@@ -139,7 +138,7 @@ class Network:
         return other
 
     def in_regime(self, regime: Regime | None) -> "Network":
-        """This network with its counts running. Nobody is in an empty source for a clock to run."""
+        """This network with its counts running. An empty source loses its clock and its terms."""
         if regime is None:
             return self
         other = copy.copy(self)
@@ -291,7 +290,7 @@ class Network:
         return heads if self.regime is None else np.where(self.regime.empty, 0.0, heads)
 
     def heads(self, sums: Array) -> Array:
-        """The head counts by compartment. An empty source's is the share of its demand met."""
+        """The head counts by compartment; for an empty source, the share of its demand met."""
         return np.add.reduceat(sums[..., : self.stays, :], self.member.argmax(axis=1), axis=-2)
 
     def table(self, evaluate: Evaluator, exprs: Iterable[Expr], lead: tuple[int, ...]) -> Array:
@@ -336,9 +335,10 @@ class Network:
 
     def tangents(self, time: float, sums: Array, directions: Array) -> tuple[Array, Array]:
         """The changes of ``rates`` at ``sums``, by flat stay and by row of ``directions``."""
-        moved = sums + 1j * STEP * directions.reshape(-1, *sums.shape)
-        inflow, hazard = (part.imag.reshape(len(moved), -1).T for part in self.rates(time, moved))
-        return inflow / STEP, hazard / STEP
+        directions = directions.reshape(-1, *sums.shape)
+        slopes = exact_slopes(lambda moved: np.array(self.rates(time, moved)), sums, directions)
+        inflow, hazard = slopes.reshape(2, len(directions), -1)
+        return inflow.T, hazard.T
 
     def leaving(self, evaluate: Evaluator, lead: tuple[int, ...]) -> Array:
         """The hazard of each stay, without the ``transfers``."""
@@ -534,7 +534,7 @@ class Network:
         return counts
 
     def typical(self, seed: int = 0) -> Array:
-        """Sums that are all positive and of the model's size: a state with nothing special."""
+        """Random positive sums of the model's size, at which no flow is 0 by coincidence."""
         sums = np.random.default_rng(seed).uniform(0.5, 1.5, self.shape)
         for members in self.populations:
             size = self.supplied[members].sum(axis=0)

@@ -6,13 +6,15 @@ G, F and V, and P to place each type in its first stay, the next-generation matr
 ``K = F G (Id − V G)⁻¹ P``. Groups are flattened into every axis.
 """
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from fracomp.analysis import matrices
 from fracomp.analysis.moves import lifetime_matrix
-from fracomp.analysis.network import STEP, Network
+from fracomp.analysis.network import Network
+from fracomp.analysis.slopes import exact_slopes
 from fracomp.derivation.infections import refuse_infections_in_rates
 from fracomp.expressions.tree import Expr, add, multiply
 from fracomp.support.arrays import Array
@@ -38,7 +40,7 @@ def require_infections(network: Network) -> None:
 
 
 def refuse_reinfection(network: Network, counts: Array) -> None:
-    """Where the infected are infected again, a case has no one infector."""
+    """Refuse a state in which infected people can be infected again."""
     for flow in network.live:
         if flow.infectious and network.infected[flow.source] and counts[..., flow.source, :].any():
             raise ModelError(
@@ -93,10 +95,14 @@ def responses(network: Network, time: Array, counts: Array, sums: Array) -> tupl
     head = dict(zip(system.compartments, np.moveaxis(heads, -2, 0), strict=True))
     linear = network.at(time, counts, sums[..., network.stays :, :], head=head)
     moved = network.table(linear, transitions(network), lead)
+
+    def born(gain: Expr, people: Array) -> Array:
+        return network.at(time, people)(gain)
+
     for flow, gain in zip(system.flows, network.gains, strict=True):
         if flow.source is None and network.infected[flow.target]:
-            shed = network.at(time, counts + 1j * STEP * heads)(gain)
-            moved[:, :, flow.target] += np.maximum(np.imag(shed) / STEP, 0.0)
+            shed = exact_slopes(partial(born, gain), counts, heads)
+            moved[:, :, flow.target] += np.maximum(shed, 0.0)
     return network.table(linear, forces_of_infection(network), lead), moved
 
 
@@ -150,7 +156,8 @@ class NextGeneration:
     def _check(self, times: Array) -> None:
         for values in (self.force, self.transitions, self.entry, self.discount):
             good = np.isfinite(values) & (values >= -1e-12)
-            for row in np.argwhere(~good)[:1, 0]:
+            if not good.all():
+                row = np.argwhere(~good)[0, 0]
                 raise ModelError(
                     f"At t = {times[row]:g}, a rate of the infected is {values[~good][0]:g} in "
                     "the state asked about.",

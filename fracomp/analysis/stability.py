@@ -20,7 +20,8 @@ from fracomp.analysis import matrices
 from fracomp.analysis.laplace import LaplaceTransform, OperatorSymbol
 from fracomp.analysis.moves import joined_sets
 from fracomp.analysis.moving_ages import MovingSum
-from fracomp.analysis.network import STEP, Network
+from fracomp.analysis.network import Network
+from fracomp.analysis.slopes import exact_slopes
 from fracomp.analysis.supports import species
 from fracomp.operators import each, refuse_ill_posed
 from fracomp.support.arrays import Array
@@ -57,7 +58,7 @@ class _Moves(NamedTuple):
 
 
 class CharacteristicMatrix:
-    """Δ(z) for one part, with the roots of total populations divided out."""
+    """Δ(z) for sums that all disturb each other, without the roots of total populations."""
 
     def __init__(
         self,
@@ -106,12 +107,12 @@ class CharacteristicMatrix:
             self.at_once = own @ np.linalg.inv(instant) - own
 
     def jacobian(self) -> Array:
-        """Of the ordinary equations."""
+        """The Jacobian of the ordinary equations."""
         driven = self.height[:, None] * self.inflow - self.value[:, None] * self.hazard
         return driven + self.moved - np.diag(self.decay)
 
     def eigenvalues(self) -> Array:
-        """Of the Jacobian, if every equation is ordinary, with no imaginary part below 0."""
+        """The Jacobian's eigenvalues, reflected into the upper half plane. Rates only."""
         values = np.linalg.eigvals(self.jacobian()).astype(complex)
         noise = 1e-14 * max(np.abs(values).max(), self.decay.max())
         for total in self.totals:
@@ -200,7 +201,7 @@ def _responses(transform: LaplaceTransform, hazard: float, z: Array) -> tuple[Ar
 def linearise(
     network: Network, time: float, sums: Array, never: Array | None = None
 ) -> list[CharacteristicMatrix]:
-    """The parts that can have roots. The stays marked in ``never`` are not disturbed."""
+    """The diagonal blocks of Δ that can have roots. The stays in ``never`` are not disturbed."""
     sums = np.nan_to_num(sums, posinf=0.0)
     size, heads, width = sums.size, network.stays * network.width, network.width
     owner = (network.owner[:, None] * width + np.arange(width)).ravel()
@@ -224,8 +225,8 @@ def linearise(
             "A rate has no finite slope at an equilibrium, so its stability cannot be found.",
             "Look for a division by a count that is 0 there.",
         )
-    born, died = network.turnover(time, sums + 1j * STEP * basis.reshape(size, *sums.shape))
-    turnover = (born - died).imag / STEP
+    directions = basis.reshape(size, *sums.shape)
+    turnover = exact_slopes(lambda at: np.subtract(*network.turnover(time, at)), sums, directions)
     values = sums.ravel()
     outflow = {
         s * width + group: (network.stays + stay.terms[0]) * width + group
@@ -310,11 +311,16 @@ def _linearise_moves(
     if not network.system.moving_stays:
         return found
     inflow, hazard = network.rates(time, sums)
-    disturbed = network.moves_with_ages(time, sums + 1j * STEP * basis.reshape(size, *sums.shape))
-    for stay, whole in network.moves_with_ages(time, sums).items():
-        for groups in joined_sets(disturbed[stay]):
+
+    def stacked(at: Array) -> Array:
+        return np.array(list(network.moves_with_ages(time, at).values()))
+
+    all_slopes = exact_slopes(stacked, sums, basis.reshape(size, *sums.shape))
+    by_stay = network.moves_with_ages(time, sums).items()
+    for (stay, whole), slopes in zip(by_stay, all_slopes, strict=True):
+        for groups in joined_sets(np.array([whole, *slopes])):
             moves, heads = whole[np.ix_(groups, groups)], stay * width + groups
-            d_moves = np.moveaxis(disturbed[stay].imag[:, groups[:, None], groups], 0, -1) / STEP
+            d_moves = np.moveaxis(slopes[:, groups[:, None], groups], 0, -1)
             d_matrix = np.eye(groups.size)[..., None] * dhazard[heads] - d_moves
             direct = (dq[heads] != 0) | (d_matrix[:, sums[stay, groups] != 0] != 0).any(axis=1)
             for index in np.flatnonzero(network.owner == stay):

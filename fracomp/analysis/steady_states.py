@@ -24,6 +24,7 @@ from fracomp.analysis.network import Network, NetworkBatch, Regime
 from fracomp.analysis.newton import newton
 from fracomp.analysis.next_generation import NextGeneration
 from fracomp.analysis.regimes import fits_regime, regimes
+from fracomp.analysis.slopes import value_and_jacobian
 from fracomp.analysis.supports import NotIsolated, Support, balanced, species, supports
 from fracomp.support.arrays import Array
 from fracomp.support.errors import ModelError
@@ -102,7 +103,7 @@ def disease_free_states(
 
 
 def populated(network: Network, states: list[SteadyState]) -> list[SteadyState]:
-    """Without the state in which every species has died out."""
+    """The ``states``, without the one in which every species has died out."""
     return [state for state in states if not (state.empty and species(network))]
 
 
@@ -255,7 +256,7 @@ def _on_support(
 
 
 def _only_counters_fill(network: Network, where: Support) -> bool:
-    """A count may grow for ever, as that of the dead does, provided that nothing reads it."""
+    """Whether no flow depends on a compartment that grows for ever, as the dead do."""
     filling = np.isinf(where.resting).reshape(network.stays, -1).any(axis=1)
     return network.reads(flow.amount for flow in network.live).isdisjoint(network.home[filling])
 
@@ -359,14 +360,17 @@ class SteadyStateEquations:
 
     def _steps_from(self, root: Array) -> Array:
         """Steps in the direction in which the residual changes least, as it does along a fold."""
-        changes = self.residual(root + _SAME_ROOT * np.eye(root.size)) - self.residual(root)
-        changes[:, root.size :] /= _SAME_ROOT  # So that the steps keep the conserved totals.
-        flattest = np.linalg.svd(np.nan_to_num(changes.T, posinf=0.0, neginf=0.0))[2][-1]
+        jacobian = value_and_jacobian(self.residual, root)[1]
+        jacobian[root.size :] /= _SAME_ROOT  # So that the steps keep the conserved totals.
+        flattest = np.linalg.svd(np.nan_to_num(jacobian, posinf=0.0, neginf=0.0))[2][-1]
         return _OFFSETS[:, None] * flattest
 
     @property
     def _may_fold(self) -> bool:
-        """With fixed rates and one kind of susceptible, more cases can only hinder the spread."""
+        """Whether there may be several endemic states on this support.
+
+        With fixed rates and one kind of susceptible there is one, as cases only hinder the spread.
+        """
         network = self.network
         sources = set(network.sources.tolist())
         kinds = max(len(sources.intersection(members)) for members in network.populations)
