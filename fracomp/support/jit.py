@@ -5,6 +5,7 @@ was loaded from the cache would differ in the last bit, and so would the workers
 """
 
 import functools
+import gc
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -27,11 +28,27 @@ def _compile(function: F, **options: Any) -> F:
         return cast(F, _interpreted(function))
     decorate = numba.njit(nogil=True, error_model="numpy", **options)
     dispatcher: Any = decorate(function)
+    dispatcher._compiler.compile = _without_collecting(dispatcher._compiler.compile)
     try:
         dispatcher._cache = Cache(function)
     except (RuntimeError, OSError):  # No folder is writable: compile in each process.
         dispatcher._cache = NoCache()
     return cast(F, dispatcher)
+
+
+def _without_collecting(compile_for: Callable[..., Any]) -> Callable[..., Any]:
+    """Compiling makes millions of objects that live to its end. Searching them takes an eighth."""
+
+    def paused(*arguments: Any) -> Any:
+        was_on = gc.isenabled()
+        gc.disable()
+        try:
+            return compile_for(*arguments)
+        finally:
+            if was_on:
+                gc.enable()
+
+    return paused
 
 
 class _Instructions(JITCodeLibrary):
@@ -40,6 +57,9 @@ class _Instructions(JITCodeLibrary):
     numba would optimise each function and make its machine code again in every caller, and in the
     callers of those. That was most of the time that compiling took.
     """
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
 
     def _optimize_final_module(self) -> None:
         pass
