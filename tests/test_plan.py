@@ -9,12 +9,14 @@ from pathlib import Path
 
 import networkx as nx
 import numpy as np
+import pandas as pd
 import pytest
 
 import fracomp as fc
 from fracomp import plan
 from fracomp.model import instance_of
-from fracomp.operators import AtanganaBaleanu, Caputo
+from fracomp.operators import AtanganaBaleanu, Caputo, TemperedCaputo
+from fracomp.plugins import Gamma
 
 PAGE = Path(__file__).parents[1] / "docs" / "what-works.md"
 TIMES = np.arange(13.0)
@@ -211,6 +213,52 @@ def test_a_call_is_right_or_is_refused_as_the_plan_says(name, purpose):
     with pytest.raises(fc.ModelError) as raised:
         CALLS[purpose](model)
     assert str(raised.value) == str(refusal)
+
+
+def with_history(model):
+    graph = model.graph
+    graph.nodes["I"]["history"] = 0.1
+    return fc.Model(graph, model.parameters)
+
+
+def with_step(model):
+    """Its time is tied to ``b``, so that varying ``b`` moves it."""
+    graph = model.graph
+    graph.edges["S", "I"]["rate"] += " * cut"
+    return fc.Model(graph, model.parameters, cut=fc.Schedule({0: 1, "9 * b": 0.6}))
+
+
+STUDIED = MODELS | {
+    "tempered": lambda: fc.ad_hoc(sir(), TemperedCaputo(0.9, 0.02)),
+    "stay, history": lambda: with_history(sir(stay=True)),
+    "stay, history, moves": lambda: moving(with_history(sir(stay=True))),
+    "stay, free time": lambda: with_step(sir(stay=True)),
+    "count, kink, free time, moves": lambda: moving(with_step(sir(doses=20, rate=KINK))),
+    "AtanganaBaleanu, kink": lambda: fc.ad_hoc(sir(rate=KINK), AtanganaBaleanu(0.9)),
+}
+
+
+@pytest.mark.parametrize("name", STUDIED)
+def test_a_study_gives_what_a_solve_gives(name):
+    model, values = STUDIED[name](), [0.55, 0.6]
+    draws = pd.DataFrame({"b": values})
+    swept = fc.sweep(model, TIMES, {"b": values}).solutions
+    drawn = fc.scenarios(model, TIMES, {"none": {}}, draws).solutions["none"]
+    for value, *solutions in zip(values, swept, drawn, strict=True):
+        for solution in solutions:
+            assert_close(curves(solution, model), tight(model.with_parameters(b=value)), 1e-5)
+
+
+@pytest.mark.parametrize("delay", [None, Gamma(2, 1)], ids=["at once", "delayed"])
+@pytest.mark.parametrize("name", [name for name in STUDIED if name != "signed"])
+def test_a_likelihood_has_its_gradient_from_the_grid(name, delay):
+    """Giving the grid up would warn, and so fail."""
+    model, observe = STUDIED[name](), {"n": fc.Flow("S", "I", delay=delay)}
+    cases = fc.solve(model, TIMES).flow("S", "I")[1:] * (1 + 0.2 * np.sin(TIMES[1:]))
+    given = model, pd.DataFrame({"n": cases.round()}, TIMES[1:]), observe, ["b"], "squares", 0
+    exact = fc.Likelihood(*given, method="modes", rtol=1e-7)
+    slope = (exact([0.601, 100]) - exact([0.599, 100])) / 0.002
+    assert fc.Likelihood(*given).value_and_gradient([0.6, 100])[1][0] == pytest.approx(slope, 0.01)
 
 
 CALL_TITLES = {

@@ -59,7 +59,7 @@ class _Instructions(JITCodeLibrary):
     """
 
     def _optimize_functions(self, module: Any) -> None:
-        module.data_layout = self._codegen._data_layout
+        module.data_layout = self._codegen._data_layout  # This is all of that step that is needed.
 
     def _optimize_final_module(self) -> None:
         pass

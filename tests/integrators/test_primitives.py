@@ -17,9 +17,6 @@ WORDS |= {"history", "histories", "counted"}
 # "Move" is also a plain verb, and "count" a head count, so these must match a whole name.
 NAMES = {"move", "moves", "Move", "net_moves", "moving_stays", "has_past"}
 
-NOT_YET = {"integrators/solution_map.py", "integrators/grid/refinement.py"}
-"""Files that still name a feature."""
-
 
 def names_in(source):
     """Every name and imported module. Messages and comments may use the user's words."""
@@ -36,13 +33,7 @@ def features_in(source):
     return {name for name in names_in(source) if name in NAMES or words(name) & WORDS}
 
 
-def case(path):
-    name = path.relative_to(PACKAGE).as_posix()
-    expected = pytest.mark.xfail(name in NOT_YET, reason="It still names a feature.", strict=True)
-    return pytest.param(path, id=name, marks=expected)
-
-
-@pytest.mark.parametrize("path", [case(path) for path in FILES])
+@pytest.mark.parametrize("path", FILES, ids=lambda path: path.relative_to(PACKAGE).as_posix())
 def test_an_integrator_names_no_feature(path):
     assert features_in(path.read_text(encoding="utf-8")) == set()
 

@@ -15,7 +15,9 @@ from fracomp.support.arrays import Array
 from fracomp.support.jit import inlined, internal, not_inlined
 
 # Copies that are called, and not written into each of the places where a step is run.
-_execute, _push_forward, _pull_back = map(not_inlined, (execute, push_forward, pull_back))
+_execute = not_inlined(execute)
+_push_forward = not_inlined(push_forward)
+_pull_back = not_inlined(pull_back)
 
 
 @inlined

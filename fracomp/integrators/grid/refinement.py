@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fracomp.derivation.binding import Instance
+from fracomp.derivation.primitives import primitives_of
 from fracomp.derivation.system import once_per_system
 from fracomp.integrators import radau
 from fracomp.integrators.alignment import lie_on
@@ -65,7 +66,8 @@ def check_step(instance: Instance, end: float, dt: float) -> None:
 
 def _keeps_its_order(instance: Instance) -> bool:
     """Whether two runs show the error. They do not past a kink, or where a tail is cut off."""
-    if instance.system.moving_stays or instance.system.counted:
+    primitives = primitives_of(instance)
+    if primitives.mixed_stays or primitives.has_demand:
         return False
     return not step_of(instance).has_kinks
 
