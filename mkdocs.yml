@@ -22,6 +22,7 @@ plugins:
         python:
           paths: [.]
           options:
+            inherited_members: true
             filters: ["!^_"]
             heading_level: 3
             members_order: source

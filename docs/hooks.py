@@ -15,9 +15,11 @@ def on_files(files: Files, config: Any) -> Files:
     """Add the README as the home page, and the files outside docs/ that pages link to."""
     readme = (ROOT / "README.md").read_text(encoding="utf-8").replace("](docs/", "](")
     files.append(File.generated(config, "index.md", content=readme))
+    changes = (ROOT / "CHANGELOG.md").read_text(encoding="utf-8").replace("](docs/", "](")
+    files.append(File.generated(config, "CHANGELOG.md", content=changes))
     examples = (path for path in ROOT.glob("examples/**/*") if path.suffix in (".py", ".toml"))
     attributions = (path for path in ROOT.glob("examples/data/*") if path.suffix in (".md", ".txt"))
-    for path in (*examples, *attributions, ROOT / "CITATION.cff", ROOT / "CHANGELOG.md"):
+    for path in (*examples, *attributions, ROOT / "CITATION.cff"):
         name = path.relative_to(ROOT).as_posix()
         files.append(File.generated(config, name, abs_src_path=str(path)))
     return files

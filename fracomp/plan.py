@@ -109,7 +109,7 @@ class Differences(enum.StrEnum):
 
     TOO_MANY_STEPS = "dt takes more steps than the grid's limit"
     MOVING_JUMP = "a floor or a mod has a compartment or a free name inside it"
-    MOVING_PULSE = "a free name moves a pulse that takes people who have ages"
+    MOVING_EVENT = "a free name moves a pulse that takes people who have ages"
     SUDDEN_FUNCTION = "a free name is inside a function of time that is too sudden for a step"
     INACCURATE_GRID = "no grid that costs less is accurate enough"
 

@@ -107,7 +107,7 @@ class Reporter:
                 return *stages, increments(targets, ends, starts)
             stages.append(mesh.shared)
         if part.truncation is not None:
-            past = np.arange(positions(mesh.times, np.array(self._filed)) + 1)
+            past = np.arange(int(positions(mesh.times, np.array(self._filed))) + 1)
             kernel, filed = self._kernel(part.truncation, named), mesh.times[past[-1]]
             in_file = np.zeros((mesh.times.size, NODES))
             in_file[past] = 1 - waiting_shares(kernel, mesh.times, past, max(filed, self._filed))

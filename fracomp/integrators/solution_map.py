@@ -110,7 +110,7 @@ class SolutionMap:
         if self.dependence.moves_a_jump:
             return Differences.MOVING_JUMP
         if self.dependence.moves_a_rigid_event:
-            return Differences.MOVING_PULSE
+            return Differences.MOVING_EVENT
         if self.dependence.shapes_a_function_of_time:
             with Trial():  # The model's own values need not be valid for the whole run.
                 if self._roughness.time_scale * _MOST_FIRST_STEPS < self.times[-1]:

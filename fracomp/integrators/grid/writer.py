@@ -2,7 +2,6 @@
 
 from fracomp.assembly.program import RateLowering
 from fracomp.derivation.binding import Instance
-from fracomp.derivation.primitives import primitives_of
 from fracomp.expressions.machine import ADD, CODES, DIV, MUL, SUB
 from fracomp.expressions.tree import ONE, ZERO, number
 from fracomp.integrators.grid.code import BLOCK, INTEGRATE, OVER_STEP, RESOLVE
@@ -13,8 +12,6 @@ class StepWriter(RateLowering):
 
     def __init__(self, instance: Instance) -> None:
         super().__init__(instance)
-        self.primitives = primitives_of(instance)
-        self.hazards = self.primitives.hazards
         self.zero, self.one = self.lower(ZERO), self.lower(ONE)
         self.channels: list[list[int]] = []
         self.defined_as: dict[int, int] = {}
