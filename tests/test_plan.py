@@ -257,8 +257,9 @@ def test_a_likelihood_has_its_gradient_from_the_grid(name, delay):
     cases = fc.solve(model, TIMES).flow("S", "I")[1:] * (1 + 0.2 * np.sin(TIMES[1:]))
     given = model, pd.DataFrame({"n": cases.round()}, TIMES[1:]), observe, ["b"], "squares", 0
     exact = fc.Likelihood(*given, method="modes", rtol=1e-7)
-    slope = (exact([0.601, 100]) - exact([0.599, 100])) / 0.002
-    assert fc.Likelihood(*given).value_and_gradient([0.6, 100])[1][0] == pytest.approx(slope, 0.01)
+    # Near the optimum the slope is near 0, and a share of it would mean nothing.
+    slope = (exact([0.801, 100]) - exact([0.799, 100])) / 0.002
+    assert fc.Likelihood(*given).value_and_gradient([0.8, 100])[1][0] == pytest.approx(slope, 0.01)
 
 
 CALL_TITLES = {

@@ -58,9 +58,6 @@ class _Instructions(JITCodeLibrary):
     callers of those. That was most of the time that compiling took.
     """
 
-    def _optimize_functions(self, module: Any) -> None:
-        module.data_layout = self._codegen._data_layout  # This is all of that step that is needed.
-
     def _optimize_final_module(self) -> None:
         pass
 
