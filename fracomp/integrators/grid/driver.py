@@ -43,6 +43,8 @@ LAG_EFFORT = 0.002
 _SLICE = 1e5
 """The effort between returns to Python, where Ctrl-C is seen."""
 _LONGEST_MIXED_TAPE = 50_000_000
+_FEW_GROUPS = 3
+"""With so few lanes, setting up a loop over them would take longer than its arithmetic."""
 _NO_SUMS = np.empty((0, 0, 0, 0))
 
 
@@ -259,7 +261,7 @@ class GridSolve:
             np.empty((iteration.ROWS, len(code.tears) * lanes)),
         )
         memories = tables, new_past(tables, grid.steps), mixed, new_mixed_past(mixed)
-        sweep = sweep_for(kind, grid.width == 1, any(grid.is_mixed))
+        sweep = sweep_for(kind, grid.width if grid.width <= _FEW_GROUPS else 0, any(grid.is_mixed))
         steps_at_once = 1 + int(_SLICE / self.weights.step_effort)
         with Progress("Solving", grid.steps) as progress:
             for low in range(0, grid.steps, steps_at_once):

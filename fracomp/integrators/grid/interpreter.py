@@ -39,6 +39,8 @@ def run(
             _multiply(kind, out, a, b, values, registers, lanes)
         elif op == RESOLVE:
             _resolve(kind, matrices[INTEGRATE, :, :, 0], out, a, b, values, registers, groups)
+        elif op == SELECT:
+            _select(kind, out, a, b, registers, groups)
         else:
             _operate(kind, op, out, a, b, frame, values, registers)
 
@@ -76,9 +78,7 @@ def _operate(
     kind: int, op: int, out: int, a: int, b: int, frame: Frame, values: Array, registers: Array
 ) -> None:
     """The less common operations."""
-    if op == SELECT:
-        _select(kind, out, a, b, registers, frame.discounts.shape[2])
-    elif op == VARIATION:
+    if op == VARIATION:
         _vary(kind, registers[out], registers[a])
     elif kind == VALUES:
         _execute(op, out, a, b, registers, frame.contacts)
@@ -96,7 +96,7 @@ def _vary(kind: int, out: Array, a: Array) -> None:
         out[lane] = a[lane] if kind == TANGENTS else 0.0
 
 
-@internal
+@inlined
 def _select(kind: int, out: int, a: int, chosen: int, registers: Array, groups: int) -> None:
     for base in range(0, NODES * groups, groups):
         for g in range(groups):

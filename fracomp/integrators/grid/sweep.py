@@ -36,12 +36,14 @@ _INFLOW, _ARRIVALS, _SUM, _JUMP, _DISCOUNT = range(5)
 
 
 @functools.cache
-def sweep_for(kind: int, one_group: bool, has_mixed: bool) -> Callable[..., int]:
+def sweep_for(kind: int, few_groups: int, has_mixed: bool) -> Callable[..., int]:
     """The compiled loop for one kind of sweep, which leaves out what the arguments rule out.
 
-    So a user waits only for the code that they need, and with one group every loop over the lanes
-    is unrolled. The loop takes the steps from ``low`` to ``high``, counted in the sweep's
-    direction, and returns the first that failed, or ``high``.
+    So a user waits only for the code that they need. ``few_groups`` is the number of groups, for
+    which every loop over the lanes is then unrolled, or 0 for any number.
+
+    The loop takes the steps from ``low`` to ``high``, counted in the sweep's direction. It returns
+    the first that failed, or ``high``.
     """
     backwards, of_values = kind == ADJOINTS, kind == VALUES
 
@@ -60,7 +62,7 @@ def sweep_for(kind: int, one_group: bool, has_mixed: bool) -> Callable[..., int]
         code, frame, own = by_reference(code), by_reference(frame), by_reference(own)
         tables, past = by_reference(tables), by_reference(past)
         mixed_tables, mixed = by_reference(mixed_tables), by_reference(mixed)
-        groups = variable(1) if one_group else frame.discounts.shape[2]
+        groups = variable(few_groups) if few_groups else frame.discounts.shape[2]
         for count in range(low, high):
             if backwards:
                 n = frame.discounts.shape[0] - 2 - count
