@@ -36,7 +36,7 @@ from fracomp.analysis.time_dependence import (
 )
 from fracomp.derivation.history import start_of
 from fracomp.derivation.infections import refuse_infections_in_rates
-from fracomp.expressions.tree import Expr
+from fracomp.expressions.tree import ZERO, Expr
 from fracomp.integrators.solve import solve_quietly
 from fracomp.kernels.quadrature import extrapolate
 from fracomp.model import Model, instance_of
@@ -526,7 +526,8 @@ def _more_to_come(
     if not counts[network.sources].any():  # Rates that divide by the living have no value.
         return False
     late = network.at(FOR_EVER, counts)
-    if any(network.infected[f.source] and np.all(late(f.rate)) for f in network.system.counted):
+    demands = (f.rate or ZERO for f in network.system.counted if network.infected[f.source])
+    if any(np.all(late(demand)) for demand in demands):
         return False  # A count removes the first few cases at once.
     touched = curves[:, network.infected].any(axis=(0, 1))
     state = np.where(touched | (counts.sum(axis=0) == 0), counts, counts * 1e-12)
@@ -536,7 +537,7 @@ def _more_to_come(
 def _is_draining(network: Network, curves: Array) -> bool:
     """Whether a slow count or move is still emptying a compartment at an undiminished pace."""
     system = network.system
-    drained = [flow.source for flow in system.counted]
+    drained = [flow.source for flow in system.counted if flow.source is not None]
     drained += [c for c, moves in enumerate(system.moves) if moves]
     earlier, later = -np.diff(curves[-3:, drained], axis=0)
     return bool(np.any((later > earlier) & (earlier > _ROUNDING * curves[-1].sum())))

@@ -110,7 +110,7 @@ def _yields_in_states(transform: LaplaceTransform, moves: Array, hazards: Array)
     found = np.full(moves.shape, np.inf)
     rates = np.concatenate([moves, hazards[:, None]], axis=1)
     pending = np.flatnonzero((np.isfinite(rates) & (rates >= 0)).all(axis=(1, 2)))
-    reached = matrices.reachability(moves[pending].any(axis=0))
+    reached = matrices.reachability(moves[pending].sum(axis=0))
     identity = np.eye(len(reached))
     # A transform with no formula costs too much at the many nodes of a contour.
     for nodes in (None, *_CONTOUR_NODES) if transform.closed else (None,):

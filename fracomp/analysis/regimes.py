@@ -10,6 +10,7 @@ import itertools
 import numpy as np
 
 from fracomp.analysis.network import Network, Regime
+from fracomp.expressions.tree import ZERO
 from fracomp.support.arrays import Array
 from fracomp.support.errors import LimitError
 
@@ -22,7 +23,7 @@ def regimes(network: Network, time: float) -> list[Regime | None]:
     evaluate = network.at_sums(time, network.typical())
     running = np.zeros(network.supplied.shape, dtype=bool)
     for flow in network.system.counted:
-        running[flow.source] |= evaluate.by_group(flow.rate) > 0
+        running[flow.source] |= evaluate.by_group(flow.rate or ZERO) > 0
     if not running.any():
         return [None]
     if running.sum() > MOST_SOURCES:

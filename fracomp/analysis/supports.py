@@ -273,7 +273,7 @@ def _drained(links: Array) -> Array:
             "course of the outbreak, so the equilibria are not isolated.",
             "Use final_size, or solve the model.",
         )
-    return drained
+    return np.asarray(drained)
 
 
 def _endings(moves: Array, stuck: Array, closed: list[Array], start: Array) -> Array:

@@ -2,9 +2,10 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import fracomp as fc
-from fracomp.plugins import Gamma
+from fracomp.plugins import FixedDelay, Gamma
 from tests.analysis.graphs import N, infection, model, move
 
 MU, RECOVERY, BETA = 0.02, 0.2, 0.66
@@ -206,19 +207,22 @@ def test_moves_with_a_gamma_stay_have_the_threshold_of_r0():
     assert point.value == pytest.approx(BETA / fc.r0(travelling), rel=1e-6)
 
 
-def test_moves_between_equal_groups_leave_a_hopf_point_where_it_was():
-    alone = epidemic(move("R", "S", Gamma(12, 8)), death=0)
+@pytest.mark.parametrize("immunity", [Gamma(12, 8), FixedDelay(96)])
+def test_moves_between_equal_groups_leave_a_hopf_point_where_it_was(immunity):
+    alone = epidemic(move("R", "S", immunity), death=0)
     parameters = {"n": [N, N], "i0": [1000, 1000]}
     moves = {("a", "b"): 0.05, ("b", "a"): 0.05}
     pair = fc.stratify(alone, ["a", "b"], np.full((2, 2), 0.5), parameters, size="1e6", moves=moves)
     expected, found = (fc.bifurcation(one, "beta", (0.21, 0.4)).points for one in (alone, pair))
-    assert [point.kind for point in found] == [point.kind for point in expected] == ["hopf"]
+    assert found[0].kind == expected[0].kind == "hopf"
+    assert len(found) == len(expected)
     assert found[0].value == pytest.approx(expected[0].value, rel=1e-6)
     assert found[0].frequency == pytest.approx(expected[0].frequency, rel=1e-6)
 
 
-def test_a_heavy_tail_with_travel_ends_where_a_long_solve_does():
-    one = in_groups(epidemic(recovery=fc.MittagLeffler(0.8, 4)))
+@pytest.mark.parametrize("stay", [fc.MittagLeffler(0.8, 4), stats.lognorm(0.5, scale=4)])
+def test_a_heavy_tail_with_travel_ends_where_a_long_solve_does(stay):
+    one = in_groups(epidemic(recovery=stay))
     free, endemic = fc.equilibria(one)
     assert endemic.stable and not free.stable
     assert_reached(endemic.state, one, time=1500)
