@@ -16,7 +16,7 @@ _GUESS, _BETTER, _SCALE, _RESULTS = range(4)
 _RESIDUALS, _BASES, _SHIFTS, ROWS = (_RESULTS + count * _DEPTH for count in (1, 2, 3, 4))
 """The rows of the iteration's room. Each has an entry for every lane of every tear."""
 _ITERATIONS = 60
-_LOOSER = 300
+_LOOSER = 100
 """A derivative is not compared between nearby values, so it may be so much less exact."""
 _SLOW = 0.1
 """Acceleration begins once an iteration, after the first few, leaves this share of the error."""
