@@ -28,7 +28,6 @@ def pytest_collection_modifyitems(items):
     # The cluster starts last, since it works even when idle.
     items.sort(key=lambda item: "dask_cluster" in item.fixturenames)
     # Searching the imported libraries for garbage would take a twentieth of the time.
-    gc.freeze()
     gc.set_threshold(50_000)
 
 

@@ -34,6 +34,7 @@ _RUN = 4
 _RECENT_WEEKS = 4
 """Future rows fall on the days of the week that had a row in most of these."""
 _DAY = np.timedelta64(1, "D")
+_MONTH = np.timedelta64(1, "M")
 _START_WORDS = re.compile(
     r"start|begin|commencing|in[ií]cio|inizio|d[eé]but|anfang|week.?of$"
     r"|(?<![a-z])(from|von|desde|ini)(?![a-z])"
@@ -125,14 +126,14 @@ class Rhythm:
         # Several months begin at a row dated the 1st, and end at one dated by a last day. Any
         # other row lies within the calendar's own quarter or year.
         if _is_month_end(last).all():
-            first = month - (self.months - 1)
+            first = month - (self.months - 1) * _MONTH
         elif (last == month).all():
             first = month
         else:
-            first = month - month.astype(int) % self.months
+            first = month - month.astype(int) % self.months * _MONTH
         passed = (self.days(times).astype("M8[M]") - first).astype(int)
-        firsts = first + passed // self.months * self.months
-        return self._times_of(firsts) - 1, self._times_of(firsts + self.months) - 1
+        firsts = first + passed // self.months * self.months * _MONTH
+        return self._times_of(firsts) - 1, self._times_of(firsts + self.months * _MONTH) - 1
 
     def days(self, times: Array) -> Array:
         """The dates on which these times fall."""
@@ -160,9 +161,10 @@ class Rhythm:
     def _later_months(self, end: float) -> Array:
         days = self.days(self.times)
         last, final = self.days(np.array([self.times[-1], end])).astype("M8[M]")
-        months = np.arange(last, final + 1, self.months)[1:]
+        months = np.arange(last, final + _MONTH, self.months * _MONTH)[1:]
         day = 31 if _is_month_end(days).all() else np.bincount(_day_of_month(days)).argmax()
-        dates = np.minimum(months.astype("M8[D]") + (day - 1), (months + 1).astype("M8[D]") - 1)
+        month_ends = (months + _MONTH).astype("M8[D]") - _DAY
+        dates = np.minimum(months.astype("M8[D]") + (day - 1) * _DAY, month_ends)
         return self.times[-1] + (dates - days[-1]) / _DAY
 
     def _days_of_week(self) -> Array | None:
@@ -297,4 +299,4 @@ def _day_of_month(days: Array) -> Array:
 
 
 def _is_month_end(days: Array) -> Array:
-    return _day_of_month(days + 1) == 1
+    return _day_of_month(days + _DAY) == 1

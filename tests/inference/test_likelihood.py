@@ -51,8 +51,8 @@ def test_it_has_every_constant(mixed):
     x, level = [98, 5.5, 0.4, 3, 7, 0.1], 98 + 5.5 * np.arange(12)
     densities = [
         stats.norm.logpdf(data["u"], level, 3),
-        stats.nbinom.logpmf(data["k"][1:], 7, 7 / 12.5),
-        2 * stats.poisson.logpmf(data["p"][1:], 5.5),
+        stats.nbinom.logpmf(data["k"].iloc[1:], 7, 7 / 12.5),
+        2 * stats.poisson.logpmf(data["p"].iloc[1:], 5.5),
         stats.lognorm.logpdf(data["l"], 0.2, scale=level),
         stats.norm.logpdf(data["v"], 0.4 * level, 1.5),
     ]

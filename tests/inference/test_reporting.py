@@ -131,7 +131,8 @@ def test_a_row_covers_the_time_since_the_last_value():
     assert fit.parameters["r"] == pytest.approx(0.1, 1e-6)
     ahead = fit.forecast([33, 40], level=None)["data"]
     assert ahead.to_numpy() == pytest.approx(np.diff(100 * np.exp([3, 3.3, 4])), 1e-5)
-    assert fit.plot(level=None).lines[0].get_ydata()[1:] == pytest.approx(data.dropna()[1:], 1e-5)
+    drawn = fit.plot(level=None).lines[0].get_ydata()
+    assert drawn[1:] == pytest.approx(data.dropna().iloc[1:], 1e-5)
 
 
 def test_a_delay_weekdays_and_truncation_are_fitted_and_forecast_complete():

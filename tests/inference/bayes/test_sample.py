@@ -179,7 +179,11 @@ def test_the_noise_does_not_take_the_name_of_a_parameter():
     ("priors", "options", "words"),
     [
         ({"k": (0, 1), "n": stats.lognorm(0.1, scale=400)}, QUICK, "tail of its prior"),
-        ({"k": (0, 1), "n": (1, 99)}, SHORT | {"target_accept": 0.02}, "diverged.*target_acc"),
+        (
+            {"k": (0, 1), "n": (1, 99)},
+            SHORT | {"target_accept": 0.02, "draws": 300},
+            "diverged.*target_acc",
+        ),
         ({"k": (0, 1), "n": (1, 99)}, SHORT | {"target_accept": 0.001}, "chains disagree"),
     ],
 )
