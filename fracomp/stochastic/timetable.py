@@ -13,6 +13,7 @@ from numpy.polynomial import polynomial
 
 from fracomp.assembly.lowering import indices
 from fracomp.derivation.system import System
+from fracomp.integrators.radau.polynomials import horner
 from fracomp.stochastic.intrinsics import wide
 from fracomp.stochastic.profiles import last_at_most
 from fracomp.stochastic.rates import Rates
@@ -60,14 +61,6 @@ def timetable_of(system: System, rates: Rates) -> Timetable:
 
 
 @inlined
-def _value(powers: Array, x: float) -> float:
-    value = 0.0
-    for index in range(powers.size - 1, -1, -1):
-        value = value * x + powers[index]
-    return value
-
-
-@inlined
 def _place(edges: Array, time: float) -> tuple[int, float]:
     piece = last_at_most(edges, wide(0), edges.size - 1, time)
     return piece, 2 * (time - edges[piece]) / (edges[piece + 1] - edges[piece]) - 1
@@ -77,7 +70,7 @@ def _place(edges: Array, time: float) -> tuple[int, float]:
 def first_turn(table: Timetable, source: int, group: int, time: float) -> float:
     """The number of the first turn at or after ``time``."""
     piece, x = _place(table.edges, time)
-    demand = table.totals[source, group, piece] + _value(table.integrals[source, group, piece], x)
+    demand = table.totals[source, group, piece] + horner(table.integrals[source, group, piece], x)
     return np.ceil(demand * (1 - 1e-14) + 0.5)
 
 
@@ -90,7 +83,7 @@ def time_of_turn(table: Timetable, source: int, group: int, turn: float) -> floa
     powers, left = table.integrals[source, group, piece], turn - 0.5 - totals[piece]
     share, width = (left / (2 * powers[1]), 0.0) if powers.size == 2 else (0.0, 0.5)
     while width > 1e-15:
-        share += width * (_value(powers, 2 * (share + width) - 1) <= left)
+        share += width * (horner(powers, 2 * (share + width) - 1) <= left)
         width /= 2
     return edges[piece] + share * (edges[piece + 1] - edges[piece])
 
@@ -103,9 +96,9 @@ def flow_in_turn(table: Timetable, source: int, group: int, time: float, credit:
         return table.flows[first]
     (piece, x), demand, chosen, most = _place(table.edges, time), 1e-300, first, -math.inf
     for flow in range(first, stop):
-        demand += max(_value(table.counts[flow, group, piece], x), 0.0)
+        demand += max(horner(table.counts[flow, group, piece], x), 0.0)
     for flow in range(first, stop):
-        count = _value(table.counts[flow, group, piece], x)
+        count = horner(table.counts[flow, group, piece], x)
         if count > 0:
             credit[flow, group] += count / demand
             if credit[flow, group] > most:
