@@ -11,8 +11,9 @@ from fracomp.cli.observations import derived_column, read_observed, read_pairs
 from fracomp.cli.settings import read_value
 from fracomp.data import read_series
 from fracomp.inference.frames import align_start, matching
-from fracomp.inference.timeline import forecast_times, timeline_of
+from fracomp.inference.predictive import forecast_times
 from fracomp.model import Model
+from fracomp.support.calendar import Calendar
 from fracomp.support.errors import DataError, ModelError
 
 if TYPE_CHECKING:
@@ -104,17 +105,21 @@ def observed_table(path: Path, observed: Iterable[str], given: Mapping[str, Any]
 def span(model: Model, table: "DataFrame", given: Mapping[str, Any]) -> tuple[Any, ...]:
     """The model, the rows from First to Last, the start, and the time at which Until ends."""
     model, start = align_start(model, table, start_of(table, given["start"]))
-    timeline = timeline_of(table.index, start)
-    times, wanted = timeline.times(table.index), {"first": -math.inf, "last": math.inf}
-    wanted |= {n: timeline.time_of(given[n], f"--{n}") for n in wanted if given[n] is not None}
+    calendar = Calendar.of_rows(table.index, start)
+    times, wanted = calendar.times_of(table.index), {"first": -math.inf, "last": math.inf}
+    wanted |= {
+        n: calendar.time_of(start_of(table, given[n]), f"--{n}")
+        for n in wanted
+        if given[n] is not None
+    }
     if not (kept := (wanted["first"] <= times) & (times <= wanted["last"])).any():
         raise DataError("No row lies between --first and --last.", "Give other dates.")
     last = table.index[kept][-1:]
     # The later rows stay, but empty, since a truncation counts from the file's own last row.
     table = table[kept].reindex(table.index[times >= wanted["first"]])
-    timeline = timeline_of(table.index, start)
-    end = None if given["until"] is None else forecast_times(timeline, read_value(given["until"]))
-    return model, table, start, timeline.times(last)[0] if end is None else end[-1]
+    calendar = Calendar.of_rows(table.index, start)
+    end = None if given["until"] is None else forecast_times(calendar, read_value(given["until"]))
+    return model, table, start, calendar.times_of(last)[0] if end is None else end[-1]
 
 
 def start_of(table: "DataFrame", start: str | None) -> Any:

@@ -7,9 +7,10 @@ import numpy as np
 
 from fracomp.declaration.groups import Groups
 from fracomp.declaration.timing import Schedule
-from fracomp.support.calendar import as_datetime, is_date
+from fracomp.support.calendar import ROUNDING, Calendar, as_datetime, is_date, time_index
 from fracomp.support.errors import DataError, ModelError
-from fracomp.support.periods import ROUNDING, period_ends, periods_of, rhythm_of
+from fracomp.support.periods import periods_of, rhythm_of
+from fracomp.support.text import shown
 
 _OTHER_FORMS = "For rates that hold from each time on, give Schedule(series)."
 _UNEVEN = f"Give a row for every period, or Pulses(series) to move people at once. {_OTHER_FORMS}"
@@ -20,7 +21,11 @@ def schedule_of_counts(series: Any) -> Schedule:
     import pandas as pd
 
     Schedule(series)  # It refuses a time that comes twice, and a table of several columns.
-    times, start, series = _by_time(series)
+    series = series.set_axis(time_index(series.index, as_datetime)).sort_index()
+    if series.index.hasnans:
+        raise ModelError("A row of the Series of counts has no time.", "Drop it, or give it one.")
+    calendar = Calendar.of_rows(series.index, None if series.index.dtype.kind == "M" else 0)
+    times = calendar.times_of(series.index)
     people = pd.to_numeric(series, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
     known = series.notna().to_numpy()
     if (invalid := known & ~(np.isfinite(people) & (people >= 0))).any():
@@ -28,7 +33,7 @@ def schedule_of_counts(series: Any) -> Schedule:
             f"The Series of counts has {series[invalid].iloc[0]} at {series.index[invalid][0]}.",
             "Give numbers of people, 0 or more.",
         )
-    rhythm = rhythm_of(times[known], start, series)
+    rhythm = rhythm_of(times[known], calendar, series)
     try:
         periods = periods_of(rhythm, None, _UNEVEN)
     except DataError as error:
@@ -47,7 +52,7 @@ def schedule_of_counts(series: Any) -> Schedule:
         )
     steps = dict.fromkeys(ends.tolist(), 0.0)
     steps |= zip(starts.tolist(), (people[known] / (ends - starts)).tolist(), strict=True)
-    return _from_nobody(dict(sorted(steps.items())), start)
+    return _from_nobody(dict(sorted(steps.items())), calendar)
 
 
 def with_schedules(value: Any, groups: Groups) -> Any:
@@ -86,29 +91,9 @@ def _goes_by_time(series: Any, groups: Groups) -> bool:
     return _is_dated(series) or (series.index.dtype.kind in "iufm" and not listed)
 
 
-def _by_time(series: Any) -> tuple[Any, Any, Any]:
-    """The sorted times, the date of time 0 if there are dates, and the Series in that order."""
-    import pandas as pd
-
-    index, day = series.index, np.timedelta64(1, "D")
-    if isinstance(index, pd.PeriodIndex):
-        index = period_ends(index)
-    if index.dtype.kind == "m":
-        index = index / day
-    if index.dtype.kind in "iuf":
-        series = series.set_axis(index).sort_index()
-        return series.index.to_numpy(dtype=float), None, series
-    series = series.set_axis(pd.DatetimeIndex(map(as_datetime, index), name=index.name))
-    series = series.sort_index()
-    return np.asarray((series.index - series.index[0]) / day), series.index[0], series
-
-
-def _from_nobody(steps: dict[float, float], start: Any) -> Schedule:
+def _from_nobody(steps: dict[float, float], calendar: Calendar) -> Schedule:
     """The schedule, with a rate of 0 before it begins. That may be before or after time 0."""
-    import pandas as pd
-
-    if start is None:
+    if not calendar.dated:
         return Schedule(({0: 0} if min(steps) > 0 else {}) | steps)
-    dates = (start + pd.to_timedelta(list(steps), "D")).round("s")
-    texts = [str(date).removesuffix(" 00:00:00") for date in dates]
+    texts = list(map(shown, calendar.dates(list(steps)).round("s")))
     return Schedule({f"min(0, {texts[0]})": 0} | dict(zip(texts, steps.values(), strict=True)))

@@ -13,10 +13,9 @@ from fracomp.explorer.outcome import Outcome, outcome_of
 from fracomp.explorer.ranges import Range, default_range, read_number
 from fracomp.inference.frames import align_start, as_table
 from fracomp.inference.space import read_bounds
-from fracomp.inference.timeline import timeline_of
 from fracomp.model import Model, calendar_of, instance_of
 from fracomp.model.caputo import ad_hoc, default_operator
-from fracomp.support.calendar import is_date
+from fracomp.support.calendar import Calendar, is_date
 from fracomp.support.errors import FracompError, ModelError, Trial, held_warnings, suggestion
 
 END = "t"
@@ -227,10 +226,10 @@ def first_state(
             first = start
             if data is not None:
                 model, first = align_start(model, data, start)
-                index = as_table(data).index.sort_values()
-                timeline = timeline_of(index, first)
-                ends.append(float(timeline.times(index)[-1]))
-                first = first if timeline.dated else None
+                index = as_table(data).index
+                calendar = Calendar.of_rows(index, first)
+                ends.append(float(calendar.times_of(index).max()))
+                first = first if calendar.dated else None
             models[name] = model if first is None else model.with_start(first)
     if t is None:
         t = max(ends) if ends else _DEFAULT_END

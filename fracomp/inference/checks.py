@@ -79,7 +79,7 @@ def _check_possible(found: Prediction) -> None:
         if column.counts and rows.size:
             raise DataError(
                 f"Column {column.name!r} counts {column.values[rows[0]]:g} "
-                f"{found.predictor.timeline.at(column.times[rows[0]])}, where the model has nobody "
+                f"{found.predictor.calendar.at(column.times[rows[0]])}, where the model has nobody "
                 f"even at its best fit. That is impossible under loss={column.loss!r}.",
                 "Start earlier, widen the bounds, or leave the row out.",
             )
@@ -100,7 +100,7 @@ def _check_gaps(found: Prediction) -> None:
         if nearer_whole.mean() >= _MOST_GAPS:
             raise DataError(
                 f"The values of {column.name!r} that follow a gap, as "
-                f"{found.predictor.timeline.at(column.times[after][0])}, seem to count the whole "
+                f"{found.predictor.calendar.at(column.times[after][0])}, seem to count the whole "
                 "gap, and not one period.",
                 "If they do, give the Flow period='previous'. If not, give it "
                 f"period={column.rhythm.spacing:g}.",

@@ -8,10 +8,10 @@ import numpy as np
 from fracomp.derivation.binding import Instance
 from fracomp.inference.frames import as_table, column_of, matching
 from fracomp.inference.observations import Part, flows_of, read_observation
-from fracomp.inference.timeline import Timeline, timeline_of
 from fracomp.support.arrays import Array
+from fracomp.support.calendar import ROUNDING, Calendar
 from fracomp.support.errors import DataError, ModelError, located, suggestion, warn
-from fracomp.support.periods import ROUNDING, Periods, Rhythm
+from fracomp.support.periods import Periods, Rhythm, rhythm_of
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -97,17 +97,17 @@ class Column(NamedTuple):
 
 def read_columns(
     instance: Instance, data: Any, observe: Any, loss: Any, weights: Any, start: Any
-) -> tuple[Timeline, list[Column]]:
+) -> tuple[Calendar, list[Column]]:
     table = as_table(data)
     if data.ndim == 1 and data.name is None and isinstance(observe, Mapping) and len(observe) == 1:
         table.columns = list(observe)
     observe = _by_column(instance, table, observe)
-    timeline = timeline_of(table.index.sort_values(), start)
-    times = timeline.times(table.index)
+    calendar = Calendar.of_rows(table.index, start)
+    times = calendar.times_of(table.index)
     order = np.argsort(times)
-    if start is None and not timeline.dated:
-        _check_start(timeline, times[order])
-    whole = timeline.rhythm(times[order], table)
+    if start is None and not calendar.dated:
+        _check_start(calendar, times[order])
+    whole = rhythm_of(times[order], calendar, table)
     row_ends = Periods(whole, None if whole.months else 0.0).ends(times)
     known = np.ones(times.size, bool)
     if isinstance(weights, UpTo):
@@ -129,8 +129,8 @@ def read_columns(
         seen = rows[known[rows]]
         if not (own[seen] if seen.size else own).any():
             continue
-        _check_covered(name, rows, timeline)
-        rhythm = whole if rows.size == times.size else timeline.rhythm(reports, table)
+        _check_covered(name, rows, calendar)
+        rhythm = whole if rows.size == times.size else rhythm_of(reports, calendar, table)
         with located(f"Column {name!r}"):
             parts = read_observation(instance, observed, rhythm)
         column = Column(
@@ -146,30 +146,30 @@ def read_columns(
             filed=min(row_ends.max(), max(part.ends(times).max() for part in parts)),
             assumed=any(flow.period is None and not flow.cumulative for flow in flows),
         )
-        _check_zeros(column, timeline, whole.times)
+        _check_zeros(column, calendar, whole.times)
         kept = (column.weights > 0) & column.covers(reports, column.before(reports))
         if not known.all():
             kept &= known[rows] & (column.ends(reports) <= row_ends[known].max() + ROUNDING)
         rows = rows[kept]
-        _check_covered(name, rows, timeline)
+        _check_covered(name, rows, calendar)
         column = column._replace(times=times[rows], values=values[rows], weights=own[rows])
-        _check_values(column, timeline)
+        _check_values(column, calendar)
         columns.append(column)
     if not columns:
         raise DataError("Every weight is 0, so there is nothing to fit.", "Raise one.")
     if early := np.count_nonzero(times < -ROUNDING):
-        warn(f"The data has {early} row(s) before start, {timeline.name(0)}. They are left out.")
-    return timeline, columns
+        warn(f"The data has {early} row(s) before start, {calendar.row(0)}. They are left out.")
+    return calendar, columns
 
 
-def _check_start(timeline: Timeline, times: Array) -> None:
+def _check_start(calendar: Calendar, times: Array) -> None:
     """A first row is time 0 if it is 0, or like a calendar's: whole, in a row, and far from 0."""
-    first = timeline.start
-    calendar = first % 1 == 0 and np.all(np.diff(times) == 1) and first > times[-1]
-    if first and not calendar:
+    first = calendar.offset
+    is_like_years = first % 1 == 0 and np.all(np.diff(times) == 1) and first > times[-1]
+    if first and not is_like_years:
         raise DataError(
-            f"The first row is {timeline.name(0)}, so it is not clear when the model starts.",
-            f"If its initial counts belong to {timeline.name(-first)}, give start=0. If they "
+            f"The first row is {calendar.row(0)}, so it is not clear when the model starts.",
+            f"If its initial counts belong to {calendar.row(-first)}, give start=0. If they "
             f"belong to the first row, give start={first:g}.",
         )
 
@@ -223,19 +223,19 @@ def _weights(name: Any, given: Any, data: Any, missing: Array) -> Array:
     return np.full(len(data), weights)
 
 
-def _check_covered(name: Any, rows: Array, timeline: Timeline) -> None:
+def _check_covered(name: Any, rows: Array, calendar: Calendar) -> None:
     if not rows.size:
         raise DataError(
-            f"Column {name!r} has no value that the model covers from {timeline.name(0)}.",
+            f"Column {name!r} has no value that the model covers from {calendar.row(0)}.",
             "Check start=, and that the column is not empty.",
         )
 
 
-def _check_values(column: Column, timeline: Timeline) -> None:
+def _check_values(column: Column, calendar: Calendar) -> None:
     if column.loss == LOGNORMAL and (rows := np.flatnonzero(column.values <= 0)).size:
         raise DataError(
             f"Column {column.name!r} is {column.values[rows[0]]:g} "
-            f"{timeline.at(column.times[rows[0]])}, but loss='lognormal' needs values above 0.",
+            f"{calendar.at(column.times[rows[0]])}, but loss='lognormal' needs values above 0.",
             "For counts, use loss='negative_binomial'. Or leave the row out: data.where(data > 0).",
         )
     negative = np.flatnonzero(column.values < 0)
@@ -243,7 +243,7 @@ def _check_values(column: Column, timeline: Timeline) -> None:
         row, more = negative[0], negative.size - 1
         raise DataError(
             f"Column {column.name!r} is {column.values[row]:g} "
-            f"{timeline.at(column.times[row])}"
+            f"{calendar.at(column.times[row])}"
             f"{f', and negative in {more} more row(s)' if more else ''}, "
             f"but loss={column.loss!r} needs counts of 0 or more.",
             "If that corrects earlier reports, make it missing with data.where(data >= 0), "
@@ -251,7 +251,7 @@ def _check_values(column: Column, timeline: Timeline) -> None:
         )
 
 
-def _check_zeros(column: Column, timeline: Timeline, every: Array) -> None:
+def _check_zeros(column: Column, calendar: Calendar, every: Array) -> None:
     """Refuse small counts that seem to have lost their rows of 0, since the fit would be too high.
 
     ``every`` holds the times of all the table's rows. An empty one is known to be unknown.
@@ -269,7 +269,7 @@ def _check_zeros(column: Column, timeline: Timeline, every: Array) -> None:
     if absent.any():
         raise DataError(
             f"The small counts in {column.name!r} have no zero, and no row for the period after "
-            f"{timeline.name(rhythm.times[absent.argmax()])}. It may have been 0, or unknown.",
+            f"{calendar.row(rhythm.times[absent.argmax()])}. It may have been 0, or unknown.",
             "Add the rows: read the file with absent=0 if periods with no events were left out, "
             "or with absent=float('nan') if they are unknown.",
         )

@@ -8,12 +8,12 @@ import numpy as np
 from fracomp.inference.columns import Column
 from fracomp.inference.frames import matching
 from fracomp.inference.prediction import Predictor
-from fracomp.inference.timeline import Timeline, forecast_times
+from fracomp.inference.predictive import forecast_times
 from fracomp.inference.totals import as_given
 from fracomp.plotting.forecasts import Fan
 from fracomp.support.arrays import Array
+from fracomp.support.calendar import ROUNDING
 from fracomp.support.errors import DataError, suggestion
-from fracomp.support.periods import ROUNDING
 
 _FEWEST_POINTS = 150
 """A curve has from so many points to twice as many."""
@@ -43,14 +43,14 @@ class Drawing:
     """
 
     def __init__(self, predictor: Predictor, values: Array, t: Any, column: Any) -> None:
-        self._columns, self._timeline = predictor.columns, predictor.timeline
+        self._columns, self._calendar = predictor.columns, predictor.calendar
         self._shown = range(len(self._columns))
         if column is not None:
             place = place_of(self._columns, column)
             self._shown = range(place, place + 1)
         last = max(own.times[-1] for own in self._columns)
-        self.end = last if t is None else max(last, forecast_times(self._timeline, t)[-1])
-        self.end_of_data = labels(self._timeline, [last])[0] if self.end > last else None
+        self.end = last if t is None else max(last, forecast_times(self._calendar, t)[-1])
+        self.end_of_data = self._calendar.axis(last) if self.end > last else None
         self._instance = predictor.assembly.at(values[predictor.owners])
         self.times = [self._times_of(own) for own in self._columns]
 
@@ -60,9 +60,9 @@ class Drawing:
             Fan(
                 label=self._columns[index].name,
                 colour=index,
-                along=labels(self._timeline, self.times[index]),
+                along=self._calendar.axis(self.times[index]),
                 curves=curves[index],
-                when=labels(self._timeline, self._columns[index].times),
+                when=self._calendar.axis(self._columns[index].times),
                 values=as_given(self._columns[index]),
                 residuals=residuals[index] if residuals else None,
             )
@@ -87,8 +87,3 @@ class Drawing:
         beside = 1e-6 * end
         times = np.unique([*np.arange(0, end, step), end, *(jumps - beside), *(jumps + beside)])
         return times[(times >= 0) & (times <= end)]
-
-
-def labels(timeline: Timeline, times: Sequence[float] | Array) -> Array:
-    """Return the dates, or the data's own numbers, of these times."""
-    return timeline.labels(times).to_numpy()

@@ -24,12 +24,12 @@ from fracomp.inference.intervals import (
 )
 from fracomp.inference.likelihood import Likelihood
 from fracomp.inference.objective import Objective, best_fit
+from fracomp.inference.predictive import forecast_times
 from fracomp.inference.problem import check_whole
 from fracomp.inference.refits import draw_parameters
 from fracomp.inference.search import Search
 from fracomp.inference.space import read_bounds, space_of
 from fracomp.inference.summary import summarise
-from fracomp.inference.timeline import forecast_times
 from fracomp.integrators.solve import solve_quietly
 from fracomp.model import Model
 from fracomp.parallel.executors import as_executor
@@ -246,8 +246,8 @@ class Fit:
         """
         import pandas as pd
 
-        timeline, columns = self._objective.predictor.timeline, self._objective.noise.columns
-        times, edges = forecast_times(timeline, t), () if level is None else ("low", "high")
+        calendar, columns = self._objective.predictor.calendar, self._objective.noise.columns
+        times, edges = forecast_times(calendar, t), () if level is None else ("low", "high")
         names = [n for c in columns for n in (c.name, *(f"{c.name} {edge}" for edge in edges))]
         if twice := [name for name in names if names.count(name) > 1]:
             raise DataError(
@@ -261,7 +261,7 @@ class Fit:
         if edges:
             for doubt in self._noise_doubts:
                 warn(doubt)
-        return pd.DataFrame(np.vstack(list(table)).T, timeline.labels(times), names)
+        return pd.DataFrame(np.vstack(list(table)).T, calendar.index(times), names)
 
     def plot(
         self, t: Any = None, ax: Any = None, *, column: Any = None, level: float | None = 0.95
@@ -279,7 +279,9 @@ class Fit:
         residuals = [self._curvature.residuals[place] for place in predictor.slices]
         fans = drawing.fans(self._predicted(drawing.times, level), residuals)
         title = "data and fit" if level is None else f"data, fit and {100 * level:g}% band"
-        return plot_fans(fans, title, predictor.timeline.unit, ax, end_of_data=drawing.end_of_data)
+        return plot_fans(
+            fans, title, predictor.calendar.heading, ax, end_of_data=drawing.end_of_data
+        )
 
     def summary(self, level: float | None = 0.95) -> str:
         """What printing shows. With ``level=None`` it leaves out the intervals, and is quick."""
@@ -364,14 +366,14 @@ class Fit:
 
 def record(fit: Fit, level: float | None) -> dict[str, Any]:
     """Return a fit's results as plain values, under the keys of the saved file."""
-    (method, dt), timeline = fit._scheme, fit._objective.predictor.timeline
+    (method, dt), calendar = fit._scheme, fit._objective.predictor.calendar
     intervals, doubts = ({}, []) if level is None else fit._profiled(level)
     return {
         "parameters": fit._own,
         "observation_parameters": {n: v for n, v in fit.parameters.items() if n not in fit._own},
         "method": method,
         "dt": dt,
-        "start": timeline.name(0) if timeline.dated else timeline.start,
+        "start": calendar.row(0) if calendar.dated else calendar.offset,
         "level": level,
         "intervals": intervals,
         "dispersion": fit.dispersion,

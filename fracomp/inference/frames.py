@@ -3,6 +3,7 @@
 import datetime
 from collections.abc import Iterable
 from contextlib import suppress
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,11 +12,10 @@ from fracomp.data import column_named, dates_from_numbers, is_date
 from fracomp.data.cells import key
 from fracomp.data.roles import names_calendar, roles_of
 from fracomp.data.weeks import check_wrapping
-from fracomp.inference.timeline import as_date, at, label, unit_of
 from fracomp.model import Model, anchored, calendar_of
 from fracomp.support.arrays import Array
+from fracomp.support.calendar import Calendar, date_of_row, time_index
 from fracomp.support.errors import DataError, suggestion
-from fracomp.support.periods import period_ends
 
 if TYPE_CHECKING:
     from pandas import DataFrame, Index, Series
@@ -40,9 +40,11 @@ def as_table(data: Any) -> "DataFrame":
     index = _as_times(_time_axis(data))
     if index.hasnans or (index.dtype.kind == "f" and np.isinf(index).any()):
         raise DataError("A row of the data has no date or day number.", "Drop it, or give it one.")
-    for when in index[index.duplicated()]:
+    if index.has_duplicates:
+        calendar = Calendar.of_rows(index)
+        repeated = calendar.times_of(index[index.duplicated()])
         raise DataError(
-            f"The data has several rows for {label(when, unit_of(index))}.",
+            f"The data has several rows for {calendar.row(repeated[0])}.",
             "Pick one series, as with read_series(path, where=...), or add them up.",
         )
     return data.set_axis(index)
@@ -57,7 +59,7 @@ def align_start(model: Model, data: Any, start: Any) -> tuple[Model, Any]:
     index = as_table(data).index
     if index.dtype.kind != "M":
         return model, start
-    start = as_date(model.start or index.min() if start is None else start, "start")
+    start = date_of_row(model.start or index.min() if start is None else start, "start")
     return anchored(model, start), start
 
 
@@ -99,37 +101,23 @@ def _holds_times(name: Any, column: "Series") -> bool:
     return bool(named) and (plain or column.is_monotonic_increasing)
 
 
-def _as_times(index: "Index") -> "Index":
+def _as_times(given: "Index") -> "Index":
+    """Convert an index to dates or floats. Numbers such as 20200331 are dates."""
     import pandas as pd
 
-    if isinstance(index, pd.CategoricalIndex) or index.dtype == object:
-        index = pd.Index(list(index), name=index.name, tupleize_cols=False)
-    if isinstance(index, pd.PeriodIndex):
-        return period_ends(index)
-    if isinstance(index, pd.DatetimeIndex):
-        return _without_zone(index)
-    if index.dtype.kind == "m":
-        return (index / np.timedelta64(1, "D")).rename("day")
-    if index.dtype.kind in "iuf":
-        numbers = index.to_numpy(dtype=float, na_value=np.nan)
-        dates = dates_from_numbers(numbers)
-        if names_calendar(index.name, "week"):
-            check_wrapping(numbers, index.name)
-        if dates is None or np.isnat(dates).any():
-            return pd.Index(numbers, name=index.name)
-        return pd.Index(dates)
     try:
-        return pd.DatetimeIndex([as_date(value, "index") for value in index], name=index.name)
+        index = time_index(given, partial(date_of_row, argument="index"))
     except DataError as error:
         raise DataError(f"The data's {error.message}", _INDEX) from None
-
-
-def _without_zone(index: Any) -> "Index":
-    """By the wall clock every day is one day long, but an hour may be lost or come twice."""
-    wall = index.tz_localize(None)
-    if index.tz is None or index.hasnans or wall.normalize().is_unique:
-        return wall
-    return index.min().tz_localize(None) + (index - index.min())
+    if index.dtype.kind == "M" or given.dtype.kind == "m":
+        return index
+    numbers = index.to_numpy(dtype=float, na_value=np.nan)
+    if names_calendar(index.name, "week"):
+        check_wrapping(numbers, index.name)
+    dates = dates_from_numbers(numbers)
+    if dates is None or np.isnat(dates).any():
+        return pd.Index(numbers, name=index.name)
+    return pd.Index(dates)
 
 
 def matching(name: Any, names: Iterable[Any]) -> Any:
@@ -154,8 +142,9 @@ def column_of(table: "DataFrame", name: Any) -> Array:
     cells = table[name]
     readable = cells.astype(str) if cells.dtype.kind in "mM" else cells
     values = pd.to_numeric(readable, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
-    for row in np.flatnonzero(~np.isfinite(values) & cells.notna().to_numpy()):
-        when = at(table.index[row], unit_of(table.index))
+    if (invalid := ~np.isfinite(values) & cells.notna().to_numpy()).any():
+        calendar, row = Calendar.of_rows(table.index), invalid.argmax()
+        when = calendar.at(calendar.times_of(table.index)[row])
         raise DataError(
             f"Column {name!r} holds '{cells.iloc[row]}' {when}.",
             "Give a finite number, or NaN if it is missing.",

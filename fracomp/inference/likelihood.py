@@ -22,8 +22,8 @@ from fracomp.integrators.solution_map import SolutionMap
 from fracomp.integrators.solve import choose_method
 from fracomp.model.model import Model, extended, instance_of
 from fracomp.support.arrays import Array
+from fracomp.support.calendar import WEEK
 from fracomp.support.errors import ModelError, Trial, located, suggestion, warn
-from fracomp.support.periods import WEEK
 
 _DAYS = "Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"
 
@@ -92,8 +92,8 @@ class Likelihood:
         rtol = rtol.value if isinstance(rtol, DefaultRtol) else rtol
         model, start = align_start(model, data, start)
         assembly, names, owners = _freed(model, free)
-        timeline, columns = read_columns(assembly.instance, data, observe, loss, weights, start)
-        columns = [as_increments(column, timeline) for column in columns]
+        calendar, columns = read_columns(assembly.instance, data, observe, loss, weights, start)
+        columns = [as_increments(column, calendar) for column in columns]
         parts = [part for column in columns for part in column.parts]
         check_used(assembly.instance, names, [e for p in parts for e in (p.value, *p.fields)])
         end = max(float(column.times[-1]) for column in columns)
@@ -108,9 +108,9 @@ class Likelihood:
         solver = SolutionMap(assembly, np.array([0, end or 1.0]), method, rtol, dt)
         rows = [_rows(column) for column in columns]
         self.noise = noise = Noise(columns)
-        self.unrefined = Predictor(solver, owners, timeline, columns, rows, True, noise, is_strict)
+        self.unrefined = Predictor(solver, owners, calendar, columns, rows, True, noise, is_strict)
         announce_differences(self.unrefined.solver)
-        days = _DAYS if timeline.dated else range(WEEK)
+        days = _DAYS if calendar.dated else range(WEEK)
         names += [f"weekday[{c.name}, {day}]" for c in columns if c.weekday for day in days]
         self.typical = np.ones(len(names))
         self.typical[owners] = assembly.values

@@ -14,15 +14,14 @@ from fracomp.inference.columns import Column
 from fracomp.inference.mesh import Meshes, distinct
 from fracomp.inference.noise import Noise
 from fracomp.inference.reporting import Reporter, RowTimes, is_integral
-from fracomp.inference.timeline import Timeline
 from fracomp.inference.weekdays import Weekdays
 from fracomp.integrators.differences import SECOND_ORDER, Rule, difference
 from fracomp.integrators.readout import Gradient
 from fracomp.integrators.solution_map import Curves, SolutionMap
 from fracomp.integrators.trajectory import Trajectory
 from fracomp.support.arrays import Array
+from fracomp.support.calendar import WEEK, Calendar
 from fracomp.support.errors import SolverError, Trial, held_warnings, warn
-from fracomp.support.periods import WEEK
 
 _MOST_HALVINGS = 4
 _LARGE_MESH = 1500
@@ -62,7 +61,7 @@ class Predictor:
         self,
         solver: SolutionMap,
         owners: Array,
-        timeline: Timeline,
+        calendar: Calendar,
         columns: Sequence[Column],
         rows: Sequence[RowTimes],
         truncated: bool,
@@ -71,7 +70,7 @@ class Predictor:
         halvings: int = 0,
     ) -> None:
         self.assembly = assembly = solver.assembly
-        self.owners, self.timeline, self.columns, self.rows = owners, timeline, columns, rows
+        self.owners, self.calendar, self.columns, self.rows = owners, calendar, columns, rows
         self.truncated, self.noise, self.is_strict = truncated, noise, is_strict
         self._halvings = halvings
         ends = np.cumsum([0, *(own.times.size for own in rows)]).tolist()
@@ -82,7 +81,7 @@ class Predictor:
         for column, own, place in zip(columns, rows, self.slices, strict=True):
             if column.weekday:
                 week = slice(self.size, self.size + WEEK)
-                self.weekdays.append(Weekdays(week, place, timeline.days_of_week(own.times)))
+                self.weekdays.append(Weekdays(week, place, calendar.days_of_week(own.times)))
                 self.size += WEEK
             if own.times.size:
                 for part in column.parts:
@@ -143,7 +142,7 @@ class Predictor:
 
     def at_rows(self, rows: Sequence[RowTimes], truncated: bool) -> "Predictor":
         """The same columns at other rows. These have no data, so ``rtol`` holds strictly."""
-        return Predictor(self.solver, self.owners, self.timeline, self.columns, rows, truncated)
+        return Predictor(self.solver, self.owners, self.calendar, self.columns, rows, truncated)
 
     def refined(self, values: Array) -> "tuple[Predictor, float, list[str]]":
         """One that is accurate at these values, its solver's error, and where it falls short.
@@ -182,7 +181,7 @@ class Predictor:
     def _with_fine_mesh(self, values: Array) -> "tuple[Predictor, float, list[str]]":
         """Halve the mesh as needed. Also returns the shift left to the solver, and the doubts."""
         best = self
-        given = self.owners, self.timeline, self.columns, self.rows, self.truncated, self.noise
+        given = self.owners, self.calendar, self.columns, self.rows, self.truncated, self.noise
         while best.meshes is not None:
             finer = Predictor(best.solver, *given, self.is_strict, best._halvings + 1)
             coarse, fine = best.unchecked(values), finer.unchecked(values)

@@ -18,7 +18,9 @@ from fracomp.inference.columns import LOGNORMAL, Column
 from fracomp.inference.prediction import Predictor
 from fracomp.inference.reporting import RowTimes
 from fracomp.integrators.batch import run_batch
+from fracomp.integrators.times import output_times
 from fracomp.support.arrays import Array
+from fracomp.support.calendar import Calendar
 from fracomp.support.errors import LimitError, ModelError, Trial, held_warnings, warn
 from fracomp.support.progress import Progress
 
@@ -27,6 +29,8 @@ _SMOOTH_SAMPLE = 8192
 """A smooth band comes from about so many observations at each time."""
 _MOST_SMOOTH_VALUES = 10_000_000
 """It takes fewer at each time if there would be more than these in all."""
+_MOST_STEPS = 10_000
+"""A forecast of sub-daily data goes by the day if it would have more steps than this."""
 _KINKED_RTOL = 1e-4
 """The default tolerance for draws of a model with kinks, where a grid converges slowly.
 
@@ -145,6 +149,23 @@ def observations(
         found.append(np.full((len(values), plan.covered.size), math.nan))
         found[-1][:, plan.covered] = values[:, plan.parts].sum(axis=2)
     return found
+
+
+def forecast_times(calendar: Calendar, t: object) -> Array:
+    """Read the ``t`` of a forecast: times as ``solve`` takes them, or dates.
+
+    An end gives every whole unit up to it, or every step of dated rows that are under a day apart.
+    """
+    times = output_times(calendar.times(t))
+    if np.ndim(t):
+        return times
+    end, step = times[-1], calendar.spacing or 1
+    if not (calendar.dated and end / _MOST_STEPS <= step < 1):
+        if end < 1:
+            return times
+        step = 1
+    steps = output_times(max(end / step, 1))[:-1]
+    return np.append(step * steps[steps % 1 == 0], end)
 
 
 def quantiles(draws: Array, levels: Sequence[float] | Array, exact: bool) -> Array:

@@ -14,8 +14,8 @@ from fracomp.kernels import MittagLeffler, MittagLefflerInfectivity
 from fracomp.kernels.tempered import untempered
 from fracomp.studies.ranges import read_pair
 from fracomp.support.arrays import Array
+from fracomp.support.calendar import WEEK
 from fracomp.support.errors import ModelError, located
-from fracomp.support.periods import WEEK
 
 _FROM_ZERO = 200
 """At first, the knee of a range from 0 is its top over this."""

@@ -6,7 +6,7 @@ from fracomp.inference.columns import LOGNORMAL, NEGATIVE_BINOMIAL, SQUARES, Col
 from fracomp.inference.intervals import Intervals
 from fracomp.inference.objective import Objective
 from fracomp.inference.search import Search
-from fracomp.inference.timeline import Timeline
+from fracomp.support.calendar import Calendar
 from fracomp.support.text import table, visible
 
 
@@ -20,14 +20,14 @@ def summarise(
     level: float | None,
     notes: list[str],
 ) -> str:
-    solver, timeline = objective.predictor.solver, objective.predictor.timeline
-    name, columns = timeline.name, objective.noise.columns
+    solver, calendar = objective.predictor.solver, objective.predictor.calendar
+    name, columns = calendar.row, objective.noise.columns
     first, last = min(c.times[0] for c in columns), max(c.times[-1] for c in columns)
     loss = "Sum of squares" if objective.noise.only_squares else "Minus log-likelihood"
     lines = [
         f"Fit to {objective.noise.size:,} values from {name(first)} to {name(last)}, "
-        f"with t = 0 {timeline.at(0)}.",
-        *(_column(timeline, c, own) for c, own in zip(columns, noise, strict=True)),
+        f"with t = 0 {calendar.at(0)}.",
+        *(_column(calendar, c, own) for c, own in zip(columns, noise, strict=True)),
         "",
         _parameters(objective, search, intervals, level),
         "",
@@ -46,8 +46,8 @@ def summarise(
     return "\n".join(lines)
 
 
-def _column(timeline: Timeline, column: Column, own: float) -> str:
-    over = "".join(f" over {timeline.span(period)}" for period in column.periods)
+def _column(calendar: Calendar, column: Column, own: float) -> str:
+    over = "".join(f" over {calendar.span(period)}" for period in column.periods)
     if months := max(part.periods.months if part.periods else 0 for part in column.parts):
         over += " over its calendar month" if months == 1 else f" over {months} calendar months"
     elif over and column.rhythm.by_start:

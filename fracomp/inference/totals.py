@@ -11,8 +11,8 @@ import attrs
 import numpy as np
 
 from fracomp.inference.columns import Column
-from fracomp.inference.timeline import Timeline
 from fracomp.support.arrays import Array
+from fracomp.support.calendar import Calendar
 from fracomp.support.errors import DataError
 from fracomp.support.periods import Periods
 
@@ -38,7 +38,7 @@ def holds_increments(column: Column) -> bool:
     return isinstance(column.parts[0].periods, _Increments)
 
 
-def as_increments(column: Column, timeline: Timeline) -> Column:
+def as_increments(column: Column, calendar: Calendar) -> Column:
     """Turn a running total of counts into its increments. Any other column stays as it is."""
     if not (column.counts and is_cumulative(column)):
         return column
@@ -47,7 +47,7 @@ def as_increments(column: Column, timeline: Timeline) -> Column:
         row = falls[0]
         raise DataError(
             f"Column {column.name!r} is a running total, but falls from {column.values[row - 1]:g} "
-            f"to {column.values[row]:g} {timeline.at(column.times[row])}. Its increments are "
+            f"to {column.values[row]:g} {calendar.at(column.times[row])}. Its increments are "
             f"fitted under loss={column.loss!r}, and a count cannot be negative.",
             "Leave out the rows that were later revised. If each total is measured afresh, use "
             "loss='squares' or 'lognormal'.",

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fracomp.support.arrays import Array
+from fracomp.support.calendar import WEEK
 from fracomp.support.errors import ModelError
-from fracomp.support.periods import WEEK
 
 
 class Weekdays(NamedTuple):

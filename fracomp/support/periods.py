@@ -8,21 +8,19 @@ Each column has its own rhythm, which is read from the rows in which it has a va
 """
 
 import re
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import attrs
 import numpy as np
 
 from fracomp.support.arrays import Array
+from fracomp.support.calendar import ONE_DAY, ROUNDING, WEEK, Calendar, usual_spacing
 from fracomp.support.errors import DataError
 
 if TYPE_CHECKING:
-    from pandas import DataFrame, Index
+    from pandas import DataFrame, Series
 
 PREVIOUS = "previous"
-WEEK = 7
-ROUNDING = 1e-9
-"""Times that differ by less are the same."""
 _JITTER = 0.1
 """Rows with a time of day, or with rounded fractions, may stray by this share of their period."""
 _LEAP = 0.01
@@ -33,7 +31,6 @@ _RUN = 4
 """So many equal, long gaps in a row are a change of rhythm, as from daily to weekly reports."""
 _RECENT_WEEKS = 4
 """Future rows fall on the days of the week that had a row in most of these."""
-_DAY = np.timedelta64(1, "D")
 _MONTH = np.timedelta64(1, "M")
 _START_WORDS = re.compile(
     r"start|begin|commencing|in[ií]cio|inizio|d[eé]but|anfang|week.?of$"
@@ -46,24 +43,8 @@ def note_starts(table: "DataFrame", header: str) -> None:
     if table.index.dtype.kind != "M" or not _START_WORDS.search(header.casefold()):
         return
     # A day is the same from either end, and daily rows may yet be added up by week.
-    if usual_spacing(np.asarray((table.index - table.index[0]) / _DAY)) != 1:
+    if Calendar.of_rows(table.index).spacing != 1:
         table.attrs["period_starts"] = [header, str(table.index[-1])]
-
-
-def period_ends(index: Any) -> "Index":
-    """A pandas ``PeriodIndex`` as dates: each one's last day, or the end of a shorter period."""
-    ends = (index + 1).to_timestamp(how="start")
-    brief = (ends - index.to_timestamp(how="start")).min() < _DAY
-    return (ends if brief else index.to_timestamp(how="end").normalize()).rename("date")
-
-
-def usual_spacing(times: Array) -> float | None:
-    """The most common gap, and the shorter of two that tie. None if no gap stands out."""
-    gaps = np.diff(times)
-    _, first, counts = np.unique(gaps.round(8), return_index=True, return_counts=True)
-    if not gaps.size or (gaps.size > 2 and counts.max() == 1):
-        return None
-    return float(gaps[first[counts.argmax()]])
 
 
 @attrs.frozen(eq=False)
@@ -72,14 +53,14 @@ class Rhythm:
 
     Attributes:
         times: The sorted times of those rows.
-        origin: The moment of time 0, or None if the rows are numbered.
+        calendar: The axis of those times.
         spacing: The most common gap between them, if one stands out.
         months: The calendar months from row to row, or 0 if they do not go by months.
         by_start: Whether the table says that its dates begin their periods.
     """
 
     times: Array
-    origin: np.datetime64 | None
+    calendar: Calendar
     spacing: float | None
     months: int = 0
     by_start: bool = False
@@ -121,7 +102,7 @@ class Rhythm:
 
     def month_spans(self, times: Array) -> tuple[Array, Array]:
         """The start and the end of the calendar months in which each time falls."""
-        last = self.days(self.times[-1:])
+        last = self.calendar.day(self.times[-1:])
         month = last.astype("M8[M]")
         # Several months begin at a row dated the 1st, and end at one dated by a last day. Any
         # other row lies within the calendar's own quarter or year.
@@ -131,16 +112,10 @@ class Rhythm:
             first = month
         else:
             first = month - month.astype(int) % self.months * _MONTH
-        passed = (self.days(times).astype("M8[M]") - first).astype(int)
+        passed = (self.calendar.day(times).astype("M8[M]") - first).astype(int)
         firsts = first + passed // self.months * self.months * _MONTH
-        return self._times_of(firsts) - 1, self._times_of(firsts + self.months * _MONTH) - 1
-
-    def days(self, times: Array) -> Array:
-        """The dates on which these times fall."""
-        return (self.origin + np.rint(times * 86_400e6).astype("m8[us]")).astype("M8[D]")
-
-    def _times_of(self, dates: Array) -> Array:
-        return (dates.astype("M8[D]") - self.origin) / _DAY
+        following = firsts + self.months * _MONTH
+        return self.calendar.times_of(firsts) - 1, self.calendar.times_of(following) - 1
 
     def _later(self, end: float) -> Array | None:
         """The rows after the last, at least up to ``end``. None if there is no rhythm."""
@@ -159,13 +134,13 @@ class Rhythm:
         return np.arange(last, end + self.spacing, self.spacing)[1:]
 
     def _later_months(self, end: float) -> Array:
-        days = self.days(self.times)
-        last, final = self.days(np.array([self.times[-1], end])).astype("M8[M]")
+        days = self.calendar.day(self.times)
+        last, final = self.calendar.day(np.array([self.times[-1], end])).astype("M8[M]")
         months = np.arange(last, final + _MONTH, self.months * _MONTH)[1:]
         day = 31 if _is_month_end(days).all() else np.bincount(_day_of_month(days)).argmax()
-        month_ends = (months + _MONTH).astype("M8[D]") - _DAY
-        dates = np.minimum(months.astype("M8[D]") + (day - 1) * _DAY, month_ends)
-        return self.times[-1] + (dates - days[-1]) / _DAY
+        month_ends = (months + _MONTH).astype("M8[D]") - ONE_DAY
+        dates = np.minimum(months.astype("M8[D]") + (day - 1) * ONE_DAY, month_ends)
+        return self.times[-1] + (dates - days[-1]) / ONE_DAY
 
     def _days_of_week(self) -> Array | None:
         """How long after the last row those of the next week come, if the recent weeks agree."""
@@ -179,24 +154,18 @@ class Rhythm:
         return np.flatnonzero(usual) if counts[~usual].sum() <= _MOST_STRAYS * recent.size else None
 
 
-def rhythm_of(times: Array, start: Any, table: Any) -> Rhythm:
-    """The rhythm of the rows at some sorted times.
-
-    Args:
-        times: In days from ``start``, if that is a date.
-        start: The timestamp of time 0, or None for numbered rows.
-        table: The DataFrame or Series that holds them. It may say that its dates are starts.
-    """
-    origin = None if start is None else np.datetime64(start, "us")
-    rhythm = Rhythm(times, origin, usual_spacing(times))
-    if origin is None or not times.size:
+def rhythm_of(times: Array, calendar: Calendar, table: "DataFrame | Series") -> Rhythm:
+    """The rhythm of a table's rows at some sorted times."""
+    rhythm = Rhythm(times, calendar, usual_spacing(times))
+    if not calendar.dated or not times.size:
         return rhythm
     rhythm = attrs.evolve(rhythm, months=_months_apart(rhythm))
     return attrs.evolve(rhythm, by_start=rhythm.spacing != 1 and _dated_by_start(rhythm, table))
 
 
 def _months_apart(rhythm: Rhythm) -> int:
-    days = rhythm.days(rhythm.times)
+    """The calendar months from each row to the next, or 0 if the rows do not go by months."""
+    days = rhythm.calendar.day(rhythm.times)
     gaps = np.diff(days.astype("M8[M]")).astype(int)
     if not gaps.size or not gaps.all():
         return 0
@@ -209,15 +178,16 @@ def _months_apart(rhythm: Rhythm) -> int:
     return months if (exact or roughly) and months == gaps.min() else 0
 
 
-def _dated_by_start(rhythm: Rhythm, table: Any) -> bool:
+def _dated_by_start(rhythm: Rhythm, table: "DataFrame | Series") -> bool:
     if "period_starts" not in table.attrs:
         return bool(_START_WORDS.search(str(table.index.name).casefold()))
-    # Dates that are out of step with those that were read have been moved to their ends.
+    # The reader noted one date. If the rows are out of step with it, the user has since moved
+    # them to the ends of their periods.
     read = np.datetime64(table.attrs["period_starts"][1])
     if rhythm.months:
-        days = np.append(rhythm.days(rhythm.times[-1:]), read.astype("M8[D]"))
+        days = np.append(rhythm.calendar.day(rhythm.times[-1:]), read.astype("M8[D]"))
         return bool(np.ptp(_day_of_month(days)) == 0)
-    since = (read - rhythm.origin) / _DAY - rhythm.times
+    since = rhythm.calendar.time_of(read) - rhythm.times
     return _are_whole(since[-1:] / (rhythm.spacing or WEEK)) or bool(np.abs(since).min() < ROUNDING)
 
 
@@ -261,7 +231,7 @@ class Periods:
         return self.ends(times) - self.length if self.length else None
 
 
-def periods_of(rhythm: Rhythm, period: Any, hint: str) -> Periods:
+def periods_of(rhythm: Rhythm, period: float | str | None, hint: str) -> Periods:
     """Decide what the rows cover.
 
     Args:
@@ -299,4 +269,4 @@ def _day_of_month(days: Array) -> Array:
 
 
 def _is_month_end(days: Array) -> Array:
-    return _day_of_month(days + _DAY) == 1
+    return _day_of_month(days + ONE_DAY) == 1

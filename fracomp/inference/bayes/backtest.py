@@ -13,10 +13,10 @@ from fracomp.inference.bayes.sample import sample
 from fracomp.inference.bayes.scores import LEVELS, baseline, weighted_interval_score
 from fracomp.inference.columns import UpTo
 from fracomp.inference.frames import as_table, column_of
-from fracomp.inference.timeline import as_date, label, unit_of
 from fracomp.model import Model
 from fracomp.parallel.executors import run_tasks
 from fracomp.plotting import forecasts as plots
+from fracomp.support.calendar import ROUNDING, Calendar
 from fracomp.support.errors import DataError, FracompError, ModelError, held_warnings, warn
 from fracomp.support.text import amount, table
 
@@ -79,21 +79,20 @@ def _is_count(value: Any) -> bool:
 
 
 def _places(index: "Index", origins: Any, nearest: int) -> list[int]:
-    found, unit = set(), unit_of(index)
+    """Find the origins among the sorted rows. ``nearest`` is the shortest horizon."""
+    calendar, found = Calendar.of_rows(index), set()
+    times = calendar.times_of(index)
     for origin in list(origins) if np.ndim(origins) else [origins]:
-        if index.dtype.kind == "M":
-            origin = as_date(origin, "origins")
-        elif not is_number(origin):
-            raise DataError(f"origins has {origin!r}.", "The data has day numbers: give those.")
-        if origin not in index:
-            close = index[np.abs(index - origin).argmin()]
+        time = calendar.time_of(origin, "origins")
+        place = int(np.abs(times - time).argmin())
+        if abs(times[place] - time) > ROUNDING:
             raise DataError(
-                f"The origin {label(origin, unit)} is no row of the data.",
-                f"The nearest is {label(close, unit)}.",
+                f"The origin {calendar.row(time)} is no row of the data.",
+                f"The nearest is {calendar.row(times[place])}.",
             )
-        if (place := index.get_loc(origin)) + nearest >= len(index):
+        if place + nearest >= len(index):
             raise DataError(
-                f"The data ends too soon after the origin {label(origin, unit)} to score it.",
+                f"The data ends too soon after the origin {calendar.row(time)} to score it.",
                 "Give earlier origins.",
             )
         found.add(place)
@@ -115,16 +114,16 @@ def _forecasts(
     options = options | {"weights": UpTo(options.get("weights"), origin)}
     if window and is_number(first) and options.get("start") is None:
         options["start"] = first
-    where = f"At the origin {label(origin, unit_of(rows.index))}"
+    where = f"At the origin {Calendar.of_rows(rows.index, origin).row(0)}"
     try:
         with held_warnings() as said:
             posterior = sample(model, given[given.index >= first], observe, priors, **options)
-            timeline, forecasts = reported_forecasts(posterior, ahead, np.array(LEVELS))
+            calendar, forecasts = reported_forecasts(posterior, ahead, np.array(LEVELS))
     except FracompError as error:
         raise type(error)(f"{where}: {error.message}", error.hint) from error
     for message in said:
         warn(f"{where}: {message}")
-    every, times = timeline.times(rows.index), timeline.times(ahead)
+    every, times = calendar.times_of(rows.index), calendar.times_of(ahead)
     horizons, tables = np.arange(1, times.size + 1), []
     for column, own in forecasts:
         values = column_of(rows, column.name)
@@ -190,7 +189,7 @@ class Backtest:
             shown = ~np.isnan(values) & (self._rows.index <= along.max())
             when = self._rows.index[shown].to_numpy()
             fans.append(plots.Fan(name, index, along, bands, when, values[shown]))
-        return plots.plot_fans(fans, plots.TITLE, unit_of(self._rows.index), ax)
+        return plots.plot_fans(fans, plots.TITLE, Calendar.of_rows(self._rows.index).heading, ax)
 
     def __str__(self) -> str:
         rows = [["column", "WIS", "baseline's", "ratio", "in 50%", "in 90%"]]

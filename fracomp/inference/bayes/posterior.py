@@ -15,10 +15,11 @@ from fracomp.inference.bayes.futures import Futures
 from fracomp.inference.bayes.reproduction import reproduction_numbers
 from fracomp.inference.bayes.target import Target
 from fracomp.inference.columns import Column
-from fracomp.inference.drawing import Drawing, labels, place_of
-from fracomp.inference.timeline import Timeline, forecast_times
+from fracomp.inference.drawing import Drawing, place_of
+from fracomp.inference.predictive import forecast_times
 from fracomp.plotting.forecasts import LEVELS, TITLE, Fan, plot_fans
 from fracomp.support.arrays import Array
+from fracomp.support.calendar import Calendar
 from fracomp.support.errors import ModelError, SolverError, Trial
 from fracomp.support.text import amount, table
 
@@ -51,7 +52,7 @@ class Posterior:
 
         self._target, self._statistics, self._seed = target, statistics, seed
         self._values, prior = values.reshape(-1, values.shape[2]), target.prior
-        self._timeline = target.likelihood.unrefined.timeline
+        self._calendar = target.likelihood.unrefined.calendar
         self._columns = target.likelihood.noise.columns
         free = [place for place in range(len(prior.names)) if place not in prior.fixed]
         free = sorted({*free, *(walk.levels.start for walk in prior.walks)})
@@ -111,7 +112,7 @@ class Posterior:
         import pandas as pd
 
         times, values = self._predicted(t, period, noise)[place_of(self._columns, column)]
-        return pd.DataFrame(values, columns=self._timeline.labels(times)).rename_axis("draw")
+        return pd.DataFrame(values, columns=self._calendar.index(times)).rename_axis("draw")
 
     def reproduction_number(self, t: Any, quantiles: Any = _QUANTILES) -> "DataFrame":
         """Quantiles of the instantaneous reproduction number, from at most 1,000 of the draws.
@@ -122,7 +123,7 @@ class Posterior:
         Returns:
             A long table of ``date`` (or ``t``), ``quantile`` and ``value``.
         """
-        levels, times = quantile_levels(quantiles), forecast_times(self._timeline, t)
+        levels, times = quantile_levels(quantiles), forecast_times(self._calendar, t)
         numbers = reproduction_numbers(self._futures(times[-1], _ENOUGH), times)
         return self._long(times, levels, predictive.quantiles(numbers, levels, True))
 
@@ -149,14 +150,14 @@ class Posterior:
                 numbers = self._fan_of_numbers(futures, drawing.end)
             if trial.failure and (reproduction or isinstance(trial.failure, SolverError)):
                 raise trial.failure
-        unit = self._timeline.unit
+        unit = self._calendar.heading
         return plot_fans(fans, TITLE, unit, ax, below=numbers, end_of_data=drawing.end_of_data)
 
     def _fan_of_numbers(self, futures: Futures, end: float) -> Fan:
-        timeline = self._timeline
-        days = forecast_times(timeline, end) if 20 <= end <= 1000 else np.linspace(0, end, 201)
+        calendar = self._calendar
+        days = forecast_times(calendar, end) if 20 <= end <= 1000 else np.linspace(0, end, 201)
         curves = predictive.quantiles(reproduction_numbers(futures, days), LEVELS, exact=True)
-        return Fan("R(t)", _BLACK, labels(timeline, days), curves)
+        return Fan("R(t)", _BLACK, calendar.axis(days), curves)
 
     def to_arviz(self) -> Any:
         """The draws and the sampler's statistics, for ArviZ's own summaries and plots.
@@ -208,7 +209,7 @@ class Posterior:
 
     def _predicted(self, t: Any, period: Any, noise: bool = True) -> list[tuple[Array, Array]]:
         """By column, the times and the draws. An end leaves out the times that have no value."""
-        times = _times_by_column(self._timeline, self._columns, t, period)
+        times = _times_by_column(self._calendar, self._columns, t, period)
         futures, seed = self._futures(max(own[-1] for own in times)), self._seed if noise else None
         found = predictive.observations(futures, times, seed, period=period)
         kept = [~(np.isnan(own).all(axis=0) & (np.ndim(t) == 0)) for own in found]
@@ -225,30 +226,30 @@ class Posterior:
     def _long(self, times: Array, levels: Array, values: Array) -> "DataFrame":
         import pandas as pd
 
-        when = self._timeline.labels(times).repeat(levels.size)
+        when = self._calendar.index(times).repeat(levels.size)
         own = {"quantile": np.tile(levels, times.size), "value": values.T.ravel()}
-        return pd.DataFrame({"date" if self._timeline.dated else "t": when, **own})
+        return pd.DataFrame({"date" if self._calendar.dated else "t": when, **own})
 
 
 def reported_forecasts(
     posterior: Posterior, dates: "Index", levels: Array
-) -> "tuple[Timeline, list[tuple[Column, DataFrame]]]":
+) -> "tuple[Calendar, list[tuple[Column, DataFrame]]]":
     """Forecast each column at these rows, only as complete as the file would have them.
 
     Returns:
         The posterior's time axis, and each column with its table of quantiles.
     """
-    times, columns = posterior._timeline.times(dates), posterior._columns
+    times, columns = posterior._calendar.times_of(dates), posterior._columns
     futures, wanted = posterior._futures(times[-1]), [times] * len(columns)
     paths = predictive.observations(futures, wanted, posterior._seed, truncated=True)
     pairs = zip(columns, paths, strict=True)
     tables = [(column, posterior._table(column, times, levels, draws)) for column, draws in pairs]
-    return posterior._timeline, tables
+    return posterior._calendar, tables
 
 
 def check_outlook(target: Target, t: Any) -> None:
     """Raise before sampling if the walks cannot be carried on to ``t``."""
-    end = forecast_times(target.likelihood.unrefined.timeline, t)[-1]
+    end = forecast_times(target.likelihood.unrefined.calendar, t)[-1]
     for walk in target.prior.walks:
         target.levels_to(walk.rule, end, True)
 
@@ -256,7 +257,7 @@ def check_outlook(target: Target, t: Any) -> None:
 def check_forecast(target: Target, t: Any, period: float | None, draws: int) -> None:
     """Raise before sampling what ``Posterior.forecast`` would raise, whatever the draws are."""
     predictor = target.likelihood.unrefined
-    times = _times_by_column(predictor.timeline, predictor.columns, t, period)
+    times = _times_by_column(predictor.calendar, predictor.columns, t, period)
     pairs = zip(predictor.columns, times, strict=True)
     rows = [predictive.plan_rows(column, own, period).rows for column, own in pairs]
     predictive.check_size(draws, sum(own.times.size for own in rows))
@@ -265,15 +266,15 @@ def check_forecast(target: Target, t: Any, period: float | None, draws: int) -> 
 def check_reproduction_number(target: Target, t: Any, draws: int) -> None:
     """The same for ``Posterior.reproduction_number``."""
     predictor = target.likelihood.unrefined
-    predictive.check_size(min(draws, _ENOUGH), forecast_times(predictor.timeline, t).size)
+    predictive.check_size(min(draws, _ENOUGH), forecast_times(predictor.calendar, t).size)
     require_infections(Network(predictor.assembly.instance, for_threshold=True))
 
 
 def _times_by_column(
-    timeline: Timeline, columns: Sequence[Column], t: Any, period: Any
+    calendar: Calendar, columns: Sequence[Column], t: Any, period: Any
 ) -> list[Array]:
     """The times of a forecast. An end stands for all the rows, or all the periods, up to it."""
-    times = forecast_times(timeline, t)
+    times = forecast_times(calendar, t)
     if period is not None and not (is_number(period) and 0 < period <= times[-1]):
         raise ModelError(
             f"period={period!r} does not fit between the start and t.",
