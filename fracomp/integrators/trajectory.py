@@ -9,8 +9,13 @@ from fracomp.assembly.program import Program
 from fracomp.derivation.binding import Instance
 from fracomp.derivation.primitives import primitives_of
 from fracomp.derivation.system import once_per_system
+from fracomp.integrators.peaks import Peaks, new_peaks
+from fracomp.integrators.times import SNAP
 from fracomp.support.arrays import Array
-from fracomp.support.jit import compiled_in_place, inlined
+from fracomp.support.jit import compiled_in_place
+
+_MISSED_PEAK = 1e-4
+"""A compartment's size is at least this share of its peak, even if the outputs miss that."""
 
 
 class Record(NamedTuple):
@@ -21,14 +26,7 @@ class Record(NamedTuple):
     """By time, channel and group."""
     written: Array
     """How many of the times have their values; one number."""
-    peak_time: Array
-    peak: Array
-    """By compartment and sum of groups: each alone, those of each label, and last the whole."""
-    highest: Array
-    """By channel and group, the largest value since time 0, even before the first output."""
-    members: Array
-    first_member: Array
-    """The groups of those sums, as in ``Groups.sums``."""
+    peaks: Peaks
 
 
 class Jump(NamedTuple):
@@ -47,27 +45,16 @@ class Trajectory(NamedTuple):
     peak_time: Array
     peak: Array
     size: Array
-    """What errors are measured against: the largest output, by compartment and group.
-
-    Where the outputs all but miss a compartment's peak, a small share of the peak stands in.
-    """
+    """What errors are measured against: the largest output, by compartment and group."""
     jumps: tuple[Jump, ...] = ()
 
 
-def new_record(instance: Instance, program: Program, times: Array) -> Record:
-    sums = sums_of(instance)
-    shape = (len(instance.system.compartments), sums[1].size - 1)
+def new_record(instance: Instance, program: Program, times: Array, degree: int) -> Record:
+    """For an integrator whose steps are polynomials of this ``degree``."""
     values = np.empty((times.size, program.layout.kind.size, instance.width))
-    peaks = np.zeros(shape), np.zeros(shape) - np.inf
+    peaks = new_peaks(instance, times[0], times[-1], degree)
     # The times are copied, as a read-only array would be a new type to compile for.
-    return Record(
-        times.copy(), values, np.zeros(1, np.int64), *peaks, np.zeros(values.shape[1:]), *sums
-    )
-
-
-@once_per_system
-def sums_of(instance: Instance) -> tuple[Array, Array]:
-    return instance.evaluate.parameters.groups.sums
+    return Record(times.copy(), values, np.zeros(1, np.int64), peaks)
 
 
 def finish(record: Record, program: Program, last: Array, ripple: float = 1e-14) -> Trajectory:
@@ -79,69 +66,48 @@ def finish(record: Record, program: Program, last: Array, ripple: float = 1e-14)
     counts = np.empty((record.times.size, starts.size - 1, last.shape[1]))
     size = np.empty(counts.shape[1:])
     _complete(record, starts, last, counts, size, ripple)
-    return Trajectory(counts, record.values[:, starts[-1] :], record.peak_time, record.peak, size)
+    moved = record.values[:, starts[-1] :]
+    return Trajectory(counts, moved, record.peaks.time, record.peaks.height, size)
 
 
 @compiled_in_place
 def _complete(
     record: Record, starts: Array, last: Array, counts: Array, size: Array, ripple: float
 ) -> None:
-    times, values, groups = record.times, record.values, last.shape[1]
+    times, values, peaks, groups = record.times, record.values, record.peaks, last.shape[1]
     for index in range(record.written[0], times.size):
         for c in range(last.shape[0]):
             for g in range(groups):
                 values[index, c, g] = last[c, g]
     for compartment in range(starts.size - 1):
-        for g in range(record.peak.shape[1]):
+        stays = range(starts[compartment], starts[compartment + 1])
+        for column in range(peaks.height.shape[1]):
+            members = peaks.members[peaks.first_member[column] : peaks.first_member[column + 1]]
             first = count = largest = 0.0
-            peak, when = record.peak[compartment, g], record.peak_time[compartment, g]
+            peak, when = peaks.height[compartment, column], peaks.time[compartment, column]
             for index in range(times.size):
                 count = 0.0
-                if g < groups:
-                    for c in range(starts[compartment], starts[compartment + 1]):
-                        count += values[index, c, g]
-                    counts[index, compartment, g] = count
+                if column < groups:
+                    for stay in stays:
+                        count += values[index, stay, column]
+                    counts[index, compartment, column] = count
                 else:
-                    low, high = record.first_member[g], record.first_member[g + 1]
-                    for member in record.members[low:high]:
-                        count += counts[index, compartment, member]
+                    for g in members:
+                        count += counts[index, compartment, g]
                 first, largest = first if index else count, max(largest, abs(count))
                 if count > peak:
                     peak, when = count, times[index]
-            if g < groups:
-                highest = max(peak, _count(starts, record.highest, compartment, g))
-                size[compartment, g] = max(largest, 1e-4 * highest)
+            if column < groups:
+                ever = 0.0
+                for stay in stays:
+                    ever += peaks.largest[stay, column]
+                size[compartment, column] = max(largest, _MISSED_PEAK * max(peak, ever))
             least = peak - ripple * abs(peak)
             if first >= least:
                 peak, when = first, times[0]
-            elif peak > count >= least:
+            elif count >= least and (peak > count or when > times[-1] * (1 - SNAP)):
                 peak, when = count, times[-1]
-            record.peak[compartment, g], record.peak_time[compartment, g] = peak, when
-
-
-@inlined
-def _count(starts: Array, channels: Array, compartment: int, g: int) -> float:
-    count = 0.0
-    for c in range(starts[compartment], starts[compartment + 1]):
-        count += channels[c, g]
-    return count
-
-
-@inlined
-def raise_peak(record: Record, compartment: int, column: int, height: float, time: float) -> None:
-    if height > record.peak[compartment, column]:
-        record.peak[compartment, column], record.peak_time[compartment, column] = height, time
-
-
-@inlined
-def note_peaks(record: Record, starts: Array, channels: Array, time: float) -> None:
-    """Raise the peaks that the channels' values at ``time`` exceed."""
-    for compartment in range(starts.size - 1):
-        for g in range(record.peak.shape[1]):
-            value = 0.0
-            for member in record.members[record.first_member[g] : record.first_member[g + 1]]:
-                value += _count(starts, channels, compartment, member)
-            raise_peak(record, compartment, g, value, time)
+            peaks.height[compartment, column], peaks.time[compartment, column] = peak, when
 
 
 def distance(instance: Instance, trajectory: Trajectory, better: Trajectory) -> float:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fracomp.expressions.mixing import Mixing
+from fracomp.integrators.peaks import Peaks
 from fracomp.support.arrays import Array
 from fracomp.support.jit import inlined
 
@@ -42,15 +43,9 @@ class Frame(NamedTuple):
     """By step, memory and group, the discount since the step before."""
     unmixed: Array
     """Beside the tape: by step, the mixed memories' pending sums before the discount."""
-    span: tuple[float, float]
-    """The times between which peaks count."""
-    peaks: Array
-    """Heights and then times, as a result has them, if they are wanted."""
-    highest: Array
-    """By stay and group, the largest value so far, if peaks are wanted."""
-    members: Array
-    first_member: Array
-    """The sums of groups that have peaks, as a record has them."""
+    end: float
+    """The time of the last output."""
+    peaks: Peaks
 
 
 class SweepArrays(NamedTuple):

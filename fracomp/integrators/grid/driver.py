@@ -28,7 +28,7 @@ from fracomp.integrators.grid.step import step_of
 from fracomp.integrators.grid.sweep import sweep_for
 from fracomp.integrators.grid.weights import origin, weights_of
 from fracomp.integrators.instantaneous import InstantaneousPart
-from fracomp.integrators.trajectory import sums_of
+from fracomp.integrators.peaks import NO_PEAKS, new_peaks
 from fracomp.support.arrays import Array
 from fracomp.support.errors import SolverError, located
 from fracomp.support.progress import Progress
@@ -223,9 +223,6 @@ class GridSolve:
         unmixed = taped_steps, len(mixed.lags), groups, PORTS, mixed.blocks.shape[-1]
         if math.prod(unmixed) > _LONGEST_MIXED_TAPE:
             raise Unresolved("The past of the people who change group is too long to keep.")
-        members, first_member = sums_of(instance)
-        peaks = np.zeros((2, len(instance.initial) if span else 0, first_member.size - 1))
-        peaks[0] = -np.inf
         return Frame(
             h=grid.h,
             tolerance=grid.tolerance,
@@ -239,11 +236,8 @@ class GridSolve:
             tape=np.empty((taped_steps, step.code.taped, NODES * groups)),
             discounts=np.ones((grid.steps + 1, len(step.memories), groups)),
             unmixed=np.empty(unmixed),
-            span=span or (0.0, float(grid.times[-1])),
-            peaks=peaks,
-            highest=np.zeros((len(instance.system.stays) if span else 0, groups)),
-            members=members,
-            first_member=first_member,
+            end=span[1] if span else float(grid.times[-1]),
+            peaks=new_peaks(instance, span[0], span[1], NODES) if span else NO_PEAKS,
         )
 
     def _sweep(

@@ -76,19 +76,8 @@ def grid_trajectory(
     solve: GridSolve, times: Array, rtol: float, rows: Array | slice = slice(None)
 ) -> Trajectory:
     """The result at ``times``, which are those ``rows`` of the outputs."""
-    values, highest = solve.outputs[rows], np.zeros(solve.outputs.shape[1:])
-    highest[: len(solve.frame.highest)] = solve.frame.highest
-    written = np.array([times.size])
-    record = Record(
-        times.copy(),
-        values,
-        written,
-        solve.frame.peaks[1],
-        solve.frame.peaks[0],
-        highest,
-        solve.frame.members,
-        solve.frame.first_member,
-    )
+    values = solve.outputs[rows]
+    record = Record(times.copy(), values, np.array([times.size]), solve.frame.peaks)
     return finish(record, solve.grid.step.program, values[-1], rtol)
 
 

@@ -73,7 +73,7 @@ def sweep_for(kind: int, few_groups: int, has_mixed: bool) -> Callable[..., int]
             else:
                 if not _step(variable(kind), code, frame, tables, past, mixed, own, count, groups):
                     return count
-                if of_values and frame.highest.size:
+                if of_values and frame.peaks.height.size:
                     note_peaks(code, frame, own.registers, count)
                 _advance(code, frame, own, count, groups)
                 if has_mixed:
@@ -136,7 +136,7 @@ def _step_back(
 @inlined
 def _is_needed(frame: Frame, n: int) -> bool:
     """Of the step that follows the last output, only the start is needed."""
-    return n < frame.discounts.shape[0] - 2 or frame.span[1] > (n + ON_GRID) * frame.h
+    return n < frame.discounts.shape[0] - 2 or frame.end > (n + ON_GRID) * frame.h
 
 
 @inlined

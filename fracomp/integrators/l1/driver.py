@@ -65,7 +65,7 @@ class _L1Run:
         self.instance, self.dt = instance, dt
         self.program = program = program_of(instance)
         self.steps = max(1, math.ceil(times[-1] / dt - STEP_SLACK))
-        self.record = new_record(instance, program, times)
+        self.record = new_record(instance, program, times, degree=1)
         start = start_of(instance)
         heads = start_state(program, start)
         self.state = loop.L1State(

@@ -6,7 +6,8 @@ from typing import NamedTuple
 from fracomp.assembly.program import Layout
 from fracomp.expressions.machine import decay, dot, run, suspect
 from fracomp.expressions.mixing import Mixing
-from fracomp.integrators.trajectory import Record, note_peaks
+from fracomp.integrators.peaks import note_step
+from fracomp.integrators.trajectory import Record
 from fracomp.support.arrays import Array
 from fracomp.support.jit import compiled_in_place, inlined, internal
 from fracomp.support.reference import by_reference
@@ -219,5 +220,8 @@ def _write(
                 value = before[c, g] + share * (after[c, g] - before[c, g])
                 record.values[record.written[0], c, g] = value
         record.written[0] += 1
-    if step * dt >= record.times[0]:
-        note_peaks(record, first_stay, before, step * dt)
+    curves = record.peaks.curves
+    for c in range(curves.shape[0]):
+        for g in range(groups):
+            curves[c, g, 0], curves[c, g, 1] = before[c, g], after[c, g] - before[c, g]
+    note_step(record.peaks, first_stay, step * dt, dt)

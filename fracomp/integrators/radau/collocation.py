@@ -6,7 +6,7 @@ from fracomp.assembly.program import AGED, CONVOLVED, Layout
 from fracomp.expressions.machine import decay, run
 from fracomp.integrators.radau import hazard_matrices, lineages
 from fracomp.integrators.radau.newton import LinearSystem, Structure, correct, factor
-from fracomp.integrators.radau.tableau import DIFFERENTIATE, INTEGRATE, STAGES
+from fracomp.integrators.radau.tableau import DIFFERENTIATE, INTEGRATE, STAGES, row_times
 from fracomp.integrators.radau.workspace import NOBODY, ROUNDING, Response, Workspace, magnitude
 from fracomp.support.arrays import Array
 from fracomp.support.jit import inlined, internal
@@ -17,14 +17,6 @@ _STALLED, _GOOD_ENOUGH = 0.9, 0.1
 """A residual that shrinks by less than the first has met rounding, and passes below the second."""
 _SLOW = 0.1
 """Early on, the matrix is factored again unless the residual shrinks to this share."""
-
-
-@inlined
-def _row(matrix: Array, i: int, values: Array) -> float:
-    total = 0.0
-    for j in range(STAGES):
-        total += matrix[i, j] * values[j]
-    return total
 
 
 @internal
@@ -75,9 +67,11 @@ def _integrate(layout: Layout, work: Workspace, response: Response, start: int, 
                 net[i] = rates[i * groups + g]
             for i in range(STAGES):
                 if kind == CONVOLVED:
-                    stages[i] = response.free[head, g, i] + _row(response.gain[head, g], i, net)
+                    stages[i] = response.free[head, g, i] + row_times(
+                        response.gain[head, g], i, net
+                    )
                 else:
-                    stages[i] = before + h * _row(INTEGRATE, i, net)
+                    stages[i] = before + h * row_times(INTEGRATE, i, net)
                 residual[i] = stages[i] - guess[i * groups + g]
             if kind == AGED and not mixed:
                 _recall(layout, work, response, c, g)
@@ -96,13 +90,13 @@ def _recall(layout: Layout, work: Workspace, response: Response, c: int, g: int)
     for i in range(STAGES):
         excess[i] = registers[layout.hazard[c], i * groups + g] - shift
     for i in range(STAGES):
-        theta[i] = decay(h * _row(INTEGRATE, i, excess))
+        theta[i] = decay(h * row_times(INTEGRATE, i, excess))
         source[i] = registers[layout.inflow[c], i * groups + g] / theta[i]
     response.discount[c, g] = theta[STAGES - 1]
     for row in range(head, layout.first[c + 1]):
         free, gain = response.free[row, g], response.gain[row, g]
         for i in range(STAGES):
-            value = free[i] + _row(gain, i, source)
+            value = free[i] + row_times(gain, i, source)
             if row == head:
                 mean[i] = value
             elif row == head + 1:
@@ -111,7 +105,9 @@ def _recall(layout: Layout, work: Workspace, response: Response, c: int, g: int)
                 work.residual[row, g, i] = theta[i] * value - registers[row, i * groups + g]
     by_clock, by_hazards = 0.0, 0.0
     for i in range(STAGES):
-        outflow[i] = theta[i] * (source[i] - shift * mean[i] - _row(DIFFERENTIATE, i, change) / h)
+        outflow[i] = theta[i] * (
+            source[i] - shift * mean[i] - row_times(DIFFERENTIATE, i, change) / h
+        )
         remembered = theta[i] * (change[i] + held)
         taken = (excess[i] + shift) * remembered
         net[i] = source[i] * theta[i] - taken - outflow[i]
@@ -163,12 +159,12 @@ def _close_gap(
     share = abs(by_clock) / (abs(by_clock) + abs(by_hazards) + 1e-300)
     mismatch = 0.0
     for i in range(STAGES):
-        gap[i] += h * _row(INTEGRATE, i, net)
+        gap[i] += h * row_times(INTEGRATE, i, net)
         mismatch = max(mismatch, abs(gap[i]) - abs(work.heads[c, g] - held))
     work.mismatch[c, g] = mismatch
     clocked = layout.follows[c] >= 0
     for i in range(STAGES):
-        total = clocked * (outflow[i] + share * _row(DIFFERENTIATE, i, gap) / h)
+        total = clocked * (outflow[i] + share * row_times(DIFFERENTIATE, i, gap) / h)
         work.residual[head + 1, g, i] = total - registers[head + 1, i * groups + g]
 
 

@@ -72,7 +72,7 @@ def _largest_error(layout: Layout, lineage: Array, work: Workspace) -> tuple[flo
         for g in range(work.heads.shape[1]):
             top = 0.0
             for i in range(STAGES):
-                top += TOP[i + 1] * (work.stages[c, g, i] - work.heads[c, g])
+                top += TOP[i] * (work.stages[c, g, i] - work.heads[c, g])
             error = max(abs(top), work.mismatch[c, g]) / work.allowed[c, g]
             if c < lineage.size and lineage[c] >= 0:
                 level = work.level[lineage[c], g]

@@ -180,7 +180,7 @@ class Integrator:
             self.work = self.work._replace(stops=stops)
         work, first_step = self.work, dt or end * tolerance**0.5
         memory.prepare(self.response)
-        self.record = new_record(self.instance, self.program, self.times)
+        self.record = new_record(self.instance, self.program, self.times, degree=STAGES)
         settings = {
             "end": end,
             "tolerance": tolerance,

@@ -5,8 +5,8 @@ so each difference is followed as a polynomial.
 """
 
 from fracomp.assembly.program import Layout
-from fracomp.integrators.radau.polynomials import first_root, to_powers
-from fracomp.integrators.radau.tableau import STAGES, TOP
+from fracomp.integrators.polynomials import first_root
+from fracomp.integrators.radau.tableau import STAGES, TOP, to_powers
 from fracomp.integrators.radau.workspace import Workspace
 from fracomp.support.jit import inlined, internal
 
@@ -44,22 +44,21 @@ def share_before_switch(layout: Layout, work: Workspace, margin: float) -> float
     values, powers = work.scratch[0], work.scratch[1]
     for kink in range(work.sides.shape[0]):
         for g in range(groups):
-            values[0] = low = high = work.sides[kink, g]
+            start = low = high = work.sides[kink, g]
             top = 0.0
             for i in range(STAGES):
-                values[i + 1] = _difference(layout, work, kink, i * groups + g)
-                low, high = min(low, values[i + 1]), max(high, values[i + 1])
-                top += TOP[i + 1] * (values[i + 1] - values[0])
+                values[i] = _difference(layout, work, kink, i * groups + g)
+                low, high = min(low, values[i]), max(high, values[i])
+                top += TOP[i] * (values[i] - start)
             comes_near_zero = max(low, -high) < 2 * (high - low)
             if not comes_near_zero or low == high:
                 continue
-            to_powers(values, powers)
-            powers[0] += values[0]
-            root, nearest = first_root(powers, 2 * margin - 1, 1 - 2 * margin)
+            to_powers(start, values, powers)
+            root, nearest = first_root(powers, margin, 1 - margin)
             rough = abs(top) > _ROUGH * (high - low)
             may_halve = stepping.doubts < _FREE_HALVINGS + stepping.attempts / _ATTEMPTS_PER_HALVING
             if root < 1 and not rough:
-                share = min(share, (root + 1) / 2)
+                share = min(share, root)
             elif may_halve and (rough or nearest < _NEAR_MISS * abs(top)):
                 share = min(share, 0.5)
                 stepping.doubts += 1 / groups

@@ -5,6 +5,9 @@ import math
 import numpy as np
 from numpy.polynomial import legendre
 
+from fracomp.support.arrays import Array
+from fracomp.support.jit import inlined, internal
+
 STAGES = 5
 GAUSS = 8
 
@@ -32,10 +35,11 @@ DECAY = FROM_LANES * (EIGENVALUES * INTO_LANES.sum(axis=1))
 FROM_NODES = np.ascontiguousarray(np.linalg.inv(np.vander(NODES - 1, increasing=True)).T)
 """By node, its Lagrange polynomial in powers of the distance past the end of the step."""
 
-TO_POWERS = np.linalg.inv(np.vander(2 * np.append(0, NODES) - 1, increasing=True))
-"""From values at 0 and the nodes to the coefficients of powers of ``2x - 1``."""
-TOP = TO_POWERS[-1] * 2**STAGES / math.comb(2 * STAGES, STAGES)
-"""The last Legendre coefficient of that polynomial, which stands for its error."""
+_points = np.append(0, NODES)
+TO_POWERS = np.ascontiguousarray(np.linalg.inv(np.vander(_points, increasing=True))[:, 1:])
+"""From the changes since the start of the step, at the nodes, to the coefficients of ``x^k``."""
+TOP = TO_POWERS[-1] / math.comb(2 * STAGES, STAGES)
+"""The same for the last Legendre coefficient of that polynomial, which stands for its error."""
 
 GAUSS_NODES, GAUSS_WEIGHTS = legendre.leggauss(GAUSS)
 GAUSS_WEIGHTS /= 2
@@ -43,3 +47,23 @@ AT_GAUSS = np.ascontiguousarray(legendre.legvander(GAUSS_NODES, GAUSS - 1))
 """The Legendre polynomials at the Gauss points, which lie in (-1, 1)."""
 TO_MASSES = GAUSS_WEIGHTS[:, None] * (AT_GAUSS[:, :STAGES] @ TO_LEGENDRE)
 """From a rate at the nodes to masses at the Gauss points."""
+
+
+@inlined
+def row_times(matrix: Array, i: int, values: Array) -> float:
+    """Row ``i`` of one of these matrices, times the values at the nodes."""
+    total = 0.0
+    for j in range(STAGES):
+        total += matrix[i, j] * values[j]
+    return total
+
+
+@internal
+def to_powers(start: float, values: Array, powers: Array) -> None:
+    """Find the polynomial through a step's values at its start and nodes. A constant is exact."""
+    powers[0] = start
+    for k in range(1, STAGES + 1):
+        total = 0.0
+        for i in range(STAGES):
+            total += TO_POWERS[k, i] * (values[i] - start)
+        powers[k] = total
