@@ -1,5 +1,7 @@
 """Equilibria, bifurcations and final sizes with counts and with moves between groups."""
 
+import itertools
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -141,7 +143,46 @@ ENDING = {
 @pytest.mark.parametrize("name", ENDING)
 def test_the_final_size_is_where_a_long_solve_ends(name):
     one = ENDING[name]()
-    assert_reached(fc.final_size(one), one)
+    assert_reached(fc.final_size(one), one, 600 if name == "travel with ages" else 4000)
+
+
+@pytest.mark.parametrize("size", ["1e6", None], ids=["set sizes", "present sizes"])
+@pytest.mark.parametrize("moves", [TRAVEL, {("a", "b"): 0.01}], ids=["both ways", "one way"])
+def test_moving_ages_end_where_the_stages_of_their_stay_do(moves, size):
+    def grouped(staged):
+        weights = {"I": 1, "I2": 1} if staged else {"I": 1}
+        spread = infection("S", "I", "beta / 1e6", **weights)
+        edges = spread, *two_stages("I", "R", 2.5, staged), move("S", "V", 2e-3)
+        one = model({"S": "n", "I": "i0"}, *edges, beta=BETA, n=N, i0=1)
+        split = {"n": [N, 0.8 * N], "i0": [1000, 10]}
+        return fc.stratify(one, ["a", "b"], [[0.8, 0.2], [0.3, 0.7]], split, size, moves)
+
+    final, late = fc.final_size(grouped(False)), fc.solve(grouped(True), [20_000], rtol=1e-9)
+    for key in itertools.product("SRV", "ab"):
+        assert final[key] == pytest.approx(late[key][-1], abs=0.1)
+
+
+def test_travel_that_brings_new_susceptibles_is_waited_for():
+    """The first wave is over in one group before the people of the other arrive."""
+    split = {"n": [N, N], "i0": [0, 100], "beta": [0, BETA]}
+    moves = {("a", "b"): {"S": 4e-4}}
+    late = fc.stratify(epidemic(death=0), ["a", "b"], np.eye(2), split, "1e6", moves)
+    assert fc.final_size(late)["R"] > 1.5 * N
+    assert_reached(fc.final_size(late), late, 60_000)
+
+
+def test_a_source_that_gains_more_than_its_count_takes_fills_for_ever():
+    nodes = {"S": {"initial": N, "birth": MU * N, "death": MU}, "I": {"initial": 10, "death": MU}}
+    edges = infection("S", "I", BETA / N, I=1), move("I", "R", RECOVERY), move("V", "D", 0.1)
+    final = fc.final_size(model(nodes, *edges, ("R", "V", {"count": 500})))
+    cases = MU * (N - THRESHOLD) / (RECOVERY + MU)
+    expected = {"S": THRESHOLD, "I": cases, "R": np.inf, "V": 500 / 0.1, "D": np.inf}
+    assert final == pytest.approx(expected, rel=1e-6)
+
+
+def test_a_queue_with_no_deaths_fills_for_ever():
+    queue = model({"S": {"birth": 8}}, move("S", "Q", 0.5), ("Q", "V", {"count": 5}))
+    assert fc.final_size(queue) == pytest.approx({"S": 16, "Q": np.inf, "V": np.inf})
 
 
 def test_a_slow_count_takes_everyone_in_the_end():
