@@ -137,9 +137,6 @@ class Empirical(fc.Kernel):
                 stacklevel=4,
             )
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"_censored": None} | state)  # Older pickles lack the field.
-
     def __repr__(self) -> str:
         ongoing = "" if self._censored is None else f", {sum(self._censored)} censored"
         return f"{type(self).__name__}({self._durations!r}{ongoing})"

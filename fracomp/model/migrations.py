@@ -1,13 +1,13 @@
 """What the pickles of earlier versions need in order to open.
 
-A pickled model names ``fracomp.model.model.assemble`` before anything else, so this module has been
-imported by the time an old name is looked up.
-
-The core imports no plugin, so a bundled kernel that gains a field gives it a default in its own
-``__setstate__``, as ``Empirical`` does.
+Importing any part of fracomp imports this module, so it has run before an old name is looked up.
 """
 
 from fracomp.declaration import schema
+from fracomp.kernels import Kernel
 
 # Version 0.1 had one operator, and named the ad hoc form after it.
 vars(schema)["Caputo"] = schema.AdHoc
+# ``Empirical`` had no ``censored`` at first. The core imports no plugin, so the default of that
+# field stands on the base class, where a kernel that was pickled without it finds it.
+Kernel._censored = None  # type: ignore[attr-defined]
