@@ -13,6 +13,7 @@ from fracomp.analysis.time_dependence import held_at, time_dependent
 from fracomp.cli import options
 from fracomp.cli.loading import load_model
 from fracomp.model import Model, instance_of
+from fracomp.plan import plan
 from fracomp.studies.sensitivity import elasticities
 from fracomp.support.errors import CodeError, FracompError, LimitError, Trial, held_warnings
 from fracomp.support.text import amount, table, visible
@@ -37,6 +38,7 @@ def analyse(
 ) -> None:
     """Print R0 with its formula and elasticities, the growth rate, equilibria and final size."""
     loaded = load_model(model, settings, start)
+    plan(instance_of(loaded), "equilibria")  # If it refuses these, no question has an answer.
     network = Network(instance_of(loaded), for_threshold=True)
     time = held_at(network, at or 0.0)
     varies = bool(time_dependent(network))

@@ -98,8 +98,8 @@ class Card:
             note = markup.alarm(stays)
         elif drawn:
             note = markup.keys((line.label, line.colour) for line in drawn)
-        elif instance_of(self._outcome.model).system.has_operator:
-            note = markup.faint("An ad hoc model has no waiting times behind it.")
+        elif refusal := self._outcome.stays_refusal:
+            note = markup.faint(refusal)
         else:
             note = markup.faint("No compartment is left by a kernel, or at a constant rate.")
         self._stay_keys.object = note

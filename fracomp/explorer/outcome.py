@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping
 from functools import cached_property
+from itertools import islice
 from typing import Any, NamedTuple
 
 import attrs
@@ -18,6 +19,7 @@ from fracomp.kernels import Exponential, Kernel
 from fracomp.kernels.base import sorted_breaks
 from fracomp.kernels.from_survival import ages_to_plot
 from fracomp.model.model import Model, extended, instance_of
+from fracomp.plan import refusal
 from fracomp.support.arrays import Array
 from fracomp.support.errors import FracompError, ModelError, held_warnings
 
@@ -58,25 +60,26 @@ class Outcome:
     def numbers(self) -> dict[str, float]:
         return numbers_of(self.model) | dict(self.reporting)
 
+    @property
+    def stays_refusal(self) -> str | None:
+        """Why the model has no stays. Only individuals, such as a simulation follows, have them."""
+        error = refusal(instance_of(self.model), "simulate")
+        return error and error.message
+
     def survivals(self) -> list[Survival]:
         """The share of each stay's entrants whose clock has not run out, by age."""
-        found = []
-        for (label, compartment, kernel), _ in zip(
-            _stays(self.model), range(_MOST_STAYS), strict=False
-        ):
-            ages = ages_to_plot(kernel.survival, sorted_breaks(kernel), None, False)
-            found.append((label, compartment, kernel, ages[-1]))
-        end = max((last for *_, last in found), default=0)
+        stays = [] if self.stays_refusal else list(islice(_stays(self.model), _MOST_STAYS))
+        own_ages = [_ages(kernel, None) for *_, kernel in stays]
+        end = max((ages[-1] for ages in own_ages), default=0)
         curves = []
-        for label, compartment, kernel, last in found:
-            ages = np.union1d(
-                *(
-                    ages_to_plot(kernel.survival, sorted_breaks(kernel), e, False)
-                    for e in (last, end)
-                )
-            )
+        for (label, compartment, kernel), own in zip(stays, own_ages, strict=True):
+            ages = np.union1d(_ages(kernel, own[-1]), _ages(kernel, end))
             curves.append(Survival(label, compartment, ages, kernel.survival(ages)))
         return curves
+
+
+def _ages(kernel: Kernel, end: float | None) -> Array:
+    return ages_to_plot(kernel.survival, sorted_breaks(kernel), end, False)
 
 
 def outcome_of(
@@ -122,9 +125,7 @@ def _stays(model: Model) -> Iterator[tuple[str, str, Kernel]]:
     instance = instance_of(model)
     system, evaluate = instance.system, instance.evaluate
     names, groups = system.compartments, evaluate.parameters.groups
-    for stay, kernels in zip(
-        () if system.has_operator else system.stays, instance.kernels, strict=False
-    ):
+    for stay, kernels in zip(system.stays, instance.kernels, strict=True):
         name = names[stay.compartment]
         if stay.flow is not None:
             exits = [system.flows[stay.flow]]

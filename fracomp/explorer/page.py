@@ -71,6 +71,7 @@ class Page:
             pn.widgets.Select, "Ad hoc version", style.UNLABELLED, sizing_mode="stretch_width"
         )
         self._add = parts.button("Add", self._add_ad_hoc)
+        self._ad_hoc_note = parts.text(visible=False)
         self._fit = parts.button("Fit ticked", self._start_fit, color="primary")
         self._cancel = parts.button("Cancel", self._cancel_fit, disabled=True)
         heading = parts.row(parts.text(markup.tagged("h3", "Parameters")), margin=(0, 0, 6, 0))
@@ -83,6 +84,7 @@ class Page:
             ),
             parts.text(markup.tagged("h3", "Ad hoc version"), margin=(8, 0, 4, 0)),
             parts.row(self._ad_hoc, self._add),
+            self._ad_hoc_note,
             width=300,
             styles=style.SIDEBAR | {"height": "100%"},
         )
@@ -242,17 +244,20 @@ class Page:
         self._cards = {name: self._cards.get(name) or self._card(name) for name in state.outcomes}
         self._grid.objects = [card.view for card in self._cards.values()]
         self._is_log = None
-        pairs = (
-            (classic, operator) for classic in state.classic_models() for operator in OPERATORS
-        )
-        self._ad_hoc_choices = {
-            visible(" + ".join(pair)): pair
-            for pair in pairs
-            if "+".join(pair) not in state.outcomes
+        refusals = {
+            name: state.ad_hoc_refusal(name) for name in state.outcomes if name not in state.added
         }
-        choices = list(self._ad_hoc_choices) or ["Needs a model with only rates"]
+        self._ad_hoc_choices = {
+            visible(f"{name} + {operator}"): (name, operator)
+            for name, refusal in refusals.items()
+            for operator in OPERATORS
+            if refusal is None and f"{name}+{operator}" not in state.outcomes
+        }
+        choices = list(self._ad_hoc_choices) or ["None to add"]
         self._ad_hoc.param.update(options=choices, value=choices[0])
         self._ad_hoc.disabled = self._add.disabled = not self._ad_hoc_choices
+        notes = (markup.faint(f"{name}: {why}") for name, why in refusals.items() if why)
+        parts.say(self._ad_hoc_note, "" if self._ad_hoc_choices else "".join(notes))
 
     def _card(self, name: str) -> Card:
         buttons: dict[str, Callable[[], object]] = {

@@ -13,7 +13,7 @@ from fracomp.explorer.outcome import Outcome, outcome_of
 from fracomp.explorer.ranges import Range, default_range, read_number
 from fracomp.inference.frames import align_start, as_table
 from fracomp.inference.space import read_bounds
-from fracomp.model import Model, calendar_of, instance_of
+from fracomp.model import Model, calendar_of
 from fracomp.model.caputo import ad_hoc, default_operator
 from fracomp.support.calendar import Calendar, is_date
 from fracomp.support.errors import FracompError, ModelError, Trial, held_warnings, suggestion
@@ -131,14 +131,11 @@ class State:
         new = outcome_of(model, reporting, t, self.data)
         return attrs.evolve(new, warnings=[*said, *new.warnings])
 
-    def classic_models(self) -> list[str]:
-        """The models with only rates, which are those that have ad hoc versions."""
-        bounds = {name: instance_of(own.model) for name, own in self.outcomes.items()}
-        return [
-            name
-            for name, instance in bounds.items()
-            if not (instance.system.terms or instance.pulses or instance.system.declaration.ad_hoc)
-        ]
+    def ad_hoc_refusal(self, name: str) -> str | None:
+        """Why a model has no ad hoc version, in the words of ``ad_hoc``; None if it has one."""
+        with Trial() as trial, held_warnings():
+            ad_hoc(self.outcomes[name].model, default_operator("Caputo"))
+        return trial.failure and trial.failure.message
 
     def with_ad_hoc(self, classic: str, operator: str) -> "State":
         """With ``classic+operator`` too. Its new parameters join the controls of the same name."""
@@ -242,10 +239,10 @@ def first_state(
         with _blamed(name, len(models)):
             outcomes[name] = outcome_of(model, reporting, t, measurements)
     state = State(outcomes, t, measurements, bounds)
-    for name in (name for name in bounds if name not in state.numbers):
+    if unknown := [name for name in bounds if name not in state.numbers]:
         raise ModelError(
-            f"The free parameter {name!r} is no number of a model or an observation.",
-            suggestion(name, state.numbers),
+            f"The free parameter {unknown[0]!r} is no number of a model or an observation.",
+            suggestion(unknown[0], state.numbers),
         )
     return state
 

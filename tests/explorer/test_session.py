@@ -115,3 +115,25 @@ def test_in_a_notebook_no_stylesheet_comes_from_the_web(monkeypatch):
         added.object = "After"
     assert any(getattr(model, "text", "") == "After" for model in roots[0].references())
     assert not list(roots[0].select({"type": ImportedStyleSheet}))
+
+
+def test_the_page_offers_only_the_ad_hoc_versions_that_exist():
+    graph = sir().graph
+    graph.add_edge("S", "R", count=5)
+    dosed = fc.Model(graph, sir().parameters)
+    page = fc.explore({"dosed": dosed, "plain": sir()}, 20)._page("100vh")
+    assert {name for name, _ in page._ad_hoc_choices.values()} == {"plain"}
+    page = fc.explore(dosed, 20)._page("100vh")
+    assert page._add.disabled and "has a count" in page._ad_hoc_note.object
+
+
+@pytest.mark.parametrize(
+    ("model", "reason"),
+    [
+        (fc.caputo(sir(), 0.9), "ad hoc model has no individuals"),
+        (fc.from_equations({"x": "-x"}, {"x": -1}), "x starts at -1"),
+    ],
+)
+def test_a_model_with_no_individuals_says_why_it_has_no_stays(model, reason):
+    outcome = fc.explore(model, 20)._first.outcomes["model"]
+    assert outcome.survivals() == [] and reason in outcome.stays_refusal
