@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument, Context, Option
+from typer import Option
 
 from fracomp.cli import options, reading
 from fracomp.cli.loading import load_models
@@ -12,14 +12,9 @@ from fracomp.explorer import explorer
 from fracomp.support.errors import ModelError
 
 
+@options.taking(reading.file_options)
 def explore(
-    context: Context,
-    models: Annotated[
-        list[str],
-        Argument(
-            metavar="MODEL...", help="Names from 'fracomp list', file.toml, or file.py:attribute."
-        ),
-    ],
+    models: options.ModelNames,
     settings: options.Settings = None,
     start: options.Start = None,
     until: Annotated[
@@ -43,30 +38,19 @@ def explore(
     data: Annotated[Path | None, Option(metavar="FILE", help=reading.DATA_HELP)] = None,
     observe: Annotated[list[str] | None, reading.OBSERVE] = None,
     loss: reading.Loss = None,
-    date: reading.Date = None,
-    where: reading.Where = None,
-    dayfirst: reading.DayFirst = None,
-    decimal: reading.Decimal = None,
-    missing: reading.Missing = None,
-    sheet: reading.Sheet = None,
-    encoding: reading.Encoding = None,
-    weeks: reading.Weeks = None,
-    add: reading.Add = False,
-    add_all: reading.AddAll = False,
-    count: reading.Count = False,
-    absent: reading.Absent = None,
+    **given: Any,
 ) -> None:
     """Serve a live page with a slider for each parameter, on 127.0.0.1."""
     explorer.require_extra()
-    loaded, given = load_models(models, settings), dict[str, Any](start=start)
+    loaded, fitting = load_models(models, settings), dict[str, Any](start=start)
     if data is not None and observe:
         observed = reading.observations(observe)
-        table = reading.observed_table(data, observed, context.params)
-        given = dict(data=table, observe=observed, loss=reading.losses(loss, observed))
-        given["start"] = reading.start_of(table, start)
+        table = reading.observed_table(data, observed, given)
+        fitting = dict(data=table, observe=observed, loss=reading.losses(loss, observed))
+        fitting["start"] = reading.start_of(table, start)
     elif data is not None or observe or loss:
         raise ModelError(
             "--data and --observe go together.", "Write --data cases.csv --observe in_bed=I."
         )
     bounds = read_bounds(free) if free else None
-    explorer.explore(loaded, until, free=bounds, **given).serve(port, browser)
+    explorer.explore(loaded, until, free=bounds, **fitting).serve(port, browser)

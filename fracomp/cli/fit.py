@@ -6,17 +6,13 @@ from typing import Annotated, Any
 from typer import Option
 
 from fracomp.cli import options
-from fracomp.cli.observations import read_bounds, read_pairs
-from fracomp.cli.outputs import checked, checked_table, deliver, plot_writer, write_frame
+from fracomp.cli.observations import read_bounds
+from fracomp.cli.outputs import deliver, plot_writer, write_frame
 from fracomp.cli.problem import read_problem, takes_problem
-from fracomp.cli.settings import read_value
+from fracomp.cli.reading import named_values
 from fracomp.inference import fit as estimation
 from fracomp.inference.saving import write_fit
 from fracomp.support.errors import held_warnings, warn
-
-
-def _checked_json(path: Path | None) -> Path | None:
-    return checked(path, (".json",))
 
 
 @takes_problem
@@ -34,19 +30,13 @@ def fit(
     ] = None,
     seed: Annotated[int, Option(metavar="NUMBER", help="Settles the starts and the bands.")] = 0,
     intervals: Annotated[bool, Option(help="Find 95% intervals by profile likelihood.")] = True,
-    out: Annotated[
-        Path | None,
-        Option(metavar="FILE", callback=_checked_json, help="Write the parameters, as .json."),
-    ] = None,
-    forecast: Annotated[
-        Path | None,
-        Option(metavar="FILE", callback=checked_table, help="Write the fit and bands, as .csv."),
-    ] = None,
+    out: Annotated[Path | None, options.output("the parameters", ".json")] = None,
+    forecast: Annotated[Path | None, options.output("the fit and bands", ".csv")] = None,
     **given: Any,
 ) -> None:
     """Fit a model's parameters to data, and print them with their intervals."""
     bounds = read_bounds(free)
-    guess = {k: read_value(v) for k, v in read_pairs("--initial", initial, "omega=3").items()}
+    guess = named_values("--initial", initial, "omega=3")
     trials = {
         name: [(low + high) / 2, (low + 3 * high) / 4] for name, (low, high) in bounds.items()
     }

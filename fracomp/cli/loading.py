@@ -85,6 +85,7 @@ def _new_names(
 def _check_arguments(
     name: str, found: Any, changes: dict[str, Any], model: Model, varied: Mapping[str, list[Any]]
 ) -> None:
+    """Refuse to vary a parameter if the model's function uses that argument in other ways too."""
     arguments = inspect.signature(found).parameters if callable(found) else ()
     for key in (key for key in varied if key in arguments and key in model.parameters):
         for value in (varied[key][0], varied[key][-1]):
@@ -129,7 +130,8 @@ def load_models(names: Iterable[str], settings: Iterable[str] | None = None) -> 
         models[name] = model if every.keys() == own.keys() else _built(name, found, every)
         known |= arguments | model.parameters.keys()
         used |= every.keys()
-    for key in sorted(changes.keys() - used):
+    if unused := changes.keys() - used:
+        key = min(unused)
         raise ModelError(f"None of the models has {key!r}.", suggestion(key, sorted(known)))
     return models
 
@@ -142,6 +144,7 @@ def _reaching(names: set[str], changes: dict[str, Any]) -> dict[str, Any]:
 
 
 def _built(name: str, found: Any, changes: dict[str, Any]) -> Model:
+    """The model, from what ``_find`` gave and the user's settings."""
     if callable(found):
         with user_code(name):
             arguments = _arguments(name, found, changes)
@@ -157,6 +160,7 @@ def _built(name: str, found: Any, changes: dict[str, Any]) -> Model:
 
 
 def _find(name: str) -> Any:
+    """What a name on the command line stands for: a model, or a function that makes one."""
     classic, plus, operator = name.rpartition("+")
     if plus and operator.isidentifier():
         return _ad_hoc_form(classic, operator)

@@ -1,21 +1,24 @@
 """The arguments and options that commands share."""
 
-from collections.abc import Iterator
+import inspect
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, BadParameter, Option
 
-from fracomp.cli.outputs import PLOT_FORMATS, checked_plot, checked_table
 from fracomp.integrators.solve import METHODS
 from fracomp.support.calendar import is_date
 from fracomp.support.errors import FracompError
 from fracomp.support.extras import import_extra
+from fracomp.support.files import check_writable
 
 DEFAULT_UNTIL = "200"
 DEFAULT_RTOL = 1e-6
 _TIMEOUT = 10.0
+
+Command = Callable[..., None]
 
 ModelName = Annotated[
     str,
@@ -23,6 +26,12 @@ ModelName = Annotated[
         metavar="MODEL",
         help="A name from 'fracomp list', file.toml, or file.py:attribute for a Model or a "
         "function that returns one. Add +OPERATOR for an ad hoc form, as in sir+AtanganaBaleanu.",
+    ),
+]
+ModelNames = Annotated[
+    list[str],
+    Argument(
+        metavar="MODEL...", help="Names from 'fracomp list', file.toml, or file.py:attribute."
     ),
 ]
 Settings = Annotated[
@@ -67,20 +76,27 @@ Tolerance = Annotated[
         help="The bound on the global error, as a share of each compartment's largest value.",
     ),
 ]
-# The callbacks refuse a bad path while the options are read, before any work is done.
-TablePath = Annotated[
-    Path | None,
-    Option("--out", metavar="FILE", callback=checked_table, help="Write a table, as .csv."),
-]
-PlotPath = Annotated[
-    Path | None,
-    Option(
-        "--plot",
-        metavar="FILE",
-        callback=checked_plot,
-        help=f"Write a plot, as one of {', '.join(PLOT_FORMATS)}.",
-    ),
-]
+
+
+def output(what: str, *formats: str) -> Any:
+    """An option that names a file to write. A bad path is refused before any work is done."""
+
+    def check(path: Path | None) -> Path | None:
+        if path is None:
+            return None
+        if path.suffix.lower() not in formats:
+            raise FracompError(
+                f"Cannot write {path}: its format is unknown.",
+                f"End the name in {' or '.join(formats)}.",
+            )
+        check_writable(path)
+        return path
+
+    return Option(metavar="FILE", callback=check, help=f"Write {what}, as {' or '.join(formats)}.")
+
+
+TablePath = Annotated[Path | None, output("a table", ".csv")]
+PlotPath = Annotated[Path | None, output("a plot", ".png", ".pdf", ".svg", ".jpg", ".jpeg")]
 Scheduler = Annotated[
     str | None,
     Option(
@@ -89,6 +105,20 @@ Scheduler = Annotated[
         help="Send the work to this Dask scheduler. The default is local threads.",
     ),
 ]
+
+
+def taking(*templates: Command) -> Callable[[Command], Command]:
+    """Give a command the options of these functions too. Its ``**given`` gathers them."""
+
+    def extend(command: Command) -> Command:
+        signatures = map(inspect.signature, (command, *templates))
+        every = [p for own in signatures for p in own.parameters.values() if p.name != "given"]
+        every.sort(key=lambda option: option.default is not option.empty)  # The required first.
+        vars(command)["__signature__"] = inspect.Signature(every)
+        command.__annotations__ = {option.name: option.annotation for option in every}
+        return command
+
+    return extend
 
 
 @contextmanager

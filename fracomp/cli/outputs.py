@@ -1,43 +1,21 @@
 """What commands write and print."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from fracomp.support.errors import FracompError
-from fracomp.support.files import check_writable, replacing, write_csv
+from fracomp.support.files import replacing, write_csv
 from fracomp.support.text import table
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-PLOT_FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 _MOST_ROWS = 30
 
 Writer = Callable[[Path], None]
-
-
-def checked(path: Path | None, formats: Sequence[str]) -> Path | None:
-    """``path``, once it is known to be writable and to end in one of ``formats``."""
-    if path is None:
-        return None
-    if path.suffix.lower() not in formats:
-        raise FracompError(
-            f"Cannot write {path}: its format is unknown.",
-            f"End the name in {' or '.join(formats)}.",
-        )
-    check_writable(path)
-    return path
-
-
-def checked_table(path: Path | None) -> Path | None:
-    return checked(path, (".csv",))
-
-
-def checked_plot(path: Path | None) -> Path | None:
-    return checked(path, PLOT_FORMATS)
 
 
 def plot_writer(plot: Callable[..., object], height: float = 4.2) -> Writer:

@@ -1,7 +1,6 @@
 """The options that ``fracomp fit`` and ``fracomp sample`` share, and the problem they state."""
 
-import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
@@ -14,58 +13,41 @@ from fracomp.model import Model
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-Tolerance = Annotated[
-    float | None,
-    Option(
-        "--rtol",
-        metavar="NUMBER",
-        help="The solver's tolerance. The default allows an error that the data cannot see.",
-    ),
-]
 
-
-def _shared_options(
+def _problem_options(
     model: options.ModelName,
     data: Annotated[Path, Argument(metavar="DATA", help=reading.DATA_HELP)],
     observe: Annotated[list[str], reading.OBSERVE],
     settings: options.Settings = None,
     loss: reading.Loss = None,
-    weight: reading.Weights = None,
-    start: reading.Start = None,
-    first: reading.First = None,
-    last: reading.Last = None,
-    date: reading.Date = None,
-    where: reading.Where = None,
-    dayfirst: reading.DayFirst = None,
-    decimal: reading.Decimal = None,
-    missing: reading.Missing = None,
-    sheet: reading.Sheet = None,
-    encoding: reading.Encoding = None,
-    weeks: reading.Weeks = None,
-    add: reading.Add = False,
-    add_all: reading.AddAll = False,
-    count: reading.Count = False,
-    absent: reading.Absent = None,
-    rtol: Tolerance = None,
+    weight: Annotated[
+        list[str] | None, Option(metavar="COLUMN=NUMBER", help="May be repeated.")
+    ] = None,
+    start: Annotated[
+        str | None, Option(metavar="DATE", help="The date of t = 0. By default, the first row's.")
+    ] = None,
+    first: Annotated[str | None, Option(metavar="DATE", help="Leave out earlier rows.")] = None,
+    last: Annotated[str | None, Option(metavar="DATE", help="Leave out later rows.")] = None,
+    rtol: Annotated[
+        float | None,
+        Option(
+            metavar="NUMBER",
+            help="The solver's tolerance. The default allows an error that the data cannot see.",
+        ),
+    ] = None,
     plot: options.PlotPath = None,
-    until: reading.Until = None,
+    until: Annotated[
+        str | None,
+        Option(
+            metavar="DATE|TIME", help="Where --forecast and --plot end. By default, the data's."
+        ),
+    ] = None,
     scheduler: options.Scheduler = None,
 ) -> None:
     """Only its signature is used."""
 
 
-def takes_problem(command: Callable[..., None]) -> Callable[..., None]:
-    """Give a command the shared options, beside its own.
-
-    Its last parameter is ``**given``, which gathers them.
-    """
-    *own, _ = inspect.signature(command).parameters.values()
-    shared = inspect.signature(_shared_options).parameters.values()
-    # The sort is stable, and lists the required options first.
-    both = sorted([*shared, *own], key=lambda option: option.default is not option.empty)
-    vars(command)["__signature__"] = inspect.Signature(both)
-    command.__annotations__ = {option.name: option.annotation for option in both}
-    return command
+takes_problem = options.taking(_problem_options, reading.file_options)
 
 
 class Stated(NamedTuple):
@@ -91,7 +73,8 @@ def read_problem(given: Mapping[str, Any], trials: Mapping[str, list[float]], lo
         trials: For each free parameter, values at which to try a model that gives it none.
         loss: The default.
     """
-    observe, weights = reading.observations(given["observe"]), reading.weights(given["weight"])
+    observe = reading.observations(given["observe"])
+    weights = reading.named_values("--weight", given["weight"], "deaths=10")
     losses = reading.losses(given["loss"], observe, loss)
     model, added = load_varied(given["model"], given["settings"], trials)
     settings = [*(given["settings"] or ()), *(f"{name}={value!r}" for name, value in added.items())]

@@ -1,5 +1,6 @@
 """The options by which commands read a data file, and say what its columns measure."""
 
+import inspect
 import math
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -34,40 +35,36 @@ Loss = Annotated[
         "'sample' the third. May be repeated.",
     ),
 ]
-Weights = Annotated[list[str] | None, Option(metavar="COLUMN=NUMBER", help="May be repeated.")]
-Start = Annotated[
-    str | None, Option(metavar="DATE", help="The date of t = 0. By default, the first row's.")
-]
-First = Annotated[str | None, Option(metavar="DATE", help="Leave out earlier rows.")]
-Last = Annotated[str | None, Option(metavar="DATE", help="Leave out later rows.")]
-Until = Annotated[
-    str | None,
-    Option(metavar="DATE|TIME", help="Where --forecast and --plot end. By default, the data's."),
-]
-Date = Annotated[str | None, Option(metavar="COLUMN", help="The column of dates.")]
-Where = Annotated[
-    list[str] | None, Option(metavar="COLUMN=VALUE", help="Pick rows. May be repeated.")
-]
-DayFirst = Annotated[
-    bool | None, Option("--dayfirst/--monthfirst", help="Settle dates such as 02/03/2020.")
-]
-Decimal = Annotated[str | None, Option(metavar=".|,", help="The decimal mark.")]
-Missing = Annotated[
-    list[str] | None, Option(metavar="TEXT", help="A cell with no value. May be repeated.")
-]
-Sheet = Annotated[str | None, Option(metavar="NAME", help="The sheet of a workbook.")]
-Encoding = Annotated[str | None, Option(metavar="NAME", help="That of a text file.")]
-Weeks = Annotated[str | None, Option(metavar="iso|mmwr", help="How weeks are numbered.")]
-Add = Annotated[bool, Option("--add", help="Add up the rows of each date.")]
-AddAll = Annotated[
-    bool, Option("--add-all", help="As --add, even where a row seems to be the total of the rest.")
-]
-Count = Annotated[
-    bool, Option("--count", help="Count one case for each row, in the column 'count'.")
-]
-Absent = Annotated[float | None, Option(metavar="NUMBER", help="The value of periods with no row.")]
 
-_PASSED_ON = "dayfirst", "decimal", "sheet", "encoding", "weeks", "add", "count", "absent"
+
+def file_options(
+    date: Annotated[str | None, Option(metavar="COLUMN", help="The column of dates.")] = None,
+    where: Annotated[
+        list[str] | None, Option(metavar="COLUMN=VALUE", help="Pick rows. May be repeated.")
+    ] = None,
+    dayfirst: Annotated[
+        bool | None, Option("--dayfirst/--monthfirst", help="Settle dates such as 02/03/2020.")
+    ] = None,
+    decimal: Annotated[str | None, Option(metavar=".|,", help="The decimal mark.")] = None,
+    missing: Annotated[
+        list[str] | None, Option(metavar="TEXT", help="A cell with no value. May be repeated.")
+    ] = None,
+    sheet: Annotated[str | None, Option(metavar="NAME", help="The sheet of a workbook.")] = None,
+    encoding: Annotated[str | None, Option(metavar="NAME", help="That of a text file.")] = None,
+    weeks: Annotated[str | None, Option(metavar="iso|mmwr", help="How weeks are numbered.")] = None,
+    add: Annotated[bool, Option("--add", help="Add up the rows of each date.")] = False,
+    add_all: Annotated[
+        bool,
+        Option("--add-all", help="As --add, even where a row seems to be the total of the rest."),
+    ] = False,
+    count: Annotated[
+        bool, Option("--count", help="Count one case for each row, in the column 'count'.")
+    ] = False,
+    absent: Annotated[
+        float | None, Option(metavar="NUMBER", help="The value of periods with no row.")
+    ] = None,
+) -> None:
+    """The options of ``read_series``. Only the signature is used, by ``options.taking``."""
 
 
 def observations(texts: Iterable[str] | None) -> dict[str, Any]:
@@ -85,17 +82,18 @@ def losses(
     return dict.fromkeys(observed, general[0] if general else default) | own
 
 
-def weights(texts: list[str] | None) -> dict[str, Any]:
-    return {k: read_value(v) for k, v in read_pairs("--weight", texts, "deaths=10").items()}
+def named_values(option: str, texts: list[str] | None, example: str) -> dict[str, Any]:
+    return {name: read_value(text) for name, text in read_pairs(option, texts, example).items()}
 
 
 def observed_table(path: Path, observed: Iterable[str], given: Mapping[str, Any]) -> "DataFrame":
-    """The ``observed`` columns of a file. ``given`` holds the options from Date to Absent."""
-    chosen = read_pairs("--where", given["where"], "region=Lombardia", empty=True) or None
-    options = {name: given[name] for name in _PASSED_ON}
-    if given["add_all"]:
-        options["add"] = "all"
-    whole = read_series(path, given["date"], chosen, missing=given["missing"] or (), **options)
+    """The ``observed`` columns of a file. ``given`` holds the ``file_options``."""
+    chosen = {name: given[name] for name in inspect.signature(file_options).parameters}
+    chosen["where"] = read_pairs("--where", given["where"], "region=Lombardia", empty=True) or None
+    chosen["missing"] = given["missing"] or ()
+    if chosen.pop("add_all"):
+        chosen["add"] = "all"
+    whole = read_series(path, **chosen)
     # As a dict, since assign() would take a column called "self" for its own argument.
     table = type(whole)({name: derived_column(whole, name) for name in observed}, whole.index)
     table.attrs = whole.attrs
@@ -103,7 +101,7 @@ def observed_table(path: Path, observed: Iterable[str], given: Mapping[str, Any]
 
 
 def span(model: Model, table: "DataFrame", given: Mapping[str, Any]) -> tuple[Any, ...]:
-    """The model, the rows from First to Last, the start, and the time at which Until ends."""
+    """The model, the rows from --first to --last, the start, and the time of --until."""
     model, start = align_start(model, table, start_of(table, given["start"]))
     calendar = Calendar.of_rows(table.index, start)
     times, wanted = calendar.times_of(table.index), {"first": -math.inf, "last": math.inf}

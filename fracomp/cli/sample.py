@@ -1,6 +1,5 @@
 """``fracomp sample``."""
 
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -9,12 +8,11 @@ from typer import Option
 
 from fracomp.cli import options
 from fracomp.cli.observations import read_pairs, read_prior
-from fracomp.cli.outputs import checked_table, deliver, plot_writer, write_frame
+from fracomp.cli.outputs import deliver, plot_writer, write_frame
 from fracomp.cli.problem import read_problem, takes_problem
 from fracomp.cli.settings import read_value
 from fracomp.inference.bayes import sample as sampling
 from fracomp.inference.bayes.posterior import (
-    Posterior,
     check_forecast,
     check_outlook,
     check_reproduction_number,
@@ -23,10 +21,6 @@ from fracomp.inference.bayes.posterior import (
 from fracomp.inference.bayes.priors import Prior, RandomWalk
 from fracomp.inference.bayes.target import Target
 from fracomp.support.errors import ModelError, held_warnings, located
-
-
-def _table(text: str) -> Any:
-    return Option(metavar="FILE", callback=checked_table, help=f"Write {text}, as .csv.")
 
 
 @takes_problem
@@ -49,9 +43,11 @@ def sample(
         float, Option(metavar="SHARE", help="Nearer to 1, fewer draws diverge.")
     ] = 0.8,
     seed: Annotated[int, Option(metavar="NUMBER", help="Settles the draws.")] = 0,
-    out: Annotated[Path | None, _table("the draws")] = None,
-    forecast: Annotated[Path | None, _table("quantiles of the observations")] = None,
-    reproduction: Annotated[Path | None, _table("quantiles of R(t)")] = None,
+    out: Annotated[Path | None, options.output("the draws", ".csv")] = None,
+    forecast: Annotated[
+        Path | None, options.output("quantiles of the observations", ".csv")
+    ] = None,
+    reproduction: Annotated[Path | None, options.output("quantiles of R(t)", ".csv")] = None,
     quantiles: Annotated[str, Option(metavar="LEVEL,...", help="Their levels.")] = "0.05,0.5,0.95",
     period: Annotated[
         float | None, Option(metavar="DAYS", help="Forecast totals over periods of this length.")
@@ -91,12 +87,13 @@ def sample(
             tune=tune,
             target_accept=target_accept,
         )
+    height = 3 + 1.8 * min(len(stated.observe), 5)
     deliver(
         lambda: str(posterior),
         (out, lambda path: write_frame(path, posterior.draws)),
         (forecast, lambda path: write_frame(path, posterior.forecast(end, levels, period))),
         (reproduction, lambda path: write_frame(path, posterior.reproduction_number(end, levels))),
-        (given["plot"], _plot_writer(posterior, end, stated.observe)),
+        (given["plot"], plot_writer(lambda ax: posterior.plot(end, ax), height)),
     )
 
 
@@ -104,7 +101,3 @@ def _typical(prior: Any) -> list[float]:
     """Two values at which to try the model."""
     first = prior.first if isinstance(prior, RandomWalk) else prior
     return [first] if isinstance(first, float) else Prior(first).ppf(np.array([0.5, 0.75])).tolist()
-
-
-def _plot_writer(posterior: Posterior, end: float, observed: Mapping[str, Any]) -> Any:
-    return plot_writer(lambda ax: posterior.plot(end, ax), 3 + 1.8 * min(len(observed), 5))

@@ -72,14 +72,16 @@ def from_equations(
     infected = [infected] if isinstance(infected, str) else list(infected or ())
     starts = {} if initial is None else dict(initial)
     for place, listed in (("initial", starts), ("infected", infected)):
-        for name in (name for name in listed if name not in names):
+        if unknown := [name for name in listed if name not in names]:
+            name = unknown[0]
             raise ModelError(
                 f"{place} names {name!r}, which has no equation.", suggestion(name, names)
             )
     nx.set_node_attributes(graph, starts, "initial")
     calendar = Calendar(provisional="Dates have no bearing on the graph.")
     values = Parameters({} if parameters is None else dict(parameters), names, calendar=calendar)
-    for name in values.given.keys() & set(names):
+    if both := values.given.keys() & set(names):
+        name = min(both)
         raise ModelError(f"{name!r} has an equation and is a parameter too.", "Rename one of them.")
     recovery = _Recovery(values, sorted(names), infected)
     for name in recovery.names:

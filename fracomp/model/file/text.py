@@ -78,7 +78,7 @@ def _explained(complaint: str, text: str) -> ModelError:
     number = min(int(place[1]), len(lines)) if place else len(lines)
     line, reason = lines[number - 1][:200], complaint.rpartition(" (at ")[0]
     hint = next((fix for slip, fix in _SLIPS.items() if re.search(slip, line)), _RULES)
-    if re.match("Cannot (overwrite|declare|redefine|mutate)|Duplicate", reason):
+    if _is_toml(line) and _is_toml("\n".join(lines[: number - 1])):  # So the two conflict.
         hint = "Give each table, and each key in it, once."
     above = (other.strip() for other in reversed(lines[: number - 1]) if other.startswith("["))
     table = "" if line.startswith("[") else next(above, "")
@@ -87,6 +87,14 @@ def _explained(complaint: str, text: str) -> ModelError:
         f"({reason:.200}): {line.strip()!r}.",
         hint,
     )
+
+
+def _is_toml(text: str) -> bool:
+    try:
+        tomllib.loads(text)
+    except (ValueError, RecursionError):
+        return False
+    return True
 
 
 def _check_nesting(value: Any, room: int) -> None:

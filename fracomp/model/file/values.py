@@ -260,10 +260,10 @@ def check_keys(table: Any, known: Collection[str], needed: Collection[str] = ())
             f"{reprlib.repr(table)} is no table.",
             f"Give a table with keys among {', '.join(known)}.",
         )
-    for name in (name for name in table if name not in known):
-        raise ModelError(f"There is no key {name!r}.", suggestion(name, known))
-    for name in (name for name in needed if name not in table):
-        raise ModelError(f"The key {name!r} is missing.", "Add it.")
+    if unknown := [name for name in table if name not in known]:
+        raise ModelError(f"There is no key {unknown[0]!r}.", suggestion(unknown[0], known))
+    if missing := [name for name in needed if name not in table]:
+        raise ModelError(f"The key {missing[0]!r} is missing.", "Add it.")
 
 
 def check_factors(strata: Strata) -> None:
