@@ -1,12 +1,10 @@
-"""A file as published or as saved by hand -> a table of numbers in order of time.
+"""From a file, as it was published or saved by hand, to a table of numbers in order of time.
 
-``source`` opens the file as cells of text, ``layout`` finds the table in them with the help of
-``roles``, ``dates``, ``weeks``, ``spans`` and ``numbers`` read the cells, ``selection`` leaves one
-row for each time, and ``tables`` joins those steps up for ``series``.
+``source`` opens the file as cells of text, and ``layout`` finds the table in them. ``dates``,
+``weeks``, ``spans`` and ``numbers`` read the cells. ``order`` checks the order of the rows, and
+``selection`` leaves one for each time. ``tables`` joins those steps up for ``series``.
 """
 
-from fracomp.data.dates import dates_from_numbers, is_date
-from fracomp.data.layout import column_named
 from fracomp.data.series import read_series
 
-__all__ = ["column_named", "dates_from_numbers", "is_date", "read_series"]
+__all__ = ["read_series"]

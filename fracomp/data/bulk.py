@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from fracomp.data.cells import Body, first_of_each
+from fracomp.data.cells import Body, Wanted, first_of_each
 from fracomp.data.dates import is_date, is_sound, iso_format
 from fracomp.data.numbers import is_number, mark_proved_by, number
 from fracomp.support.progress import Progress
@@ -27,16 +27,10 @@ _FIXED_SPACES = "\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}"
 
 
 def bulk_body(
-    data: bytes,
-    start: int,
-    separator: str,
-    width: int,
-    sample: list[list[str]],
-    as_text: Collection[int],
-    dated: int | None,
-    decimal: str | None,
+    data: bytes, separator: str, sample: list[list[str]], wanted: Wanted, decimal: str | None
 ) -> Body | None:
     """The rows in ``data``, or None unless each is one line of ``width`` cells, or a mere note."""
+    start, width, as_text, dated, _ = wanted
     data, lines = _regular(data, separator, width)
     if not len(lines):
         return None
@@ -79,16 +73,12 @@ def bulk_body(
 
 
 def tallied_body(
-    data: bytes,
-    start: int,
-    separator: str,
-    width: int,
-    sample: list[list[str]],
-    keys: Collection[int],
+    data: bytes, separator: str, sample: list[list[str]], wanted: Wanted
 ) -> Body | None:
-    """As ``bulk_body``, but one row stands for those that agree with it in the columns ``keys``."""
+    """As ``bulk_body``, but one row stands for all that agree with it in the columns of text."""
     import pandas as pd
 
+    start, width, keys, _, _ = wanted
     data, lines = _regular(data, separator, width)
     parts, repeats, rows, done = [], [], [], 0
     # pandas is fastest left to find that dates are text, but it would read the code 04 as 4.
@@ -202,6 +192,7 @@ def _sound_dates(column: np.ndarray) -> bool:
 
 
 def _sound(column: np.ndarray, whole: bool, round_thousands: bool) -> bool:
+    """Whether pandas read finite numbers, and no decimals in a column that should be ``whole``."""
     if column.dtype.kind == "i":
         return True
     if column.dtype != float or np.isinf(column).any():

@@ -1,27 +1,21 @@
-"""Cells of text, and how they are compared and quoted."""
+"""Cells of text, and the sheets and columns that hold them."""
 
-import re
-import unicodedata
 from collections.abc import Callable, Collection, Iterable, Sequence
 from itertools import zip_longest
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import attrs
 import numpy as np
+from numpy.typing import DTypeLike
 
 from fracomp.support.errors import DataError
 
 _HEAD = 300
 """How many rows, blank ones aside, are searched for the table."""
 
+SAVE_LESS = "Save only the rows and columns that you need."
 EPOCH = np.datetime64("1899-12-30", "us")
 _MOST_CELLS = 500_000_000
-_PLAIN = {
-    **{code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)},  # Full-width forms.
-    **dict.fromkeys(map(ord, "\u200b\u200e\u200f\ufeff")),
-    **dict.fromkeys(map(ord, "−–—‐‑"), ord("-")),
-    ord("’"): ord("'"),
-}
 
 
 class BadCell(Exception):
@@ -50,30 +44,36 @@ class Body:
     repeats: np.ndarray | None = None
 
 
+class Wanted(NamedTuple):
+    """Which cells of a sheet to read, and how. A reader may always leave a column as text.
+
+    Attributes:
+        start: The index of the first row.
+        width: The number of columns.
+        as_text: The columns that must stay text.
+        dated: The column that should hold dates.
+        tally: Whether one row may stand for all that agree with it in the columns ``as_text``.
+    """
+
+    start: int
+    width: int
+    as_text: Collection[int]
+    dated: int | None
+    tally: bool
+
+
 class CellSource(Protocol):
-    @property
-    def head(self) -> list[list[str]]:
-        """The first rows, blank ones included."""
+    """A text file, or one sheet of a workbook."""
 
-    @property
-    def separator(self) -> str | None: ...
+    head: list[list[str]]
+    """The first rows, blank ones included."""
+    separator: str
+    last_line: str
+    """What follows the last line end. If there is anything, the file may have been cut off."""
+    epoch: np.datetime64
+    """The date that a spreadsheet's serial number 0 stands for."""
 
-    @property
-    def last_line(self) -> str:
-        """What follows the last line end. If there is anything, the file may have been cut off."""
-
-    @property
-    def epoch(self) -> np.datetime64:
-        """The date that a spreadsheet's serial number 0 stands for."""
-
-    def body(
-        self, start: int, width: int, as_text: Collection[int], dated: int | None, tally: bool
-    ) -> Body:
-        """The rows from index ``start`` on.
-
-        The columns ``as_text`` are left as strings. The column ``dated`` is to hold dates.
-        With ``tally``, one row may stand for all that agree with it in the columns ``as_text``.
-        """
+    def body(self, wanted: Wanted) -> Body: ...
 
 
 def head_of(rows: Iterable[list[str]], most: int = _HEAD) -> list[list[str]]:
@@ -101,33 +101,12 @@ def body_of(rows: Iterable[list[str]], start: int, width: int, ragged: bool = Fa
     if len(kept) * width > _MOST_CELLS:
         raise DataError(
             f"The table has {len(kept):,} rows of {width:,} cells; the limit is {_MOST_CELLS:,}.",
-            hint="Save only the rows and columns that you need.",
+            SAVE_LESS,
         )
     columns = [np.array(cells, dtype=object) for cells in zip_longest(*kept, fillvalue="")]
     columns += [np.full(len(kept), "", dtype=object)] * (width - len(columns))
     lengths = None if ragged else np.array([len(row) for row in kept], dtype=int)
     return Body(np.array(numbers, dtype=int), columns, lengths)
-
-
-def tidy(text: str) -> str:
-    """``text`` without stray spaces, and with one spelling of each accent, digit and dash."""
-    if not text.isascii():
-        # Not NFKC, which would read a number with a footnote, 12¹, as 121.
-        text = unicodedata.normalize("NFC", text).translate(_PLAIN)
-    return " ".join(text.split())
-
-
-def key(name: object) -> str:
-    """What is left of a name once letter case and stray spaces are put aside."""
-    return tidy(str(name)).casefold()
-
-
-def unaccented(text: str) -> str:
-    """The ``key`` of a text, without its accents."""
-    text = key(text)
-    if text.isascii():
-        return text
-    return re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFD", text))
 
 
 def distinct(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -143,9 +122,10 @@ def first_of_each(codes: np.ndarray) -> np.ndarray:
     return np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1))
 
 
-def holds(test: Callable[[str], object], cells: np.ndarray) -> np.ndarray:
+def read_each(read: Callable[[str], object], cells: np.ndarray, dtype: DTypeLike) -> np.ndarray:
+    """Apply ``read`` to every cell, but only once to each distinct text."""
     codes, texts = distinct(cells)
-    return np.array([bool(test(text)) for text in texts], dtype=bool)[codes]
+    return np.array(list(map(read, texts)), dtype)[codes]
 
 
 def quoted(cell: object) -> str:

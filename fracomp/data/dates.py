@@ -8,9 +8,9 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from fracomp.data.cells import BadCell, distinct, first_of_each, quoted, unaccented
+from fracomp.data.cells import BadCell, distinct, quoted, read_each
 from fracomp.data.weeks import week_in
-from fracomp.support.errors import DataError, warn
+from fracomp.support.text import unaccented
 
 NO_DATE = np.datetime64("NaT", "us")
 FORMS = "2020-03-31, 31/03/2020, 3/31/20, 31 Mar 2020, 2020-03 or 2020-W14"
@@ -59,7 +59,6 @@ _OFFSET = re.compile(r".*:\d\d(?:\.\d+)? ?(?:utc|gmt)? ?(?:([+-])(\d\d):?(\d\d)?
 _ISO = re.compile(r"\d{4}-\d\d-\d\d(?:([T ])\d\d:\d\d(:\d\d)?)?", re.ASCII)
 _YEAR_LAST = re.compile(r"\d\d?([-/.])\d\d?\1\d{4}(?:( )\d\d?:\d\d(:\d\d)?)?", re.ASCII)
 _MANY = 1000
-_CYCLES = (12, 28, 29, 30, 31, 52, 53, 365, 366)
 _UTC = re.compile(r"(?i).*:\d\d(\.0+)? ?(z|utc|gmt|\+00(:?00)?)\s*")
 _QUARTER_HOUR = np.timedelta64(15, "m")  # Every offset from UTC is a multiple of this.
 _LATE_IN_UTC = np.timedelta64(21, "h")
@@ -95,11 +94,11 @@ def read_dates(cells: np.ndarray, dayfirst: bool | None) -> np.ndarray:
     if cells.dtype.kind == "M":
         return cells
     codes, texts = distinct(cells)
-    moments = _quickly(texts, dayfirst)
+    moments = _read_by_pandas(texts, dayfirst)
     unread = np.flatnonzero(np.isnat(moments)).tolist()
     rest = {i: date for i in unread if (date := _written(texts[i]))}
     if dayfirst is None:
-        dayfirst = _order({i: date for i, date in rest.items() if date.gap}, texts, codes)
+        dayfirst = _day_comes_first({i: date for i, date in rest.items() if date.gap}, texts, codes)
     moments[list(rest)] = np.array([date.moment(dayfirst) for date in rest.values()], "M8[us]")
     return moments[codes]
 
@@ -111,14 +110,15 @@ def dates_from_fields(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> n
 
 def utc_offsets(cells: np.ndarray) -> np.ndarray:
     """How far the clock of each timestamp is ahead of UTC; 0 if it does not say."""
-    codes, texts = distinct(cells)
-    minutes = np.zeros(len(texts), dtype=int)
-    for index, text in enumerate(texts):
-        if match := _OFFSET.fullmatch(text.strip().lower()):
-            sign, hours, rest, zone = match.groups("0")
-            ahead = {"cet": 60, "cest": 120}.get(zone, 60 * int(hours) + int(rest))
-            minutes[index] = -ahead if sign == "-" else ahead
-    return minutes.astype("m8[m]")[codes]
+    return read_each(_minutes_ahead, cells, "m8[m]")
+
+
+def _minutes_ahead(cell: str) -> int:
+    if not (match := _OFFSET.fullmatch(cell.strip().lower())):
+        return 0
+    sign, hours, minutes, zone = match.groups("0")
+    ahead = {"cet": 60, "cest": 120}.get(zone, 60 * int(hours) + int(minutes))
+    return -ahead if sign == "-" else ahead
 
 
 def local_midnights(moments: np.ndarray, cells: np.ndarray) -> np.ndarray:
@@ -159,9 +159,8 @@ def midnights(moments: np.ndarray) -> np.ndarray:
 
 def times_of_day(cells: np.ndarray) -> np.ndarray:
     """The time since midnight in each cell, or NaT."""
-    codes, texts = distinct(cells)
-    moments = read_dates(np.array([f"1970-01-01 {text}" for text in texts], dtype=object), None)
-    return (moments - np.datetime64("1970-01-01"))[codes]
+    moments = read_dates(read_each("1970-01-01 {}".format, cells, object), None)
+    return moments - np.datetime64("1970-01-01")
 
 
 def dates_from_numbers(values: np.ndarray, epoch: np.datetime64 | None = None) -> np.ndarray | None:
@@ -200,7 +199,7 @@ def _clock_format(gap: str | None, seconds: str | None) -> str:
     return f"{gap}%H:%M{':%S' if seconds else ''}" if gap else ""
 
 
-def _quickly(texts: np.ndarray, dayfirst: bool | None) -> np.ndarray:
+def _read_by_pandas(texts: np.ndarray, dayfirst: bool | None) -> np.ndarray:
     """pandas reads a long column in a usual form. What is left as NaT is looked at one by one."""
     import pandas as pd
 
@@ -239,6 +238,7 @@ def _written(cell: str) -> _Written | None:
 
 
 def _century(year: int) -> int:
+    """A year with its century: 69 is 1969, and 68 is 2068."""
     return year + (2000 if year < 69 else 1900)
 
 
@@ -260,7 +260,7 @@ def _moment(year: int, month: int, day: int, seconds: float = 0) -> datetime.dat
         return None
 
 
-def _order(dates: dict[int, _Written], texts: np.ndarray, codes: np.ndarray) -> bool:
+def _day_comes_first(dates: dict[int, _Written], texts: np.ndarray, codes: np.ndarray) -> bool:
     """Whether the day comes first in the dates that could be written either way."""
 
     def fault(index: int, words: str, hint: str) -> BadCell:
@@ -292,75 +292,3 @@ def _year_may_lead(dates: list[_Written]) -> bool:
         return False
     turned = all(_moment(_century(date.day), date.month, date.year % 100) for date in dates)
     return turned and len({date.day for date in dates}) < len({date.year for date in dates})
-
-
-def check_order(times: np.ndarray, rows: np.ndarray, repeated: bool) -> None:
-    """Look for a swapped day and month, a mistyped year or a count that wraps, before sorting.
-
-    ``repeated`` says that a time may have several rows, as in a list of cases.
-    """
-    if _in_order(times):
-        return
-    first_rows = first_of_each(distinct(times)[0])
-    times, rows = times[first_rows], rows[first_rows]
-    if _in_order(times):
-        return
-    if times.dtype.kind == "M":
-        _check_dates(times, rows, repeated)
-    # Rows that come area by area go back to the start too, but not from the end of a month or year.
-    elif (times % 1 == 0).all() and times.min() >= 0 and (not repeated or times.max() in _CYCLES):
-        _check_wrapping(times, rows)
-
-
-def _check_wrapping(numbers: np.ndarray, rows: np.ndarray) -> None:
-    """Refuse numbers that run one way, but for a few leaps back over most of their range."""
-    for steps in (np.diff(numbers), -np.diff(numbers)):
-        back = np.flatnonzero(steps < 0)
-        if len(back) <= max(1, len(steps) / 3) and (-2 * steps[back] > np.ptp(numbers)).all():
-            before, after = numbers[back[0] : back[0] + 2]
-            raise DataError(
-                f"Row {rows[back[0] + 1]} has {after:g} after {before:g}, so the count seems to "
-                "begin again, as weeks do each year and days each month.",
-                hint="Give dates, or columns called 'year' and 'week' or 'month' and 'day'. "
-                "If the numbers are right, sort the rows.",
-            )
-
-
-def _check_dates(times: np.ndarray, rows: np.ndarray, repeated: bool) -> None:
-    if len(times) < 6:
-        return
-    turned = _turned(times)
-    if _in_order(turned):
-        first = np.argmax(turned != times)
-        read, meant = (each[first].astype("M8[D]") for each in (times, turned))
-        raise DataError(
-            f"Row {rows[first]} has the date {read}, but the order of the rows shows {meant}: day "
-            "and month have changed places wherever they could.",
-            hint="Check dayfirst=. If a spreadsheet did it, go back to the file as published. "
-            "If the dates are right, sort the rows.",
-        )
-    steps = np.diff(times) / np.timedelta64(1, "D")
-    steps *= np.sign(np.median(steps))
-    far = max(25, 3 * np.median(steps))
-    # A row that was added late fills a gap, and a mistyped month or year opens one.
-    gap = np.diff(np.sort(times)).max() / np.timedelta64(1, "D")
-    if 0 < np.mean(steps < 0) <= 0.2 and gap > far < -steps.min():
-        at = steps.argmin()
-        before, after = times[at : at + 2].astype("M8[D]")
-        problem = f"Row {rows[at + 1]} has {after} after {before}, though most rows are in order."
-        if not repeated:
-            hint = "Correct the month or year if it is mistyped. If it is right, sort the rows."
-            raise DataError(problem, hint)
-        warn(f"{problem} Check that no month or year is mistyped.")
-
-
-def _in_order(times: np.ndarray) -> bool:
-    return bool((times[1:] >= times[:-1]).all() or (times[1:] <= times[:-1]).all())
-
-
-def _turned(times: np.ndarray) -> np.ndarray:
-    """With day and month exchanged, where that gives a date."""
-    years, months, days = (times.astype(f"M8[{unit}]") for unit in "YMD")
-    month, day = (months - years).astype(int), (days - months).astype(int)
-    turned = years + day.astype("m8[M]") + month.astype("m8[D]") + (times - days)
-    return np.where(day < 12, turned, times)

@@ -7,14 +7,14 @@ each row, which pandas does not. A large regular body goes to pandas, which is s
 import csv
 import io
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from itertools import islice
 
 import numpy as np
 
 from fracomp.data.bulk import bulk_body, tallied_body
-from fracomp.data.cells import EPOCH, Body, body_of, head_of
+from fracomp.data.cells import EPOCH, SAVE_LESS, Body, Wanted, body_of, head_of
 from fracomp.data.dates import is_date
 from fracomp.data.numbers import is_number
 from fracomp.support.errors import DataError
@@ -37,23 +37,15 @@ class Delimited:
         self.head = head_of(self._rows(self.separator))
         self.last_line = data[data.rfind(b"\n") + 1 :].decode().strip()
         if max(map(len, self.head), default=0) > _MOST_COLUMNS:
-            raise DataError(
-                f"The table has more than {_MOST_COLUMNS:,} columns.",
-                hint="Save only the columns that you need.",
-            )
+            raise DataError(f"The table has more than {_MOST_COLUMNS:,} columns.", SAVE_LESS)
 
-    def body(
-        self, start: int, width: int, as_text: Collection[int], dated: int | None, tally: bool
-    ) -> Body:
+    def body(self, wanted: Wanted) -> Body:
+        start, width = wanted.start, wanted.width
         if len(self._data) > _LARGE and self.separator != " ":
             stream = io.BytesIO(self._data)
-            for _ in islice(self._rows(self.separator, stream), start):
-                pass
-            place = stream.read(), start, self.separator, width, self.head[start:]
-            if tally:
-                body = tallied_body(*place, as_text)
-            else:
-                body = bulk_body(*place, as_text, dated, self._decimal)
+            list(islice(self._rows(self.separator, stream), start))  # Pass over the header.
+            rest = stream.read(), self.separator, self.head[start:], wanted
+            body = tallied_body(*rest) if wanted.tally else bulk_body(*rest, self._decimal)
             if body is not None:
                 return body
         with Progress("Reading", self._data.count(b"\n")) as progress:
@@ -81,6 +73,7 @@ class Delimited:
         return b'""' + gap + self._data
 
     def _watched(self, start: int, width: int, progress: Progress) -> Iterator[list[str]]:
+        """The rows from ``start`` on, with progress, and a check for quotes that stay open."""
         has_quotes = b'"' in self._data
         for number, row in enumerate(islice(self._rows(self.separator), start, None), start + 1):
             if has_quotes and "\n" in "".join(row) and self._swallows(row, width):
@@ -109,7 +102,7 @@ class Delimited:
             ) from None
 
     def _separator(self) -> str:
-        """The one that sets free the most dates and numbers. A comma may be a decimal mark."""
+        """The sign that splits off the most dates and numbers. The comma loses any tie."""
         if stated := re.match(rb'"?sep=([,;|\t])"?\n', self._data):
             return stated[1].decode()
         separators = "\t;|,"

@@ -8,13 +8,21 @@ from contextlib import suppress
 
 import attrs
 
-from fracomp.data.cells import key, listed, quoted, tidy
+from fracomp.data.cells import listed, quoted
 from fracomp.data.dates import FORMS, is_date, month_named
 from fracomp.data.numbers import MISSING, is_number, number
-from fracomp.data.roles import names_calendar, names_time, roles_of, words_of
 from fracomp.data.spans import is_span
 from fracomp.data.weeks import week_in
+from fracomp.support.column_names import (
+    find_column,
+    mentions_time,
+    names_calendar,
+    names_time,
+    roles_of,
+    words_of,
+)
 from fracomp.support.errors import DataError, suggestion
+from fracomp.support.text import key, tidy
 
 _CLOCKS = (["time"], ["clock"])
 
@@ -37,10 +45,14 @@ class TableLayout:
     clock: int | None = None
 
     @property
+    def time_name(self) -> str:
+        """The name of the column of times, or of the finest of several."""
+        return self.names[self.time[-1]]
+
+    @property
     def unit(self) -> str:
         """What numbers in place of dates count: days, or whatever their column is called."""
-        name = self.names[self.time[-1]]
-        return "day" if {"date", "day"} & set(roles_of(name)) else name
+        return "day" if {"date", "day"} & set(roles_of(self.time_name)) else self.time_name
 
 
 def find_layout(
@@ -101,11 +113,8 @@ def _layout(
 
 
 def column_named(name: object, names: list[str]) -> int:
-    """The column with that very name, or else the one that differs only in case and spacing."""
-    for plain in (tidy, key, lambda text: key(text.replace("_", " "))):
-        found = [j for j, other in enumerate(names) if plain(other) == plain(str(name))]
-        if len(found) == 1:
-            return found[0]
+    if (found := find_column(name, names)) is not None:
+        return found
     raise DataError(f"There is no column {quoted(name)}.", suggestion(name, names))
 
 
@@ -252,10 +261,9 @@ def _time(
             "There are columns of months and days, but none of years.",
             hint="Add one. If the days count on from month to month, name their column with date=.",
         )
-    # "data" is the date in Italian and Portuguese, but the values in English.
-    found = found or [
-        j for j, n in enumerate(names) if names_time(n) and (key(n) != "data" or not j)
-    ]
+    if not found:  # A column called "data" is taken for the dates only if it comes first.
+        found = [j for j, name in enumerate(names) if names_time(name)]
+        found = [j for j in found if j == 0 or mentions_time(names[j])]
     if not found and numbered:
         return numbered
     if len(found) > 1:

@@ -6,8 +6,9 @@ from collections.abc import Collection, Iterable
 
 import numpy as np
 
-from fracomp.data.cells import BadCell, distinct, quoted, tidy
+from fracomp.data.cells import BadCell, distinct, quoted
 from fracomp.support.errors import warn
+from fracomp.support.text import tidy
 
 MISSING = frozenset(
     ["", "na", "n/a", "n.a.", "#n/a", "nan", "<na>", "null", "none", "-", "--", ".", "..", "..."]

@@ -2,6 +2,7 @@
 
 import io
 
+from fracomp.data.cells import SAVE_LESS
 from fracomp.support.errors import DataError
 from fracomp.support.extras import import_extra
 
@@ -17,8 +18,7 @@ def parquet_text(data: bytes) -> bytes:
         shape = parquet.read_metadata(io.BytesIO(data))
         if (cells := shape.num_rows * shape.num_columns) > _MOST_CELLS:
             raise DataError(
-                f"The table has {cells:,} cells, and the limit is {_MOST_CELLS:,}.",
-                hint="Save only the rows and columns that you need.",
+                f"The table has {cells:,} cells, and the limit is {_MOST_CELLS:,}.", SAVE_LESS
             )
         table = pd.read_parquet(io.BytesIO(data))
     except (pyarrow.ArrowException, OSError) as error:

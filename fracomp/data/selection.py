@@ -7,12 +7,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fracomp.data.cells import Body, distinct, holds, key, listed, quoted, tidy
+from fracomp.data.cells import Body, distinct, listed, quoted, read_each
 from fracomp.data.dates import midnights
 from fracomp.data.layout import column_named
 from fracomp.data.numbers import is_number, number
-from fracomp.data.roles import is_total
+from fracomp.support.calendar import ONE_DAY
+from fracomp.support.column_names import is_total
 from fracomp.support.errors import DataError, suggestion, warn
+from fracomp.support.text import key, shown, tidy
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -51,11 +53,11 @@ def label_of(value: object) -> str:
 
 def _matches(cells: np.ndarray, value: object) -> np.ndarray:
     wanted = key(label_of(value))
-    same = holds(lambda cell: key(cell) == wanted, cells)
+    same = read_each(lambda cell: key(cell) == wanted, cells, bool)
     if isinstance(value, Real) or not same.any():
         # A spreadsheet saves the code 04 as 4.
         amount = number(wanted, ".")
-        same |= holds(lambda cell: number(tidy(cell), ".") == amount, cells)
+        same |= read_each(lambda cell: number(tidy(cell), ".") == amount, cells, bool)
     return same
 
 
@@ -182,7 +184,7 @@ def added(table: "DataFrame", absent: float | None) -> "DataFrame":
     lacking = sizes.max() - sizes
     # Where most dates lack rows, the file lists only what happened.
     if absent is None and 0 < (lacking > 0).mean() < 0.5:
-        when = str(sizes.idxmin()).removesuffix(" 00:00:00")
+        when = shown(sizes.idxmin())
         raise DataError(
             f"Most sums are of {sizes.max()} rows, but that for {when} is of {sizes.min()}.",
             hint="Pass absent=0 if a part with no row is 0, or absent=float('nan') if unknown.",
@@ -202,7 +204,7 @@ def filled(table: "DataFrame", value: float, days: int | None) -> "DataFrame":
         month = pd.offsets.MonthEnd() if index.is_month_end.all() else pd.DateOffset(months=1)
         every = pd.date_range(index[0], index[-1], freq=month, unit="us")
     else:
-        one = np.timedelta64(1, "D") if dated else 1.0
+        one = ONE_DAY if dated else 1.0
         weekly = dated and (gaps % (7 * one) == 0 * one).mean() > 0.75
         step = days * one if days else 7 * one if weekly else min(gaps.min(), one)
         count = round((index[-1] - index[0]) / step) + 1
@@ -210,9 +212,9 @@ def filled(table: "DataFrame", value: float, days: int | None) -> "DataFrame":
             raise DataError(f"The rows span {count:,} periods.", "Check the first and last dates.")
         every = index[0] + pd.Index(np.arange(count) * step)
         every = every if dated else pd.Index(every.to_numpy().round(9))
-    for stray in index.difference(every)[:1]:
+    if len(strays := index.difference(every)):
         raise DataError(
-            f"The row for {stray} is out of step with the others, so the periods are not known.",
+            f"The row for {strays[0]} is out of step with the rest, so the periods are not known.",
             hint="Correct it, or leave out absent=.",
         )
     return table.reindex(every.rename(index.name), fill_value=value)

@@ -9,13 +9,14 @@ from typing import TYPE_CHECKING, Literal
 import attrs
 import numpy as np
 
-from fracomp.data.cells import CellSource, key, listed, quoted
+from fracomp.data.cells import CellSource, Wanted, listed, quoted
 from fracomp.data.layout import TableLayout, column_named, find_layout
 from fracomp.data.numbers import is_number
 from fracomp.data.source import sheets_of
 from fracomp.data.tables import Options, TableReader
 from fracomp.data.weeks import SYSTEMS
 from fracomp.support.errors import DataError
+from fracomp.support.text import key
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -84,7 +85,8 @@ def read_series(
         if tally := count and not any(":" in cell for cell in first):
             as_text.update(layout.time)
         plain = not (layout.counted or layout.time[1:] or layout.time[0] in as_text)
-        body = page.body(layout.start, width, as_text, layout.time[0] if plain else None, tally)
+        dated = layout.time[0] if plain else None
+        body = page.body(Wanted(layout.start, width, as_text, dated, tally))
         unnamed = [f"column {j + 1}" for j in range(width, len(body.columns))]
         layout = attrs.evolve(layout, names=layout.names + unnamed)
         return TableReader(page, layout, body, options).read()
@@ -106,7 +108,8 @@ def _table_in(
             f"Several sheets hold a table: {listed(list(layouts))}.",
             hint=f"Choose one, as in sheet={quoted(next(iter(layouts)))}.",
         )
-    for name, layout in layouts.items():
+    if layouts:
+        name, layout = layouts.popitem()
         return sheets[name], layout
     name = max(errors, key=lambda name: sum(map(len, sheets[name].head)))
     place = f"Sheet {quoted(name)}: " if len(sheets) > 1 else ""
@@ -120,17 +123,13 @@ def _check(path: object, date: object, encoding: object, options: Options) -> No
     )
     named = isinstance(path, str | os.PathLike) and isinstance(os.fspath(path), str)
     adds = add == "all" if isinstance(add, str) else isinstance(add, bool | np.bool_)
+    is_mark = isinstance(decimal, str | None) and decimal in (None, ".", ",")
     for name, value, sound, wanted in (
         ("path", path, named, "the path of a file"),
         ("date", date, isinstance(date, str | None), "the name of a column"),
         ("where", where, single, "one value for each column, as in {'region': 'Lombardia'}"),
         ("dayfirst", dayfirst, isinstance(dayfirst, bool | np.bool_ | None), "True or False"),
-        (
-            "decimal",
-            decimal,
-            isinstance(decimal, str | None) and decimal in (None, ".", ","),
-            "'.' or ','",
-        ),
+        ("decimal", decimal, is_mark, "'.' or ','"),
         ("encoding", encoding, isinstance(encoding, str | None), "a name such as 'cp1250'"),
         ("weeks", weeks, weeks in (None, *SYSTEMS), "'iso' or 'mmwr'"),
         ("add", add, adds, "True, False or 'all'"),

@@ -5,7 +5,7 @@ import re
 import stat
 from pathlib import Path
 
-from fracomp.data.cells import CellSource
+from fracomp.data.cells import SAVE_LESS, CellSource
 from fracomp.data.delimited import Delimited
 from fracomp.data.parquet import parquet_text
 from fracomp.data.workbook import worksheets
@@ -51,23 +51,18 @@ def sheets_of(
 def _contents(path: Path) -> bytes:
     try:
         status = path.stat()
-        if not stat.S_ISREG(status.st_mode):
-            raise DataError("This is not a file.", hint="Give the path of a CSV or .xlsx file.")
-        if status.st_size > LIMIT:
-            raise DataError(
-                f"The file has {status.st_size:,} bytes, and the limit is 1 GB.",
-                hint="Save only the rows and columns that you need.",
-            )
-        return path.read_bytes()
+        if stat.S_ISREG(status.st_mode) and status.st_size <= LIMIT:
+            return path.read_bytes()
     except FileNotFoundError:
         online = re.match(r"(https?|ftp):", str(path))
         hint = "Download it first." if online else "Check the name and the folder."
         raise DataError("There is no such file.", hint) from None
-    except DataError:
-        raise
     except (OSError, ValueError) as error:
         reason = getattr(error, "strerror", None) or error
         raise DataError(f"The file cannot be opened: {reason}.", "Check the path.") from None
+    if not stat.S_ISREG(status.st_mode):
+        raise DataError("This is not a file.", "Give the path of a CSV or .xlsx file.")
+    raise DataError(f"The file has {status.st_size:,} bytes, and the limit is 1 GB.", SAVE_LESS)
 
 
 def _text(data: bytes, encoding: str | None) -> str:

@@ -4,8 +4,9 @@ import re
 
 import numpy as np
 
-from fracomp.data.cells import distinct, unaccented
+from fracomp.data.cells import distinct, read_each
 from fracomp.data.dates import NO_DATE, is_date, month_named, read_dates
+from fracomp.support.text import unaccented
 
 _YEAR = r"(?P<year>[12]\d{3})"
 _MONTHS = [
@@ -28,9 +29,7 @@ def is_span(cell: str) -> bool:
 
 def range_ends(cells: np.ndarray, dayfirst: bool | None) -> np.ndarray:
     """The last date in each cell such as 2024-01-01/2024-01-07, or NaT."""
-    codes, texts = distinct(cells)
-    ends = np.array([_end_of_range(text) or "" for text in texts], dtype=object)
-    return read_dates(ends[codes], dayfirst)
+    return read_dates(read_each(lambda cell: _end_of_range(cell) or "", cells, object), dayfirst)
 
 
 def read_months(cells: np.ndarray) -> np.ndarray:

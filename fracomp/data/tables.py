@@ -3,51 +3,32 @@
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from typing import TYPE_CHECKING, Literal
 
 import attrs
 import numpy as np
 
+from fracomp.data import dates, selection
 from fracomp.data.cells import (
     BadCell,
     Body,
     CellSource,
     distinct,
-    holds,
-    key,
     listed,
     quoted,
-    tidy,
+    read_each,
 )
-from fracomp.data.dates import (
-    FORMS,
-    check_order,
-    dates_from_fields,
-    dates_from_numbers,
-    is_date,
-    local_midnights,
-    midnights,
-    month_named,
-    read_dates,
-    times_of_day,
-    utc_offsets,
-)
+from fracomp.data.dates import FORMS, is_date, midnights, month_named
 from fracomp.data.layout import TableLayout, column_named
 from fracomp.data.numbers import MISSING, Numbers, is_number, number, shared_mark
-from fracomp.data.roles import is_total, names_calendar, roles_of
-from fracomp.data.selection import (
-    added,
-    check_parts,
-    daily,
-    filled,
-    label_of,
-    picked_by,
-    several_rows,
-)
+from fracomp.data.order import check_order, check_weeks
 from fracomp.data.spans import month_ends, range_ends, read_months
-from fracomp.data.weeks import check_wrapping, week_dates, weeks_in
+from fracomp.data.weeks import week_dates, weeks_in
+from fracomp.support.column_names import is_total, names_calendar, roles_of
 from fracomp.support.errors import DataError, warn
 from fracomp.support.periods import note_starts
+from fracomp.support.text import key, tidy
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -79,10 +60,9 @@ class TableReader:
             raise DataError("There are no rows under the header.", "Download or save it again.")
         table = self._wide() if self.layout.wide else self._long()
         if self.options.absent is not None:
-            table = filled(table, self.options.absent, None)
-        name = self.layout.names[self.layout.time[-1]]
+            table = selection.filled(table, self.options.absent, None)
         if not self.layout.wide:
-            note_starts(table, name)
+            note_starts(table, self.layout.time_name)
         return table
 
     def _frame(self, times: np.ndarray, columns: dict[str, np.ndarray]) -> "DataFrame":
@@ -93,7 +73,7 @@ class TableReader:
 
     def _long(self) -> "DataFrame":
         names, body, options = self.layout.names, self.body, self.options
-        chosen = picked_by(options.where, names, body)
+        chosen = selection.picked_by(options.where, names, body)
         others = {j: cells for j, cells in enumerate(body.columns) if j not in self.layout.time}
         times, days = self._times(others, chosen)
         undated = np.isnan(times)
@@ -115,7 +95,7 @@ class TableReader:
             index = midnights(times[picked]) if times.dtype.kind == "M" else times[picked]
             table = self._frame(index, self._numbers(others, picked, undated))
             return self._added(table, labels, picked)
-        index = daily(times[picked], picked, labels, body.rows, self.layout.unit)
+        index = selection.daily(times[picked], picked, labels, body.rows, self.layout.unit)
         return self._frame(index, self._numbers(others, picked, undated))
 
     def _added(
@@ -123,18 +103,18 @@ class TableReader:
     ) -> "DataFrame":
         """The sums by time of a table whose rows are the ``picked`` ones."""
         if self.options.add == "all":
-            return added(table, self.options.absent or 0)
-        check_parts(
+            return selection.added(table, self.options.absent or 0)
+        selection.check_parts(
             table, {n: cells[picked] for n, cells in labels.items()}, self.body.rows[picked]
         )
-        return added(table, self.options.absent)
+        return selection.added(table, self.options.absent)
 
     def _counted(self, times: np.ndarray, picked: np.ndarray, period: int | None) -> "DataFrame":
         times = midnights(times) if times.dtype.kind == "M" else np.floor(times)
         check_order(times, self.body.rows[picked], repeated=True)
         codes, days = distinct(times)
         table = self._frame(days, {"count": np.bincount(codes, self._repeats(picked))}).sort_index()
-        return filled(table, self.options.absent or 0, period)
+        return selection.filled(table, self.options.absent or 0, period)
 
     def _repeats(self, picked: np.ndarray) -> np.ndarray:
         return np.ones(len(picked), int) if self.body.repeats is None else self.body.repeats[picked]
@@ -205,7 +185,7 @@ class TableReader:
         of_weeks = bool(options.weeks) or names_calendar(names[-1], "week")
         of_months = not of_weeks and names_calendar(names[-1], "month")
         if len(time) == 3:
-            return dates_from_fields(*(self._counts(j, others) for j in time)), 1
+            return dates.dates_from_fields(*(self._counts(j, others) for j in time)), 1
         if len(time) == 2 and of_months:
             return month_ends(*(self._counts(j, others) for j in time)), None
         with self._in_column(time[-1]):
@@ -228,24 +208,24 @@ class TableReader:
                 # Weeks that count on past the end of a year need no year.
                 year = None if (values > 53).any() else year
             if of_weeks and len(known := picked[~np.isnan(values[picked])]):
-                check_wrapping(values[known], names[-1], None if year is None else year[known])
+                check_weeks(values[known], names[-1], None if year is None else year[known])
             if year is not None:
                 return week_dates(year, values, 7, names, options.weeks), 7
             roles = set(roles_of(names[-1]))
             called_date = "date" in roles or ("week" in roles and bool(roles & {"start", "end"}))
-            dates = dates_from_numbers(values, self.source.epoch if called_date else None)
+            as_dates = dates.dates_from_numbers(values, self.source.epoch if called_date else None)
             # Neither 202011, a month or a week, nor the seconds since 1970 are a count of days.
             unlike_days = values > (1500 if called_date or joined else 1e8)
-            if dates is None and unlike_days.any():
+            if as_dates is None and unlike_days.any():
                 position = int(unlike_days.argmax())
                 raise self._no_date(position, cells[position], counted=False)
-            return values if dates is None else dates, 1
+            return values if as_dates is None else as_dates, 1
 
     def _dates(
         self, cells: np.ndarray, names: list[str], bare: bool
     ) -> tuple[np.ndarray, int | None]:
         """As ``_times``, for cells that hold dates, or labels of weeks, months or ranges."""
-        times = local_midnights(read_dates(cells, self.options.dayfirst), cells)
+        times = dates.local_midnights(dates.read_dates(cells, self.options.dayfirst), cells)
         rest = np.flatnonzero(np.isnat(times))
         # Among dates, 2020-11 is no week.
         found = weeks_in(cells[rest], bare and len(rest) == len(cells))
@@ -258,7 +238,7 @@ class TableReader:
         fields[:, rest] = found
         labelled = np.flatnonzero(fields[0] > 0)
         year, week, day = fields
-        check_wrapping(week[labelled], names[-1], year[labelled])
+        check_weeks(week[labelled], names[-1], year[labelled])
         notation = bool(re.search(r"\d[- ]?k?w\d|kw", key(cells[labelled[0]])))
         weeks = week_dates(year, week, day, names, self.options.weeks, notation)
         return np.where(np.isnat(times), weeks, times), 7 if (day[labelled] == 7).all() else 1
@@ -274,11 +254,11 @@ class TableReader:
         if times.dtype.kind != "M" or cells.dtype != object:
             return times
         ends = cells[picked[[0, -1]]]
-        if not utc_offsets(ends).any() and not any(re.search(r"(?i)z|\+00", c) for c in ends):
+        if not dates.utc_offsets(ends).any() and not any(re.search(r"(?i)z|\+00", c) for c in ends):
             return times
         if len(distinct(midnights(times[picked]))[1]) == len(picked):
             return times
-        offsets = utc_offsets(cells)
+        offsets = dates.utc_offsets(cells)
         return times - offsets + offsets[picked[times[picked].argmin()]]
 
     def _clock(self, times: np.ndarray, picked: np.ndarray) -> np.ndarray | None:
@@ -288,20 +268,19 @@ class TableReader:
             return None
         if (times[picked] != midnights(times[picked])).any():
             return None
-        clock = times_of_day(self.body.columns[j])
+        clock = dates.times_of_day(self.body.columns[j])
         return None if np.isnat(clock[picked]).any() else clock
 
     def _counts(self, j: int, others: dict[int, np.ndarray]) -> np.ndarray:
+        """The numbers in a column of years, months, weeks or days, with NaN for other cells."""
         cells = self.body.columns[j]
         if cells.dtype != object:
             return cells
         if j in self.layout.time[:-1]:  # A year saved as 2.020 is no fraction.
-            codes, texts = distinct(cells)
-            cells = np.array([re.sub(r"^(\d)\W(?=\d{3}$)", r"\1", t) for t in texts], object)[codes]
+            cells = read_each(partial(re.sub, r"^(\d)\W(?=\d{3}$)", r"\1"), cells, object)
         if names_calendar(self.layout.names[j], "month"):
-            codes, texts = distinct(cells)
-            cells = np.array([str(month_named(text) or text) for text in texts], object)[codes]
-        column, sound = self._as_numbers(cells), np.flatnonzero(holds(is_number, cells))
+            cells = read_each(lambda cell: str(month_named(cell) or cell), cells, object)
+        column, sound = self._as_numbers(cells), np.flatnonzero(read_each(is_number, cells, bool))
         samples = (self._as_numbers(c[:1000]) for c in others.values() if c.dtype == object)
         mark = shared_mark((sample for sample in samples if sample.numeric), self.body.decimal)
         values = np.full(len(cells), np.nan)
@@ -316,7 +295,7 @@ class TableReader:
         time, options = self.layout.time[-1], self.options
         rows = picked[undated[picked]]
         if options.count:  # There may be very many, and a row with two cells filled is no note.
-            plain = holds(lambda cell: key(cell) in MISSING, self.body.columns[time][rows])
+            plain = read_each(lambda c: key(c) in MISSING, self.body.columns[time][rows], bool)
             plain &= sum(_has_value(cells[rows]) for cells in others.values()) > 1
             left_out, rows = rows[plain].tolist(), rows[~plain]
         else:
@@ -343,7 +322,7 @@ class TableReader:
         stated = [key(field) for field in fields if key(field) not in ("", "nan")]
         # "Total" in another column may be a region, and excuses no mistyped date.
         totals = stated if stated and not all(map(is_number, stated)) else texts
-        if any(map(is_total, totals)) or cell == key(self.layout.names[self.layout.time[-1]]):
+        if any(map(is_total, totals)) or cell == key(self.layout.time_name):
             return False
         # A row pasted in with another separator is all in one cell.
         parts = re.split(r"[,;|\t]", cell)
@@ -374,7 +353,7 @@ class TableReader:
             return BadCell(position, f"{quoted(cell)} is not a date", hint)
         if counted or is_date(str(cell)):
             what = "date" if not counted else "week" if len(self.layout.time) == 2 else "day"
-            if counted and names_calendar(self.layout.names[self.layout.time[-1]], "month"):
+            if counted and names_calendar(self.layout.time_name, "month"):
                 what = "month"
             check = "" if self.options.dayfirst is None else ", or check dayfirst="
             fault = f"{quoted(cell)} is not a valid {what}"
@@ -428,25 +407,27 @@ class TableReader:
         headings = np.array([re.sub(r" \(column \d+\)$", "", names[j]) for j in time], dtype=object)
         try:
             times, _ = self._dates(headings, [names[time[0]]], bare=False)
-            for position in np.flatnonzero(np.isnat(times)):
-                raise self._no_date(int(position), headings[position], counted=False)
+            if np.isnat(times).any():
+                position = int(np.isnat(times).argmax())
+                raise self._no_date(position, headings[position], counted=False)
         except BadCell as bad:
             raise bad.at(self.layout.header + 1, names[time[bad.position]]) from None
         order = np.argsort(times, kind="stable")
         days = midnights(times[order])
         index = days if (days[1:] != days[:-1]).all() else times[order]
-        for position in np.flatnonzero(index[1:] == index[:-1]):
-            twins = listed([names[j] for j in time[order[position : position + 2]]])
+        if (twice := index[1:] == index[:-1]).any():
+            twins = listed([names[j] for j in time[order[twice.argmax() :][:2]]])
             raise DataError(f"The columns {twins} have the same date.", hint="Keep one of them.")
 
         cells = np.stack([body.columns[j] for j in time], axis=1)
         labels = {names[j]: body.columns[j] for j in np.setdiff1d(range(len(names)), time)}
-        picked = picked_by(self.options.where, names, body)
+        picked = selection.picked_by(self.options.where, names, body)
         if len(picked) > 1:  # A note under the table is no row of it.
-            used = holds(is_number, cells[picked].ravel()).reshape(len(picked), -1).any(axis=1)
+            used = read_each(is_number, cells[picked].ravel(), bool)
+            used = used.reshape(len(picked), -1).any(axis=1)
             picked = picked[used] if used.any() else picked
         if len(picked) > 1 and not self.options.add:
-            raise several_rows("", picked, labels, body.rows)
+            raise selection.several_rows("", picked, labels, body.rows)
         self._check_last_row(picked)
         self._check_lengths(picked)
         mark = shared_mark([c for c in map(self._as_numbers, labels.values()) if c.numeric], None)
@@ -459,7 +440,7 @@ class TableReader:
             raise bad.at(body.rows[row], names[time[column]]) from None
         shared = [c[picked[0]] for c in labels.values() if len(set(c[picked])) == 1]
         words = ", ".join(tidy(cell) for cell in shared if tidy(cell) and not is_number(cell))
-        name = ", ".join(filter(None, map(label_of, self.options.where.values())))
+        name = ", ".join(filter(None, map(selection.label_of, self.options.where.values())))
         table = self._frame(np.tile(index, len(picked)), {name or words or "value": values})
         return self._added(table, labels, picked.repeat(len(time))) if len(picked) > 1 else table
 

@@ -5,9 +5,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fracomp.data.cells import BadCell, distinct, first_of_each, quoted, unaccented
-from fracomp.data.roles import roles_of
+from fracomp.data.cells import BadCell, distinct, quoted, read_each
+from fracomp.support.column_names import roles_of
 from fracomp.support.errors import DataError
+from fracomp.support.text import unaccented
 
 SYSTEMS = {"iso": "iso", "mmwr": "cdc"}
 """Their names here, and in epiweeks."""
@@ -43,18 +44,14 @@ def week_in(cell: str, bare: bool = False) -> tuple[float, float, float] | None:
         if match := pattern.fullmatch(text):
             parts = match.groupdict()
             if (word := parts.get("word")) in (None, "w", "s") or "week" in roles_of(word):
-                return (
-                    float(parts.get("year", "nan")),
-                    int(parts["week"]),
-                    int(parts.get("day") or 7),
-                )
+                year, day = float(parts.get("year", "nan")), int(parts.get("day") or 7)
+                return year, int(parts["week"]), day
     return None
 
 
 def weeks_in(cells: np.ndarray, bare: bool) -> np.ndarray:
     """``week_in`` for a column: its years, weeks and days, with NaN where a cell has none."""
-    codes, texts = distinct(cells)
-    return np.array([week_in(text, bare) or _NO_WEEK for text in texts]).reshape(-1, 3)[codes].T
+    return read_each(lambda cell: week_in(cell, bare) or _NO_WEEK, cells, float).reshape(-1, 3).T
 
 
 def week_dates(
@@ -83,7 +80,8 @@ def week_dates(
         named = []
     shown = next((found[0] for found in (named, possible) if len(found) == 1), None)
     system = stated or shown or "iso"
-    for index in np.flatnonzero(known & np.isnat(ends[system])):
+    if (invalid := known & np.isnat(ends[system])).any():
+        index = invalid.argmax()
         fault = f"'53' is not a valid week: {numbers[index] // 100:g} has 52 {system.upper()} weeks"
         raise BadCell(int(np.argmax(codes == index)), fault, "Correct it, or check weeks=.")
     if known.any() and not (stated or shown or (iso_notation and not loosely)):
@@ -104,20 +102,3 @@ def _last_days(numbers: np.ndarray, system: str) -> np.ndarray:
         if 1000 <= year < 9999 and 1 <= week <= Year(year, SYSTEMS[system]).totalweeks():
             ends[index] = Week(year, week, SYSTEMS[system]).enddate()
     return ends
-
-
-def check_wrapping(week: np.ndarray, name: object, year: np.ndarray | None = None) -> None:
-    """Refuse 51, 52, 1, 2 with no year, or all in one: sorting would put January first."""
-    codes, _ = distinct(week if year is None else 100 * year + week)
-    first = first_of_each(codes)
-    week, steps = week[first], np.diff(week[first])
-    way = np.sign(steps[np.abs(steps) < 26]).sum()
-    wraps = (steps if way < 0 else -steps) >= (26 if year is None else 48)
-    if year is not None:
-        wraps &= np.diff(year[first]) == 0
-    if 0 < wraps.sum() <= max(1, len(steps) / 10) and week.max() <= 53:
-        before, after = week[wraps.argmax() :][:2]
-        raise DataError(
-            f"In {quoted(name)}, week {after:g} follows week {before:g}, with no change of year.",
-            hint="Give the year of each week, not that of its season, in a column called 'year'.",
-        )

@@ -5,32 +5,30 @@ import io
 import math
 import warnings
 import zipfile
-from collections.abc import Collection
 from decimal import Decimal
 from typing import Any
 
 import numpy as np
 
-from fracomp.data.cells import Body, body_of, head_of, key, quoted
+from fracomp.data.cells import SAVE_LESS, Body, Wanted, body_of, head_of, quoted
 from fracomp.support.errors import DataError, suggestion
 from fracomp.support.progress import Progress
+from fracomp.support.text import key
 
 _MOST_ROWS = 2**20
 _MOST_CELLS = 10**8
 
 
 class Worksheet:
-    separator = None
+    separator = ""
     last_line = ""
 
     def __init__(self, rows: list[list[str]], epoch: datetime.datetime) -> None:
         self._rows, self.head, self.epoch = rows, head_of(rows), np.datetime64(epoch, "us")
 
-    def body(
-        self, start: int, width: int, as_text: Collection[int], dated: int | None, tally: bool
-    ) -> Body:
-        width = max([width, *map(len, self._rows[start:])])
-        return body_of(self._rows[start:], start, width, ragged=True)
+    def body(self, wanted: Wanted) -> Body:
+        rows = self._rows[wanted.start :]
+        return body_of(rows, wanted.start, max([wanted.width, *map(len, rows)]), ragged=True)
 
 
 def worksheets(data: bytes, sheet: str | int | None, limit: int) -> dict[str, Worksheet]:
@@ -42,8 +40,7 @@ def worksheets(data: bytes, sheet: str | int | None, limit: int) -> dict[str, Wo
             size = sum(member.file_size for member in archive.infolist())
         if size > limit:
             raise DataError(
-                f"Unpacked, the workbook has {size:,} bytes, and the limit is 1 GB.",
-                hint="Save only the rows and columns that you need.",
+                f"Unpacked, the workbook has {size:,} bytes, and the limit is 1 GB.", SAVE_LESS
             )
         with warnings.catch_warnings():
             # They are about styles and extensions, which play no part here.

@@ -2,30 +2,27 @@
 
 import datetime
 from collections.abc import Iterable
-from contextlib import suppress
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fracomp.data import column_named, dates_from_numbers, is_date
-from fracomp.data.cells import key
-from fracomp.data.roles import names_calendar, roles_of
-from fracomp.data.weeks import check_wrapping
+from fracomp.data.dates import dates_from_numbers, is_date
+from fracomp.data.order import check_weeks
 from fracomp.model import Model, anchored, calendar_of
 from fracomp.support.arrays import Array
 from fracomp.support.calendar import Calendar, date_of_row, time_index
+from fracomp.support.column_names import find_column, mentions_time, names_calendar, roles_of
 from fracomp.support.errors import DataError, suggestion
 
 if TYPE_CHECKING:
     from pandas import DataFrame, Index, Series
 
 _INDEX = "Index it by dates or day numbers, as read_series() does."
-_TIME_ROLES = {"date", "year", "month", "week", "day", "time", "clock", "unit"}
 
 
 def as_table(data: Any) -> "DataFrame":
-    """``data`` in its own order, indexed by distinct timestamps or floats."""
+    """Return the data as a DataFrame in its own order, indexed by distinct dates or floats."""
     import pandas as pd
 
     if isinstance(data, pd.Series):
@@ -37,7 +34,7 @@ def as_table(data: Any) -> "DataFrame":
         )
     if data.empty:
         raise DataError("The data is empty.", "Check the rows and columns that you selected.")
-    index = _as_times(_time_axis(data))
+    index = _as_times(_index_of_times(data))
     if index.hasnans or (index.dtype.kind == "f" and np.isinf(index).any()):
         raise DataError("A row of the data has no date or day number.", "Drop it, or give it one.")
     if index.has_duplicates:
@@ -51,9 +48,9 @@ def as_table(data: Any) -> "DataFrame":
 
 
 def align_start(model: Model, data: Any, start: Any) -> tuple[Model, Any]:
-    """The model and the ``start`` of a fit, agreed on the date of ``t = 0``.
+    """Settle the date of ``t = 0`` for dated data, and return the model and ``start`` with it.
 
-    That is ``start``, or else the model's own, or else the first row.
+    It is ``start``, or else the model's own start, or else the date of the first row.
     """
     calendar_of(model)  # It must be a model.
     index = as_table(data).index
@@ -63,8 +60,11 @@ def align_start(model: Model, data: Any, start: Any) -> tuple[Model, Any]:
     return anchored(model, start), start
 
 
-def _time_axis(data: "DataFrame") -> "Index":
-    """Row numbers would pass for days, so a column that holds the true times must not be missed."""
+def _index_of_times(data: "DataFrame") -> "Index":
+    """Return the index or, if that only numbers the rows, the one column of dates.
+
+    Row numbers would pass for days, so they are refused if another column seems to hold the times.
+    """
     import pandas as pd
 
     if data.index.dtype.kind not in "iu" or data.index.name is not None:
@@ -93,12 +93,10 @@ def _holds_dates(column: "Series") -> bool:
 def _holds_times(name: Any, column: "Series") -> bool:
     if column.dtype.kind == "m" or _holds_dates(column):
         return True
-    # "time (h)" and "study_day" rise row by row, and "cases per day" does not for long.
+    # A short word such as "se", or one within a phrase, counts only if the column keeps rising.
     roles = roles_of(name)
-    # In English, "data" and abbreviations such as "se" are more often something else.
-    plain = len(roles) == 1 and (len(str(name)) > 3 or roles[0] in ("day", "time"))
-    named = _TIME_ROLES & set(roles) and "per" not in roles and key(name) != "data"
-    return bool(named) and (plain or column.is_monotonic_increasing)
+    is_plain = len(roles) == 1 and (len(str(name)) > 3 or roles[0] in ("day", "time"))
+    return mentions_time(name) and (is_plain or column.is_monotonic_increasing)
 
 
 def _as_times(given: "Index") -> "Index":
@@ -113,7 +111,7 @@ def _as_times(given: "Index") -> "Index":
         return index
     numbers = index.to_numpy(dtype=float, na_value=np.nan)
     if names_calendar(index.name, "week"):
-        check_wrapping(numbers, index.name)
+        check_weeks(numbers, index.name)
     dates = dates_from_numbers(numbers)
     if dates is None or np.isnat(dates).any():
         return pd.Index(numbers, name=index.name)
@@ -123,10 +121,8 @@ def _as_times(given: "Index") -> "Index":
 def matching(name: Any, names: Iterable[Any]) -> Any:
     """The one of ``names`` that the reader would take ``name`` for, or else ``name`` itself."""
     texts = [other for other in names if isinstance(other, str)]
-    if isinstance(name, str) and name not in texts:
-        with suppress(DataError):
-            return texts[column_named(name, texts)]
-    return name
+    place = find_column(name, texts) if isinstance(name, str) and name not in texts else None
+    return name if place is None else texts[place]
 
 
 def column_of(table: "DataFrame", name: Any) -> Array:

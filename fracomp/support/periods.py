@@ -7,7 +7,6 @@ the times from 31 December to 31 January.
 Each column has its own rhythm, which is read from the rows in which it has a value.
 """
 
-import re
 from typing import TYPE_CHECKING
 
 import attrs
@@ -15,6 +14,7 @@ import numpy as np
 
 from fracomp.support.arrays import Array
 from fracomp.support.calendar import ONE_DAY, ROUNDING, WEEK, Calendar, usual_spacing
+from fracomp.support.column_names import names_start
 from fracomp.support.errors import DataError
 
 if TYPE_CHECKING:
@@ -32,15 +32,11 @@ _RUN = 4
 _RECENT_WEEKS = 4
 """Future rows fall on the days of the week that had a row in most of these."""
 _MONTH = np.timedelta64(1, "M")
-_START_WORDS = re.compile(
-    r"start|begin|commencing|in[ií]cio|inizio|d[eé]but|anfang|week.?of$"
-    r"|(?<![a-z])(from|von|desde|ini)(?![a-z])"
-)
 
 
 def note_starts(table: "DataFrame", header: str) -> None:
     """Record in a sorted table that its dates begin their periods, if their header says so."""
-    if table.index.dtype.kind != "M" or not _START_WORDS.search(header.casefold()):
+    if table.index.dtype.kind != "M" or not names_start(header):
         return
     # A day is the same from either end, and daily rows may yet be added up by week.
     if Calendar.of_rows(table.index).spacing != 1:
@@ -180,7 +176,7 @@ def _months_apart(rhythm: Rhythm) -> int:
 
 def _dated_by_start(rhythm: Rhythm, table: "DataFrame | Series") -> bool:
     if "period_starts" not in table.attrs:
-        return bool(_START_WORDS.search(str(table.index.name).casefold()))
+        return names_start(table.index.name)
     # The reader noted one date. If the rows are out of step with it, the user has since moved
     # them to the ends of their periods.
     read = np.datetime64(table.attrs["period_starts"][1])

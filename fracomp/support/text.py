@@ -1,8 +1,16 @@
 """Names, numbers and tables as plain text."""
 
+import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import Any
+
+_PLAIN = {
+    **{code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)},  # Full-width forms.
+    **dict.fromkeys(map(ord, "\u200b\u200e\u200f\ufeff")),
+    **dict.fromkeys(map(ord, "−–—‐‑"), ord("-")),
+    ord("’"): ord("'"),
+}
 
 
 class Lines(str):
@@ -15,6 +23,27 @@ class Lines(str):
 def visible(text: str) -> str:
     """``text`` with a newline or any other unprintable character spelt as Python would."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
+def tidy(text: str) -> str:
+    """``text`` without stray spaces, and with one spelling of each accent, digit and dash."""
+    if not text.isascii():
+        # Not NFKC, which would read a number with a footnote, 12¹, as 121.
+        text = unicodedata.normalize("NFC", text).translate(_PLAIN)
+    return " ".join(text.split())
+
+
+def key(name: object) -> str:
+    """What is left of a name once letter case and stray spaces are put aside."""
+    return tidy(str(name)).casefold()
+
+
+def unaccented(text: str) -> str:
+    """The ``key`` of a text, without its accents."""
+    text = key(text)
+    if text.isascii():
+        return text
+    return re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFD", text))
 
 
 def amount(value: float) -> str:

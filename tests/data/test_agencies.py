@@ -220,7 +220,7 @@ def test_every_week_is_dated_as_epiweeks_dates_it(read, weeks, system, form):
         ("epi_week,n 2026-W09,1 2026-W10,1", {}, "Pass weeks="),
         ("year_week,n 2020-11,1 2020-12,1", {}, "Pass weeks="),
         ("day,n 1,1% 1,2%", {"add": True}, "numbers that can be added"),
-        ("day,n 1,1 1,1 2,1 2,1 3,1", {"add": True}, "for 3.0 is of 1.*absent=0"),
+        ("day,n 1,1 1,1 2,1 2,1 3,1", {"add": True}, "for 3 is of 1.*absent=0"),
         ("day,n 0,1", {"add": "some"}, "True, False or 'all'"),
         ("date,n 18322,1 18323,2", {}, "1950-02-28 to a spreadsheet, but 2020-03-01 to R"),
         ("date,n 2020-03-01,1 2020-03-02,1 Unknown,38", {}, r"missing=\['Unknown'\]"),

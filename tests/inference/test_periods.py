@@ -14,6 +14,7 @@ RAMP = line(a=0, b="2 * c * t", c=1)
 DAILY = pd.Series(3.0 * np.diff(np.arange(732) ** 2), pd.date_range("2024-01-01", periods=731))
 """3 t² people have arrived by time t."""
 MONTHS = DAILY.resample("ME").sum()
+STARTS = "week_start", "StartDt", "DateFrom", "Week-of", "data_início", "Wochenbeginn"
 WEEKS = DAILY.resample("W").sum()[:20]
 SINCE = fc.Flow(None, "X", period="previous")
 
@@ -46,7 +47,7 @@ def sampled(data, observe=ARRIVALS):
         DAILY.resample("YS").sum(),
         DAILY.rolling(28).sum()[27::28],
         DAILY.rolling(30).sum()[44::30][:4],
-        WEEKS.shift(-6, "D").rename_axis("week_start"),
+        *(WEEKS.shift(-6, "D").rename_axis(name) for name in STARTS),
         WEEKS.shift(-6, "D").rename_axis("WeekCommencing"),
         WEEKS.shift(-6, "D").rename_axis("Week of").asfreq("D"),
         WEEKS.to_period("W").rename_axis("week_start"),
