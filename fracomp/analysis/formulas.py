@@ -81,11 +81,25 @@ def symbolic(model: Model, at: float = 0) -> ClosedForms:
     Raises:
         ModelError: If there is no closed form, or the algebra passes its limit of steps.
     """
-    from fracomp.analysis.algebra import derive
+    from fracomp.analysis.algebra import tidy
+    from fracomp.analysis.symbolic_threshold import derive
 
     instance = instance_of(model)
     plan(instance, "symbolic")
     network = Network(instance)
     refuse_infections_in_rates(network.instance)
     time = held_at(network, at)
-    return ClosedForms(*limited(lambda: derive(network, time)))
+
+    def closed_forms() -> ClosedForms:
+        formulas, state, r0 = derive(network, time)
+        keys = formulas.keys.items()
+        return ClosedForms(
+            r0,
+            None if state is None else {key: tidy(state[place]) for place, key in keys},
+            None if network.system.terms else {key: formulas.change(*place) for place, key in keys},
+            {key: formulas.states[place] for place, key in keys},
+            formulas.notation(),
+            formulas.values,
+        )
+
+    return limited(closed_forms)

@@ -1,0 +1,155 @@
+"""The disease-free state and the next-generation matrix in symbols, checked against the numbers."""
+
+from typing import Any
+
+import numpy as np
+import sympy
+
+from fracomp.analysis.algebra import USE_NUMBERS, slope_at, solutions, spectral_radius
+from fracomp.analysis.network import Network
+from fracomp.analysis.next_generation import NextGeneration, forces_of_infection, transitions
+from fracomp.analysis.state import read_state
+from fracomp.analysis.supports import balanced
+from fracomp.analysis.symbolic_network import State, SymbolicNetwork
+from fracomp.analysis.threshold import disease_free_counts
+from fracomp.expressions.tree import ZERO
+from fracomp.support.arrays import Array
+from fracomp.support.errors import LimitError, ModelError
+
+_MOST_STAYS = 60
+
+
+def derive(network: Network, time: float) -> tuple[SymbolicNetwork, State | None, Any]:
+    """The network in symbols, its disease-free state and its R0. The last two may be None."""
+    if network.stays * network.width > _MOST_STAYS:
+        raise LimitError(
+            f"The model has over {_MOST_STAYS} stays, too many for formulas.", USE_NUMBERS
+        )
+    counts, number = disease_free_counts(network, time, read_state(network, None)), None
+    if network.infections:
+        number = NextGeneration(network, [time], counts[None]).spectral_radii()[0]
+    general = SymbolicNetwork(network, time, general=True)
+    # A parameter that is 0 is kept as a symbol, unless that changes the disease-free state.
+    for keeps_zeros, settles in ((True, True), (False, True), (False, False)):
+        symbolic = general if keeps_zeros else SymbolicNetwork(network, time, general=False)
+        if (state := _disease_free(symbolic, counts, settles)) is None:
+            continue
+        if number is not None:
+            r0 = _r0(symbolic, state)
+            if np.isinf(number) or symbolic.agrees(r0, number):
+                return symbolic, state, r0
+        elif settles and network.born_into:  # With no infection, the start is of no interest.
+            return symbolic, state, None
+    if number is not None:
+        raise ModelError("No formula was found that agrees with the model's R0.", USE_NUMBERS)
+    return general, None, None
+
+
+def _initial(symbolic: SymbolicNetwork) -> State:
+    """The initial people, with the infected returned to the susceptibles."""
+    network, counts = symbolic.network, dict.fromkeys(symbolic.keys, sympy.S.Zero)
+    healthy = np.where(network.infected[:, None], 0.0, network.instance.initial)
+    for c, node in enumerate(symbolic.system.declaration.nodes):
+        marked = healthy.copy()  # Adding people to one compartment shows where they are returned.
+        marked[c] += 1 + healthy.max()
+        for target, group in np.argwhere(network.without_infected(marked) > healthy).tolist():
+            counts[target, group] += symbolic.convert(node.initial, group)
+    return counts
+
+
+def _disease_free(symbolic: SymbolicNetwork, expected: Array, settles: bool) -> State | None:
+    """The counts that are ``expected`` at the model's values, if the equations give them.
+
+    If it ``settles``, a population with births is in its steady state. Any other is as it starts.
+    """
+    network, counts = symbolic.network, _initial(symbolic)
+    born = {c for c in network.born_into if settles and not network.infected[c]}
+    leaving = {flow.source for flow in network.live if not flow.infectious}
+    kept = balanced(network, np.array([symbolic.time]), np.ones(network.shape))
+    unknowns: State = {}
+    totals = []
+    for members, keeps in zip(network.populations, kept, strict=True):
+        if born.isdisjoint(members):
+            continue
+        own = [c for c in members if c in leaving and not network.infected[c]]
+        unknowns |= {(c, g): sympy.Dummy() for c in own for g in symbolic.groups}
+        if keeps.all() and network.density_dependent:
+            totals += [sum(unknowns[c, g] - counts[c, g] for c in own) for g in symbolic.groups]
+    counts |= unknowns
+    equations, terms = _steady_equations(symbolic, counts, unknowns)
+    roots = solutions(equations + totals, [*unknowns.values(), *terms])
+    if roots is None and network.infections:
+        raise ModelError("The disease-free state has no closed form.", USE_NUMBERS)
+    for root in roots or ():
+        state = {place: count.xreplace(root) for place, count in counts.items()}
+        if all(symbolic.agrees(state[place], expected[place], expected.max()) for place in state):
+            return state
+    return None
+
+
+def _steady_equations(
+    symbolic: SymbolicNetwork, counts: State, unknowns: State
+) -> tuple[list[Any], list[Any]]:
+    """What is 0 if the ``unknowns`` are steady, and the symbols that it has for their outflows."""
+    system, network = symbolic.system, symbolic.network
+    outflows = {
+        ("term", system.stays[stay].terms[0], g): sympy.Dummy()
+        for c, g in unknowns
+        for stay in system.stays_of[c]
+        if system.stays[stay].kernel is not None
+    }
+    leaves, closed, equations = symbolic.leaves(counts, outflows), network.without_imports(), []
+    for (c, g), count in unknowns.items():
+        inflow, hazard = (symbolic.flows(closed, end, c, g, leaves) for end in ("target", "source"))
+        heads = sympy.S.Zero
+        for stay in system.stays_of[c]:
+            if system.stays[stay].kernel is None:
+                heads, count = inflow, count * hazard
+                continue
+            term, outflow = system.stays[stay].terms[0], sympy.S.Zero
+            if (entering := inflow * symbolic.convert(network.shares[stay], g, leaves)) != 0:
+                heads += entering * symbolic.survival(stay, g, hazard)
+                outflow = entering * symbolic.term(term, g, hazard)
+            equations.append(outflows["term", term, g] - outflow)
+        equations.append(count - heads)
+    return equations, list(outflows.values())
+
+
+def _r0(symbolic: SymbolicNetwork, state: State) -> Any:
+    """Each column of the two matrices is what one entrant to an infected stay and group causes."""
+    network, system, held = symbolic.network, symbolic.system, symbolic.leaves(state)
+    infected = np.flatnonzero(network.infected[network.home]).tolist()
+    stays = [(stay, group) for stay in infected for group in symbolic.groups]
+    shares = [symbolic.convert(network.shares[stay], group, held) for stay, group in stays]
+    infections = [*zip(forces_of_infection(network), network.sources, network.targets, strict=True)]
+    moves, gains = transitions(network), zip(system.flows, network.gains, strict=True)
+    births = {flow.target: gain for flow, gain in gains if flow.source is None}
+    new, onward = sympy.zeros(len(stays)), sympy.zeros(len(stays))
+    for column, (stay, group) in enumerate(stays):
+        home, head = system.stays[stay].compartment, sympy.Dummy()
+        sums: dict[Any, Any] = {("head", system.compartments[home], group): head}
+        sums |= {("term", term, group): sympy.Dummy() for term in system.stays[stay].terms}
+        leaves, nudged = (
+            symbolic.leaves(state, sums),
+            symbolic.leaves(state | {(home, group): head}),
+        )
+        for row, (target, g) in enumerate(stays):
+            c = system.stays[target].compartment
+            for force, source, into in infections:
+                if into == c:
+                    hazard = symbolic.convert(force, g, leaves)
+                    new[row, column] += shares[row] * state[source, g] * hazard
+            # Shedding into a reservoir is a birth that grows with the head count.
+            birth = symbolic.convert(births.get(c, ZERO), g, nudged)
+            shed = head * slope_at(birth, head, {head: sympy.S.Zero}, symbolic.values)
+            onward[row, column] = shares[row] * (symbolic.convert(moves[c], g, leaves) + shed)
+        s = symbolic.flows(network, "source", home, group, held)
+        for (op, key, _), symbol in sums.items():
+            # Only the transforms that something reads need a closed form.
+            if new.has(symbol) or onward.has(symbol):
+                is_head = op == "head"
+                value = (
+                    symbolic.survival(stay, group, s) if is_head else symbolic.term(key, group, s)
+                )
+                new, onward = new.xreplace({symbol: value}), onward.xreplace({symbol: value})
+    return spectral_radius(new, onward)
