@@ -7,10 +7,12 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.integrate import solve_ivp
 
 import fracomp as fc
 from fracomp.inference.prediction import Predictor
 from fracomp.models import caputo_sir, ml_sir, sir
+from fracomp.plugins import Gamma
 from tests import published_fits
 from tests.inference.cases import BOUNDS, LINE, TRUTH, line, noisy_line, outbreak
 
@@ -139,3 +141,35 @@ def test_any_executor_gives_the_same_even_once_closed(dask_client, dask_cluster)
         with executor:
             fit = fc.fit(*arguments, starts=2, executor=executor)
         assert fit.intervals() == expected[1]
+
+
+@pytest.mark.parametrize("step", ["h", "D"])
+def test_20000_rows_with_a_reporting_delay(step):
+    """The data comes from scipy's solution of SIRS, with the delay as a chain of three stages."""
+    people, truth = 1e7, dict(beta=0.3, share=0.4, stage=2.0)
+
+    def slopes(t, state):
+        s, i, *stages, _ = state
+        new = truth["beta"] * s * i / people
+        through = np.array([truth["share"] * new, *np.divide(stages, truth["stage"])])
+        return [(people - s - i) / 400 - new, new - i / 6, *-np.diff(through), through[-1]]
+
+    dates = pd.date_range("1970", periods=20_001, freq=step)
+    t = np.asarray((dates - dates[0]) / pd.Timedelta(days=1))
+    first = [people - 1e4, 1e4, 0, 0, 0, 0]
+    reported = solve_ivp(slopes, (0, t[-1]), first, "LSODA", t, rtol=1e-11, atol=1e-9).y[-1]
+    cases = pd.Series(np.random.default_rng(0).poisson(np.diff(reported)), dates[1:], name="cases")
+
+    graph = nx.DiGraph()
+    graph.add_node("S", initial=first[0])
+    graph.add_node("I", initial=first[1])
+    graph.add_edge("S", "I", rate=f"beta / {people}", infectivity={"I": 1})
+    graph.add_edge("I", "R", rate=1 / 6)
+    graph.add_edge("R", "S", rate=1 / 400)
+    flow = fc.Flow("S", "I", scale="share", delay=Gamma(shape=3, scale="stage"))
+    bounds = dict(beta=(0.2, 0.6), share=(0.05, 1), stage=(0.5, 6))
+    fit = fc.fit(fc.Model(graph, {"beta": 0.45}), cases, flow, bounds, "poisson", dates[0])
+
+    assert fit.summary(None).startswith("Fit to 20,000 values")
+    for name, (low, high) in fit.intervals(0.999, "laplace").items():
+        assert low < truth[name] < high and high - low < 0.02 * truth[name]
