@@ -67,5 +67,5 @@ def fit(
         )
         deliver(lambda: result.summary(level), *files)
     for message in dict.fromkeys(said):
-        if message not in estimation.noise_doubts(result):  # The summary has these long ones.
+        if message not in result.noise_doubts:  # The summary has these long ones.
             warn(message)

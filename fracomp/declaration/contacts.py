@@ -1,6 +1,5 @@
 """Reading groups and their contact matrices."""
 
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -9,14 +8,12 @@ import numpy as np
 from fracomp.declaration.schema import Layer
 from fracomp.support.arrays import Array
 from fracomp.support.errors import ModelError, located, suggestion
+from fracomp.support.text import first_repeat
 
 
 def read_groups(groups: Any) -> tuple[str, ...]:
-    if (
-        isinstance(groups, str | set | frozenset)
-        or not hasattr(groups, "__len__")
-        or not len(groups)
-    ):
+    is_list = hasattr(groups, "__len__") and not isinstance(groups, str | set | frozenset)
+    if not (is_list and len(groups)):
         raise ModelError(
             f"groups={groups!r} is not a list of labels.", "Give one, such as ['young', 'old']."
         )
@@ -46,9 +43,8 @@ def _is_row(value: Any) -> bool:
 
 def _matrix(given: Any, groups: Sequence[str]) -> Array:
     if hasattr(given, "columns"):
-        given = given.iloc[
-            _order(given.index, groups, "row"), _order(given.columns, groups, "column")
-        ]
+        rows, columns = _order(given.index, groups, "row"), _order(given.columns, groups, "column")
+        given = given.iloc[rows, columns]
     try:
         matrix = np.array(given, dtype=float)
     except (TypeError, ValueError) as error:
@@ -61,7 +57,8 @@ def _matrix(given: Any, groups: Sequence[str]) -> Array:
             f"The contact matrix has shape {matrix.shape}, but there are {len(groups)} groups.",
             f"Give one of shape {(len(groups),) * 2}.",
         )
-    for row, column in np.argwhere(~(np.isfinite(matrix) & (matrix >= 0))):
+    if len(invalid := np.argwhere(~(np.isfinite(matrix) & (matrix >= 0)))):
+        row, column = invalid[0]
         value = matrix[row, column]
         state = "missing" if np.isnan(value) else "negative" if value < 0 else "infinite"
         raise ModelError(
@@ -78,7 +75,8 @@ def _order(axis: Any, groups: Sequence[str], side: str) -> list[int]:
     labels = [str(label) for label in axis]
     _refuse_repeats(labels, f"The contact matrix's {side}s")
     position = {label: index for index, label in enumerate(labels)}
-    for label in sorted(position.keys() - set(groups), key=position.__getitem__):
+    if unknown := position.keys() - set(groups):
+        label = min(unknown, key=position.__getitem__)
         hint = suggestion(label, groups)
         if label == "0" or len(labels) == len(groups) + 1:
             hint += " Read the labels with index_col=0, or pass an array to match by position."
@@ -92,6 +90,6 @@ def _order(axis: Any, groups: Sequence[str], side: str) -> list[int]:
 
 
 def _refuse_repeats(labels: Sequence[str], what: str) -> None:
-    label, count = Counter(labels).most_common(1)[0] if labels else ("", 0)
-    if count > 1:
+    if (label := first_repeat(labels)) is not None:
+        count = labels.count(label)
         raise ModelError(f"{what} have the label {label!r} {count} times.", "Give each its own.")

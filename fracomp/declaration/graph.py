@@ -91,9 +91,10 @@ def declare(
         if node.op == "schedule":
             with located(reader.place_of(node)):
                 reader.check_schedule(node)
-    for node in parameters.reached(reader.outside_counts) if parameters.counted else ():
-        if node.op == "parameter" and node.value in parameters.counted:
-            raise not_only_a_count(node.value)
+    if parameters.counted:
+        misused = [n for n in parameters.used_by(reader.outside_counts) if n in parameters.counted]
+        if misused:
+            raise not_only_a_count(misused[0])
     signed = graph.graph.get("signed") or ""
     signed = signed if isinstance(signed, str) else "its graph is marked as signed"
     products = tuple(itertools.product(*layers)) if layers else ()

@@ -6,7 +6,6 @@ factor, and the last factor varies fastest. Fewer labels pick all the groups tha
 
 import itertools
 import math
-from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any
@@ -15,6 +14,7 @@ import numpy as np
 
 from fracomp.support.arrays import Array
 from fracomp.support.errors import ModelError, suggestion
+from fracomp.support.text import first_repeat
 
 Label = str | tuple[str, ...]
 """One label, or several in the order of their factors."""
@@ -219,16 +219,14 @@ class Groups(tuple[str, ...]):
         return np.broadcast_to(np.arange(len(entries)).reshape(shape), self.shape).ravel()
 
     def refuse_shared_labels(self) -> None:
-        for label, count in Counter(itertools.chain(*self.factors)).most_common(1):
-            if count > 1:
-                raise ModelError(
-                    f"Two stratifications have the label {label!r}, so it would not say which "
-                    "groups it picks.",
-                    f"Rename one, as in 'region {label}'.",
-                )
-        for name, count in Counter((*self, *self._places) if self.factors[1:] else ()).items():
-            if count > 1:
-                raise ModelError(f"{name!r} could name two groups.", "Take out a label's comma.")
+        if (label := first_repeat(itertools.chain(*self.factors))) is not None:
+            raise ModelError(
+                f"Two stratifications have the label {label!r}, so it would not say which groups "
+                "it picks.",
+                f"Rename one, as in 'region {label}'.",
+            )
+        if self.factors[1:] and (name := first_repeat((*self, *self._places))) is not None:
+            raise ModelError(f"{name!r} could name two groups.", "Take out a label's comma.")
 
 
 def has_entries(value: Any) -> bool:

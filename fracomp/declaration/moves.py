@@ -26,7 +26,8 @@ def read_routes(
     known, found = set(groups), {}
     for pair, compartment, rate in _listed(moves, None) if moves is not None else ():
         source, target = map(str, pair)
-        for label in (label for label in (source, target) if label not in known):
+        if not known >= {source, target}:
+            label = target if source in known else source
             raise ModelError(
                 f"A move names {label!r}, which is none of the groups of this stratification.",
                 suggestion(label, groups),

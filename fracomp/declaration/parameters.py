@@ -251,6 +251,6 @@ def _depth(expr: Expr, depths: Mapping[str, int]) -> int:
     if expr.op == "parameter":
         return 1 + depths[expr.value]
     deepest = 0
-    for arg in expr.args:
+    for arg in expr.args:  # A generator would double the depth of Python's own stack.
         deepest = max(deepest, _depth(arg, depths))
     return 1 + deepest

@@ -17,6 +17,8 @@ _CHANCE = 1e-4
 """How seldom a check of the noise may speak up when the noise is as assumed."""
 _FEW_INFECTED, _FEW_INFECTIONS = 5, 1000
 """From five people, the size of an outbreak on a given day still varies by about half."""
+_EXACT = 1e-4
+"""Residuals below this share of the largest value are the solver's error, and not noise."""
 _FEWEST_GAPS, _MOST_GAPS = 3, 0.8
 """High rows after so many gaps, and after this share of them all, are seldom chance."""
 
@@ -29,8 +31,9 @@ def check_data(found: Prediction, noise: Noise, sizes: Array) -> list[str]:
         noise: The distribution of the data about them.
         sizes: The values of its parameters.
     """
-    _check_possible(found)
-    _check_gaps(found)
+    for column, means in zip(found.predictor.columns, found.columns, strict=True):
+        _check_possible(column, means)
+        _check_gaps(column, means)
     standard = noise.residuals(found.means, sizes)[0]
     fitted = [
         _Fitted(column, found.means[place], standard[place])
@@ -62,56 +65,54 @@ class _Fitted(NamedTuple):
     def is_exact(self) -> bool:
         """Whether the data has no noise to judge, as when a solver made it."""
         values = self.column.values
-        return bool(np.abs(values - self.means).max() <= 1e-4 * np.abs(values).max())
+        return bool(np.abs(values - self.means).max() <= _EXACT * np.abs(values).max())
 
     @property
-    def telling(self) -> Array:
-        """The residuals, but for rows of 0 where next to nobody is expected."""
+    def informative(self) -> Array:
+        """The residuals, without those of counts that are 0 and are expected to be about 0."""
         if not self.column.counts:
             return self.residuals
         return self.residuals[self.means + self.column.values > 0.9]
 
 
-def _check_possible(found: Prediction) -> None:
+def _check_possible(column: Column, means: Array) -> None:
     """Refuse a count that the best fit makes impossible. It has no likelihood to maximise."""
-    for column, mean in zip(found.predictor.columns, found.columns, strict=True):
-        rows = np.flatnonzero((mean <= LEAST_MEAN) & (column.values > 0))
-        if column.counts and rows.size:
-            raise DataError(
-                f"Column {column.name!r} counts {column.values[rows[0]]:g} "
-                f"{found.predictor.calendar.at(column.times[rows[0]])}, where the model has nobody "
-                f"even at its best fit. That is impossible under loss={column.loss!r}.",
-                "Start earlier, widen the bounds, or leave the row out.",
-            )
+    rows = np.flatnonzero((means <= LEAST_MEAN) & (column.values > 0))
+    if column.counts and rows.size:
+        raise DataError(
+            f"Column {column.name!r} counts {column.values[rows[0]]:g} "
+            f"{column.rhythm.calendar.at(column.times[rows[0]])}, where the model has nobody "
+            f"even at its best fit. That is impossible under loss={column.loss!r}.",
+            "Start earlier, widen the bounds, or leave the row out.",
+        )
 
 
-def _check_gaps(found: Prediction) -> None:
+def _check_gaps(column: Column, means: Array) -> None:
     """Refuse rows that hold what the gap before them left out, as Monday's may hold the weekend."""
-    for column, mean in zip(found.predictor.columns, found.columns, strict=True):
-        if not (column.assumed and column.rhythm.spacing):
-            continue
-        places = np.searchsorted(column.reports, column.times)
-        steps = np.diff(column.reports, prepend=column.reports[0])[places] / column.rhythm.spacing
-        after = steps > 1.5
-        if after.sum() < _FEWEST_GAPS or min(mean[after].sum(), mean[~after].sum()) <= 0:
-            continue
-        expected = mean[after] * column.values[~after].sum() / mean[~after].sum()
-        nearer_whole = column.values[after] > expected * np.sqrt(steps[after])
-        if nearer_whole.mean() >= _MOST_GAPS:
-            raise DataError(
-                f"The values of {column.name!r} that follow a gap, as "
-                f"{found.predictor.calendar.at(column.times[after][0])}, seem to count the whole "
-                "gap, and not one period.",
-                "If they do, give the Flow period='previous'. If not, give it "
-                f"period={column.rhythm.spacing:g}.",
-            )
+    if not (column.assumed and column.rhythm.spacing):
+        return
+    places = np.searchsorted(column.reports, column.times)
+    steps = np.diff(column.reports, prepend=column.reports[0])[places] / column.rhythm.spacing
+    after = steps > 1.5
+    if after.sum() < _FEWEST_GAPS or min(means[after].sum(), means[~after].sum()) <= 0:
+        return
+    expected = means[after] * column.values[~after].sum() / means[~after].sum()
+    seems_whole_gap = column.values[after] > expected * np.sqrt(steps[after])
+    if seems_whole_gap.mean() >= _MOST_GAPS:
+        raise DataError(
+            f"The values of {column.name!r} that follow a gap, as "
+            f"{column.rhythm.calendar.at(column.times[after][0])}, seem to count the whole "
+            "gap, and not one period.",
+            "If they do, give the Flow period='previous'. If not, give it "
+            f"period={column.rhythm.spacing:g}.",
+        )
 
 
 def _doubts_of_counts(fitted: list[_Fitted]) -> Iterator[str]:
     from scipy.special import chdtrc
 
     for own in fitted:
-        column, rows = own.column, own.telling.size
+        column, rows = own.column, own.informative.size
         if column.counts and np.abs(column.values - column.values.round()).max() > 1e-6:
             yield (
                 f"{own.name} holds fractions, but loss={column.loss!r} is for counts. Rates and "
@@ -132,11 +133,12 @@ def _doubts_of_counts(fitted: list[_Fitted]) -> Iterator[str]:
 def _doubts_of_independence(fitted: list[_Fitted]) -> Iterator[str]:
     streaks = []
     for own in fitted:
-        residuals = own.telling
+        residuals = own.informative
         squares = residuals @ residuals
         # Counts that vary far less than their noise allows get no band that is too narrow.
         if residuals.size > 4 and squares > (0.3 * residuals.size if own.column.counts else 0):
             correlation = float(residuals[1:] @ residuals[:-1] / squares)
+            # Independent residuals pass 3.7 standard errors as seldom as _CHANCE.
             if correlation > max(0.3, 3.7 / math.sqrt(residuals.size)):
                 streaks.append(f"{own.name} (correlation {correlation:.2f})")
     totals = [own.name for own in fitted if _is_running_total(own.column)]
@@ -174,7 +176,7 @@ def _doubts_of_squares(fitted: list[_Fitted]) -> Iterator[str]:
 
 
 def _chance_in_transmission(found: Prediction) -> Iterator[str]:
-    """Among few people, who infects whom and when is a noise that every later row shares."""
+    """Doubt a small outbreak, in which the chance of who infects whom affects all later rows."""
     predictor, counts, moved = found.predictor, found.curves.counts, found.curves.moved
     system = predictor.assembly.instance.system
     flows = [index for index, flow in enumerate(system.flows) if flow.infectious]
@@ -206,9 +208,9 @@ def _chance_in_transmission(found: Prediction) -> Iterator[str]:
 
 
 def _is_running_total(column: Column) -> bool:
-    """Whether the rows share their errors. A total that is measured afresh each time may fall.
+    """Whether each row holds the errors of the earlier ones.
 
-    A total of counts does not, since it has been replaced by its increments.
+    A total that falls must have been measured afresh. A total of counts is fitted by increments.
     """
     rises = bool(np.all(np.diff(column.values) >= 0))
     return is_cumulative(column) and not holds_increments(column) and rises

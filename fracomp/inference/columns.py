@@ -8,10 +8,12 @@ import numpy as np
 from fracomp.derivation.binding import Instance
 from fracomp.inference.frames import as_table, column_of, matching
 from fracomp.inference.observations import Part, flows_of, read_observation
+from fracomp.inference.options import check_choice
 from fracomp.support.arrays import Array
 from fracomp.support.calendar import ROUNDING, Calendar
 from fracomp.support.errors import DataError, ModelError, located, suggestion, warn
 from fracomp.support.periods import Periods, Rhythm, rhythm_of
+from fracomp.support.text import first_repeat
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -34,7 +36,7 @@ class UpTo(NamedTuple):
 
 
 class Column(NamedTuple):
-    """Only the rows that count, in order of time."""
+    """One observed column, with only the rows that are fitted, in order of time."""
 
     name: Any
     observed: str
@@ -45,14 +47,15 @@ class Column(NamedTuple):
     values: Array
     weights: Array
     rhythm: Rhythm
-    """That of all its values, be they fitted or not."""
+    """The spacing of all its values, fitted or not."""
     filed: float
-    """When the file was made: at the end of the table's last row, be that empty or not."""
+    """When the file was made: at the end of the table's last row, even if that is empty."""
     assumed: bool
     """Whether the period of a flow was read from the rhythm, and not given."""
 
     @property
     def reports(self) -> Array:
+        """The times of all its values, fitted or not."""
         return self.rhythm.times
 
     @property
@@ -95,23 +98,29 @@ class Column(NamedTuple):
         return rows[rows >= 0] if np.any(rows >= 0) else days[-1:]
 
 
+class _Rows(NamedTuple):
+    """What the columns of a sorted table share."""
+
+    table: "DataFrame"
+    rhythm: Rhythm
+    ends: Array
+    """When the period of each row ends."""
+    known: Array
+    """Which rows may be used. In a back-test, those after the origin may not."""
+
+
 def read_columns(
     instance: Instance, data: Any, observe: Any, loss: Any, weights: Any, start: Any
 ) -> tuple[Calendar, list[Column]]:
+    """Return the data's time axis, and the columns to be fitted. The arguments are ``fit``'s."""
     table = as_table(data)
     if data.ndim == 1 and data.name is None and isinstance(observe, Mapping) and len(observe) == 1:
         table.columns = list(observe)
     observe = _by_column(instance, table, observe)
-    calendar = Calendar.of_rows(table.index, start)
-    times = calendar.times_of(table.index)
-    order = np.argsort(times)
-    if start is None and not calendar.dated:
-        _check_start(calendar, times[order])
-    whole = rhythm_of(times[order], calendar, table)
-    row_ends = Periods(whole, None if whole.months else 0.0).ends(times)
-    known = np.ones(times.size, bool)
-    if isinstance(weights, UpTo):
-        weights, known = weights.weights, np.asarray(table.index <= weights.origin)
+    order = table.index.argsort()
+    table = table.iloc[order]
+    weights, origin = weights if isinstance(weights, UpTo) else (weights, table.index[-1])
+    rows = _rows_of(table, start, origin)
     if getattr(weights, "ndim", 0) == 2 and hasattr(weights, "columns"):
         weights = {name: weights.get(matching(name, weights.columns)) for name in observe}
     losses = _for_each("loss", loss, observe, SQUARES)
@@ -119,51 +128,72 @@ def read_columns(
     columns = []
     for name, observed in observe.items():
         values = column_of(table, name)
-        own = _weights(name, weights[name], data, np.isnan(values) | ~known)
-        if not isinstance(losses[name], str) or losses[name] not in LOSSES:
-            raise ModelError(
-                f"There is no loss={losses[name]!r}.", suggestion(losses[name], LOSSES)
-            )
-        rows = order[~np.isnan(values[order])]
-        reports, flows = times[rows], flows_of(observed)
-        seen = rows[known[rows]]
-        if not (own[seen] if seen.size else own).any():
-            continue
-        _check_covered(name, rows, calendar)
-        rhythm = whole if rows.size == times.size else rhythm_of(reports, calendar, table)
-        with located(f"Column {name!r}"):
-            parts = read_observation(instance, observed, rhythm)
-        column = Column(
-            name=name,
-            observed=repr(observed),
-            parts=parts,
-            weekday=any(flow.weekday for flow in flows),
-            loss=losses[name],
-            times=reports,
-            values=values[rows],
-            weights=own[rows],
-            rhythm=rhythm,
-            filed=min(row_ends.max(), max(part.ends(times).max() for part in parts)),
-            assumed=any(flow.period is None and not flow.cumulative for flow in flows),
-        )
-        _check_zeros(column, calendar, whole.times)
-        kept = (column.weights > 0) & column.covers(reports, column.before(reports))
-        if not known.all():
-            kept &= known[rows] & (column.ends(reports) <= row_ends[known].max() + ROUNDING)
-        rows = rows[kept]
-        _check_covered(name, rows, calendar)
-        column = column._replace(times=times[rows], values=values[rows], weights=own[rows])
-        _check_values(column, calendar)
-        columns.append(column)
+        usable = ~np.isnan(values) & rows.known
+        own = _weights(name, weights[name], data, order, usable)
+        check_choice("loss", losses[name], LOSSES)
+        # A column with no weight is left out, but one with no value is refused.
+        if (own[usable] if usable.any() else own).any():
+            columns.append(_column(instance, rows, name, observed, losses[name], values, own))
     if not columns:
         raise DataError("Every weight is 0, so there is nothing to fit.", "Raise one.")
-    if early := np.count_nonzero(times < -ROUNDING):
+    calendar = rows.rhythm.calendar
+    if early := np.count_nonzero(rows.rhythm.times < -ROUNDING):
         warn(f"The data has {early} row(s) before start, {calendar.row(0)}. They are left out.")
     return calendar, columns
 
 
+def _rows_of(table: "DataFrame", start: Any, origin: Any) -> _Rows:
+    calendar = Calendar.of_rows(table.index, start)
+    times = calendar.times_of(table.index)
+    if start is None and not calendar.dated:
+        _check_start(calendar, times)
+    rhythm = rhythm_of(times, calendar, table)
+    ends = Periods(rhythm, None if rhythm.months else 0.0).ends(times)
+    return _Rows(table, rhythm, ends, np.asarray(table.index <= origin))
+
+
+def _column(
+    instance: Instance,
+    rows: _Rows,
+    name: Any,
+    observed: Any,
+    loss: str,
+    values: Array,
+    weights: Array,
+) -> Column:
+    """Pair a column with what it measures, and keep the rows that can be fitted."""
+    calendar, every, filled = rows.rhythm.calendar, rows.rhythm.times, ~np.isnan(values)
+    _check_covered(name, filled, calendar)
+    times, values, weights = every[filled], values[filled], weights[filled]
+    rhythm = rows.rhythm if filled.all() else rhythm_of(times, calendar, rows.table)
+    with located(f"Column {name!r}"):
+        parts = read_observation(instance, observed, rhythm)
+    flows = flows_of(observed)
+    column = Column(
+        name=name,
+        observed=repr(observed),
+        parts=parts,
+        weekday=any(flow.weekday for flow in flows),
+        loss=loss,
+        times=times,
+        values=values,
+        weights=weights,
+        rhythm=rhythm,
+        filed=min(rows.ends.max(), max(part.ends(every).max() for part in parts)),
+        assumed=any(flow.period is None and not flow.cumulative for flow in flows),
+    )
+    _check_zeros(column, calendar, every)
+    kept = (weights > 0) & column.covers(times, column.before(times))
+    if not rows.known.all():
+        kept &= rows.known[filled] & (column.ends(times) <= rows.ends[rows.known].max() + ROUNDING)
+    _check_covered(name, kept, calendar)
+    column = column._replace(times=times[kept], values=values[kept], weights=weights[kept])
+    _check_values(column, calendar)
+    return column
+
+
 def _check_start(calendar: Calendar, times: Array) -> None:
-    """A first row is time 0 if it is 0, or like a calendar's: whole, in a row, and far from 0."""
+    """Refuse to take the first row for time 0, unless it is 0 or the rows count as years do."""
     first = calendar.offset
     is_like_years = first % 1 == 0 and np.all(np.diff(times) == 1) and first > times[-1]
     if first and not is_like_years:
@@ -175,6 +205,7 @@ def _check_start(calendar: Calendar, times: Array) -> None:
 
 
 def _by_column(instance: Instance, table: "DataFrame", observe: Any) -> Mapping[Any, Any]:
+    """Return ``observe`` as a dict by column, from any of its forms."""
     if observe is None:
         observe = {name: name for name in table if name in instance.system.compartments}
     elif not isinstance(observe, Mapping) and table.shape[1] == 1:
@@ -185,13 +216,13 @@ def _by_column(instance: Instance, table: "DataFrame", observe: Any) -> Mapping[
             f"Write observe={{{table.columns[0]!r}: {instance.system.compartments[-1]!r}}}, "
             "with an expression or a Flow.",
         )
-    columns = [matching(name, table.columns) for name in observe]
-    if repeated := [name for name in columns if columns.count(name) > 1]:
-        raise ModelError(f"observe= names the column {repeated[0]!r} twice.", "Keep one.")
+    if (twice := first_repeat(matching(name, table.columns) for name in observe)) is not None:
+        raise ModelError(f"observe= names the column {twice!r} twice.", "Keep one.")
     return observe
 
 
 def _for_each(what: str, given: Any, observe: Mapping[Any, Any], default: Any) -> dict[Any, Any]:
+    """Return an option by column, from one value for all of them or from a dict for some."""
     if not isinstance(given, Mapping):
         return dict.fromkeys(observe, given)
     found = {}
@@ -206,15 +237,15 @@ def _for_each(what: str, given: Any, observe: Mapping[Any, Any], default: Any) -
     return dict.fromkeys(observe, default) | found
 
 
-def _weights(name: Any, given: Any, data: Any, missing: Array) -> Array:
-    """Weights such as 1 / data are missing where the data is."""
+def _weights(name: Any, given: Any, data: Any, order: Array, usable: Array) -> Array:
+    """Return the weights of the sorted rows. They were given in the ``data``'s own order."""
     try:
         aligned = given.reindex(data.index) if hasattr(given, "reindex") else given
         weights = np.asarray(aligned, dtype=float)
     except (TypeError, ValueError):
         weights = np.array(np.nan)
-    if weights.shape == missing.shape:
-        weights = np.where(missing, 1.0, weights)
+    if weights.shape == usable.shape:  # Weights such as 1 / data are missing where the data is.
+        weights = np.where(usable, weights[order], 1.0)
     if weights.shape not in ((), (len(data),)) or not np.all(np.isfinite(weights) & (weights >= 0)):
         raise DataError(
             f"The weights of column {name!r} are not valid.",
@@ -223,8 +254,8 @@ def _weights(name: Any, given: Any, data: Any, missing: Array) -> Array:
     return np.full(len(data), weights)
 
 
-def _check_covered(name: Any, rows: Array, calendar: Calendar) -> None:
-    if not rows.size:
+def _check_covered(name: Any, kept: Array, calendar: Calendar) -> None:
+    if not kept.any():
         raise DataError(
             f"Column {name!r} has no value that the model covers from {calendar.row(0)}.",
             "Check start=, and that the column is not empty.",
@@ -254,7 +285,7 @@ def _check_values(column: Column, calendar: Calendar) -> None:
 def _check_zeros(column: Column, calendar: Calendar, every: Array) -> None:
     """Refuse small counts that seem to have lost their rows of 0, since the fit would be too high.
 
-    ``every`` holds the times of all the table's rows. An empty one is known to be unknown.
+    ``every`` holds the times of all the table's rows. An empty row is not lost, but unknown.
     """
     rhythm, values = column.rhythm, column.values
     if rhythm.spacing is None or np.any(values % 1) or values.min() <= 0:

@@ -9,6 +9,9 @@ from fracomp.inference.objective import Objective
 from fracomp.inference.search import Search
 from fracomp.support.arrays import Array
 
+_TIED = 1e-5
+"""Two fractional orders that are this close count as equal."""
+
 
 def doubts_of_optimum(objective: Objective, search: Search, curvature: Curvature) -> Iterator[str]:
     best = search.optima[0]
@@ -31,6 +34,7 @@ def doubts_of_optimum(objective: Objective, search: Search, curvature: Curvature
 
 
 def _at_bounds(objective: Objective, values: Array, errors: Array) -> Iterator[str]:
+    """``errors`` are the standard errors, as shares of each parameter's range."""
     space, names = objective.space, objective.names
     for index, share in enumerate(space.shares(values)):
         if min(share, 1 - share) < np.clip(0.1 * errors[index], 1e-6, 1e-3):
@@ -40,7 +44,7 @@ def _at_bounds(objective: Objective, values: Array, errors: Array) -> Iterator[s
                 "values beyond it, widen the bounds."
             )
     for first, second in space.ordered:
-        if values[second] - values[first] < 1e-5 and values[first] < 1 - 1e-5:
+        if values[second] - values[first] < _TIED and values[first] < 1 - _TIED:
             yield f"{names[first]!r} is at its bound: it equals {names[second]!r}."
-        if values[second] - values[first] > 1 - 1e-5:
+        if values[second] - values[first] > 1 - _TIED:
             yield f"{names[second]!r} is at its bound: it equals 1 + {names[first]!r}."

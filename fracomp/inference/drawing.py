@@ -1,4 +1,4 @@
-"""What the plot of a fit and that of a posterior have in common: their columns and their times."""
+"""The plot of a fit or of a posterior: which columns it shows, and at what times."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -10,7 +10,7 @@ from fracomp.inference.frames import matching
 from fracomp.inference.prediction import Predictor
 from fracomp.inference.predictive import forecast_times
 from fracomp.inference.totals import as_given
-from fracomp.plotting.forecasts import Fan
+from fracomp.plotting.forecasts import Fan, plot_fans
 from fracomp.support.arrays import Array
 from fracomp.support.calendar import ROUNDING
 from fracomp.support.errors import DataError, suggestion
@@ -39,7 +39,7 @@ class Drawing:
 
     Attributes:
         times: For each column, where its curves are to be evaluated.
-        end_of_data: Its date or number, if the curves go on past it.
+        end: The time at which they end.
     """
 
     def __init__(self, predictor: Predictor, values: Array, t: Any, column: Any) -> None:
@@ -50,13 +50,20 @@ class Drawing:
             self._shown = range(place, place + 1)
         last = max(own.times[-1] for own in self._columns)
         self.end = last if t is None else max(last, forecast_times(self._calendar, t)[-1])
-        self.end_of_data = self._calendar.axis(last) if self.end > last else None
+        self._end_of_data = self._calendar.axis(last) if self.end > last else None
         self._instance = predictor.assembly.at(values[predictor.owners])
         self.times = [self._times_of(own) for own in self._columns]
 
-    def fans(self, curves: Sequence[Array], residuals: Sequence[Array] = ()) -> list[Fan]:
-        """Pair each column that is shown with its ``Fan.curves``, and with any residuals."""
-        return [
+    def show(
+        self,
+        curves: Sequence[Array],
+        title: str,
+        ax: Any,
+        residuals: Sequence[Array] = (),
+        below: Fan | None = None,
+    ) -> Any:
+        """Draw each column with its ``Fan.curves`` and any residuals, and return the top axes."""
+        fans = [
             Fan(
                 label=self._columns[index].name,
                 colour=index,
@@ -68,11 +75,13 @@ class Drawing:
             )
             for index in self._shown
         ]
+        unit = self._calendar.heading
+        return plot_fans(fans, title, unit, ax, below=below, end_of_data=self._end_of_data)
 
     def _times_of(self, column: Column) -> Array:
         """Return an even grid, with both sides of each dose, so that it is drawn as a jump."""
         end = self.end
-        # These two have a value only at a row, so the curve joins the rows.
+        # Uneven periods and days of the week have values only at rows, so the curve joins those.
         if column.uneven:
             return column.rhythm.rows_to(end)
         if column.weekday:

@@ -1,6 +1,5 @@
 """Fitting by maximum likelihood: the entry point, and its result."""
 
-import math
 from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -24,23 +23,20 @@ from fracomp.inference.intervals import (
 )
 from fracomp.inference.likelihood import Likelihood
 from fracomp.inference.objective import Objective, best_fit
-from fracomp.inference.predictive import forecast_times
-from fracomp.inference.problem import check_whole
+from fracomp.inference.options import check_choice, check_probability, check_whole
 from fracomp.inference.refits import draw_parameters
 from fracomp.inference.search import Search
 from fracomp.inference.space import read_bounds, space_of
-from fracomp.inference.summary import summarise
+from fracomp.inference.summary import Findings, summarise
 from fracomp.integrators.solve import solve_quietly
 from fracomp.model import Model
-from fracomp.parallel.executors import as_executor
-from fracomp.plotting.forecasts import plot_fans
+from fracomp.parallel.executors import as_executor, if_open, warn_once_each
 from fracomp.support.arrays import Array
-from fracomp.support.errors import DataError, ModelError, suggestion, warn
+from fracomp.support.errors import DataError, ModelError, suggestion
+from fracomp.support.text import first_repeat
 
 if TYPE_CHECKING:
     from pandas import DataFrame
-
-_INTERVALS = "profile", "laplace"
 
 
 def fit(
@@ -109,9 +105,7 @@ def fit(
         model, data, observe, bounds, loss, start, method, dt, weights=weights, rtol=rtol
     )
     objective = _objective(likelihood, bounds)
-    guess = (
-        likelihood.typical if initial is None else _initial(objective, likelihood.typical, initial)
-    )
+    guess = _initial(objective, likelihood.typical, {} if initial is None else initial)
     found = best_fit(objective, guess, initial is None, starts, seed, executor)
     return Fit(model, likelihood.scheme, *found, seed, executor)
 
@@ -132,6 +126,7 @@ def _objective(likelihood: Likelihood, bounds: Mapping[str, tuple[float, float]]
 
 
 def _initial(objective: Objective, typical: Array, initial: Any) -> Array:
+    """Return the model's ``typical`` values, with those that ``initial`` replaces."""
     if not hasattr(initial, "items"):
         raise ModelError(f"initial={initial!r:.80} is no dict.", "Write initial={'omega': 3}.")
     space, names, guess = objective.space, objective.names, typical.copy()
@@ -177,7 +172,7 @@ class Fit:
         self._values = values = search.optima[0].values
         found, noise = objective.predictor(values), objective.noise
         estimate = noise.estimate(found.means)
-        self._noise_doubts = check_data(found, noise, estimate)
+        self.noise_doubts = check_data(found, noise, estimate)
         self._curvature = curvature_at(objective, values, estimate)
         self._noise = noise.by_column(estimate)
         self._intervals: dict[float, tuple[Intervals, list[str]]] = {}
@@ -200,8 +195,7 @@ class Fit:
         self.agreed = search.agreeing > 1
 
         self._doubts = list(doubts_of_optimum(objective, search, self._curvature))
-        for doubt in self._doubts:
-            warn(doubt)
+        warn_once_each(self._doubts)
 
     @property
     def log_likelihood(self) -> Callable[..., float]:
@@ -220,16 +214,14 @@ class Fit:
             method: ``"profile"`` follows the likelihood. ``"laplace"`` takes it to be normal,
                 which needs no further solve and suits parameters that are well determined.
         """
-        _check_level(level)
-        if method not in _INTERVALS:
-            raise ModelError(f"There is no method={method!r}.", suggestion(method, _INTERVALS))
+        check_probability("level", level)
+        check_choice("method", method, ("profile", "laplace"))
         if method == "profile":
             found, doubts = self._profiled(level)
         else:
             covariance = self._curvature.covariance
             found, doubts = laplace_intervals(self._objective, self._values, covariance, level), []
-        for doubt in (*self._noise_doubts, *doubts):
-            warn(doubt)
+        warn_once_each([*self.noise_doubts, *doubts])
         return dict(found)
 
     def forecast(self, t: Any, level: float | None = 0.95) -> "DataFrame":
@@ -246,22 +238,17 @@ class Fit:
         """
         import pandas as pd
 
-        calendar, columns = self._objective.predictor.calendar, self._objective.noise.columns
-        times, edges = forecast_times(calendar, t), () if level is None else ("low", "high")
-        names = [n for c in columns for n in (c.name, *(f"{c.name} {edge}" for edge in edges))]
-        if twice := [name for name in names if names.count(name) > 1]:
-            raise DataError(
-                f"The column {twice[0]!r} has the name of another's band.", "Rename it."
-            )
-        rows = [column.forecast_rows(times) if np.ndim(t) == 0 else times for column in columns]
-        times = np.unique(np.concatenate(rows))
-        table = np.full((len(columns), 1 + len(edges), times.size), math.nan)
-        for own, wanted, found in zip(table, rows, self._predicted(rows, level), strict=True):
-            own[:, np.searchsorted(times, wanted)] = found
+        predictor, edges = self._objective.predictor, () if level is None else ("low", "high")
+        rows, names = predictive.times_by_column(predictor, t), []
+        for column in predictor.columns:
+            names += [column.name, *(f"{column.name} {edge}" for edge in edges)]
+        if (twice := first_repeat(names)) is not None:
+            raise DataError(f"The column {twice!r} has the name of another's band.", "Rename it.")
+        parts = map(pd.DataFrame, map(np.transpose, self._predicted(rows, level)), rows)
+        table = pd.concat(parts, axis=1, sort=True)
         if edges:
-            for doubt in self._noise_doubts:
-                warn(doubt)
-        return pd.DataFrame(np.vstack(list(table)).T, calendar.index(times), names)
+            warn_once_each(self.noise_doubts)
+        return pd.DataFrame(table.to_numpy(), predictor.calendar.index(table.index), names)
 
     def plot(
         self, t: Any = None, ax: Any = None, *, column: Any = None, level: float | None = 0.95
@@ -277,23 +264,24 @@ class Fit:
         predictor = self._objective.predictor
         drawing = Drawing(predictor, self._values, t, column)
         residuals = [self._curvature.residuals[place] for place in predictor.slices]
-        fans = drawing.fans(self._predicted(drawing.times, level), residuals)
+        curves = self._predicted(drawing.times, level)
         title = "data and fit" if level is None else f"data, fit and {100 * level:g}% band"
-        return plot_fans(
-            fans, title, predictor.calendar.heading, ax, end_of_data=drawing.end_of_data
-        )
+        return drawing.show(curves, title, ax, residuals)
 
     def summary(self, level: float | None = 0.95) -> str:
         """What printing shows. With ``level=None`` it leaves out the intervals, and is quick."""
+        return summarise(self.findings(level), self._error)
+
+    def findings(self, level: float | None) -> Findings:
+        # For the summary and the saved file. It is no part of the public API.
         intervals, doubts = ({}, []) if level is None else self._profiled(level)
-        notes = [*self._doubts, *self._noise_doubts, *doubts]
-        search, dt = self._search._replace(error=self._error), self._scheme[1]
-        scores = self.loss, self.aic
-        return summarise(self._objective, search, dt, self._noise, scores, intervals, level, notes)
+        doubts = [*self._doubts, *self.noise_doubts, *doubts]
+        results = self._own, self._noise, self.loss, self.aic, level, intervals, doubts
+        return Findings(self._objective, self._search, *self._scheme, *results)
 
     @cached_property
     def _error(self) -> float:
-        """A fixed step is compared with the converged solution only if somebody asks."""
+        """The solver's error. For a fixed step it takes another solve, so it is found on demand."""
         method, dt = self._scheme
         if dt is None:
             return self._search.error
@@ -305,7 +293,7 @@ class Fit:
         return self.summary()
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
-        """Looking at a result must not start the search for intervals."""
+        """A notebook shows the intervals that are known, and does not start a search for any."""
         printer.text(self.summary(next(reversed(self._intervals), None)))
 
     def __repr__(self) -> str:
@@ -315,41 +303,23 @@ class Fit:
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_executor": None}
 
-    def _workers(self) -> Any:
-        """The fit's executor while it is open, and local threads after that."""
-        client = getattr(self._executor, "_client", None)
-        # A closed Dask client raises no error of a fixed type, so its status is read.
-        if getattr(client, "status", "running") != "running":
-            self._executor = None
-        if self._executor is not None:
-            try:
-                self._executor.submit(int).cancel()
-            except RuntimeError:  # It is shut down, or broken.
-                self._executor = None
-        return self._executor
-
     def _profiled(self, level: float) -> tuple[Intervals, list[str]]:
-        _check_level(level)
+        check_probability("level", level)
         if level not in self._intervals:
-            self._intervals[level] = profile_intervals(
-                self._objective,
-                self._search.optima,
-                self._curvature.covariance,
-                level,
-                self._workers(),
-            )
+            at_optimum = self._objective, self._search.optima, self._curvature.covariance
+            self._intervals[level] = profile_intervals(*at_optimum, level, if_open(self._executor))
         return self._intervals[level]
 
     def _predicted(self, times: list[Array], level: float | None) -> list[Array]:
         """For each column at its own times: the fit, and the two edges of its band, if any."""
         if level is not None:
-            _check_level(level)
+            check_probability("level", level)
         predictor = self._objective.predictor
         best = predictive.Draws(predictor, self._values[None], np.array([self._noise]))
         curves = predictive.observations(best, times, None)
         if level is None:
             return curves
-        workers = self._workers()
+        workers = if_open(self._executor)
         if self._refits is None:
             self._refits = draw_parameters(self._objective, self._curvature, self._seed, workers)
         draws = predictive.Draws(predictor, *self._refits, workers)
@@ -362,32 +332,3 @@ class Fit:
                 edges = edges.clip(0)  # Normal noise does not know that these are never negative.
             found.append(np.vstack([curve, edges]))
         return found
-
-
-def record(fit: Fit, level: float | None) -> dict[str, Any]:
-    """Return a fit's results as plain values, under the keys of the saved file."""
-    (method, dt), calendar = fit._scheme, fit._objective.predictor.calendar
-    intervals, doubts = ({}, []) if level is None else fit._profiled(level)
-    return {
-        "parameters": fit._own,
-        "observation_parameters": {n: v for n, v in fit.parameters.items() if n not in fit._own},
-        "method": method,
-        "dt": dt,
-        "start": calendar.row(0) if calendar.dated else calendar.offset,
-        "level": level,
-        "intervals": intervals,
-        "dispersion": fit.dispersion,
-        "loss": fit.loss,
-        "aic": fit.aic,
-        "warnings": [*fit._doubts, *fit._noise_doubts, *doubts],
-    }
-
-
-def noise_doubts(fit: Fit) -> list[str]:
-    """Return the warnings that a fit's intervals and bands give. Its summary has them too."""
-    return fit._noise_doubts
-
-
-def _check_level(level: Any) -> None:
-    if not (is_number(level) and 0 < level < 1):
-        raise ModelError(f"level={level!r} is not between 0 and 1.", "For 95%, write 0.95.")

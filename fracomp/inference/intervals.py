@@ -19,6 +19,12 @@ from fracomp.support.errors import SolverError
 
 Intervals = dict[str, tuple[float, float]]
 _BISECTIONS = 40
+_MOST_PROBES = 40
+"""So many points of a profile are tried for each end."""
+_CLOSE_ENOUGH = 0.004
+"""An end is found once z is within this share of its threshold."""
+_JUMP = 2e-3
+"""A bracket that is narrower than this share of the step holds a jump of the profile."""
 
 
 class Curvature(NamedTuple):
@@ -103,7 +109,7 @@ def profile_intervals(
     """The intervals, and anything that makes them doubtful."""
     target = math.sqrt(objective.noise.threshold(level, objective.freedom))
     sides = [(index, sign) for index in range(objective.space.size) for sign in (-1, 1)]
-    task = partial(_end, objective, optima, covariance, target)
+    task = partial(_find_end, objective, optima, covariance, target)
     ends = run_tasks(task, sides, executor=executor, label="Profiling")
     doubts = [
         f"The {'lower' if sign < 0 else 'upper'} end of the interval of {objective.names[index]!r} "
@@ -122,14 +128,18 @@ def profile_intervals(
     return {name: (low.value, high.value) for name, low, high in pairs}, doubts
 
 
-def _end(
+def _find_end(
     objective: Objective,
     optima: list[Optimum],
     covariance: Array,
     target: float,
     side: tuple[int, int],
 ) -> _End:
-    """Follow one parameter's profile outwards until z reaches ``target``, and then bracket that."""
+    """Follow one parameter's profile outwards until z passes ``target``, and then close in on that.
+
+    ``side`` holds the parameter's index, and -1 for the lower end or 1 for the upper. The end lies
+    between the points ``inside`` and ``outside``, once the second has been found.
+    """
     (index, sign), space, best = side, objective.space, optima[0]
 
     def point_of(optimum: Optimum) -> _Point:
@@ -137,6 +147,7 @@ def _end(
         return _Point(space.shares(optimum.values), math.sqrt(2 * rise))
 
     def profile(share: float, *guesses: Array) -> _Point:
+        """Hold the parameter at this share of its range, and descend from the best guess."""
         nonlocal best
         held = attrs.evolve(objective, space=space.holding(index, space.value(index, share)))
         starts = [held.space.values(held.space.point(space.spread(guess))) for guess in guesses]
@@ -151,36 +162,36 @@ def _end(
     inside = max(rivals, key=lambda point: sign * point.shares[index] - 1e-3 * point.z)
     outside: _Point | None = None
     variance = max(covariance[index, index], 1e-30)
-    direction = covariance[index] / variance
+    direction = covariance[index] / variance  # How the other parameters move with this one.
     step = min((target - inside.z) * math.sqrt(variance), 0.1)
-    for _ in range(40):
+    for _ in range(_MOST_PROBES):
         here = inside.shares[index]
-        if here == (sign > 0):
+        if here == (1 if sign > 0 else 0):  # The bound ends the interval.
             return _End(space.value(index, here), best)
-        narrow = False
+        at_jump = False
         if outside is None:
             share = min(max(here + sign * step, 0.0), 1.0)
         else:
             width = outside.shares[index] - here
             # A descent from afar may have stuck, so a jump is tried again from next to it.
-            narrow = abs(width) < 2e-3 * step
+            at_jump = abs(width) < _JUMP * step
             part = (target - inside.z) / (outside.z - inside.z) if outside.z < math.inf else 0.5
-            share = here + width * (1 if narrow else min(max(part, 0.1), 0.95))
+            share = here + width * (1 if at_jump else min(max(part, 0.1), 0.95))
         guesses = [inside.shares + direction * (share - here), inside.shares]
         if outside is not None and outside.z < math.inf:
-            guesses.append(
-                inside.shares + (outside.shares - inside.shares) * (share - here) / width
-            )
+            slope = (outside.shares - inside.shares) / width
+            guesses.append(inside.shares + slope * (share - here))
         point = profile(share, *guesses)
-        if abs(point.z - target) < 0.004 * target:
+        if abs(point.z - target) < _CLOSE_ENOUGH * target:
             return _End(space.value(index, share), best)
-        if point.z > target and narrow:
+        if point.z > target and at_jump:
             unsolved = "the model cannot be solved beyond it" if point.z == math.inf else ""
             return _End(space.value(index, share), best, unsolved)
         if point.z > target:
             outside = point
             continue
-        if outside is None or narrow:
+        if outside is None or at_jump:
+            # The secant to the target gives the next step, which may at most triple.
             gain = max(point.z - inside.z, 1e-9)
             step = max(abs(share - here), 1e-12) * min((target - point.z) / gain, 3)
             outside = None

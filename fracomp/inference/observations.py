@@ -116,7 +116,7 @@ class Wait(NamedTuple):
 
 
 class Part(NamedTuple):
-    """``value`` on its own, or times the people who took ``flows``."""
+    """One term of what a column measures: ``value`` alone, or times the people in ``flows``."""
 
     value: Expr
     flows: list[int] | None = None
@@ -198,6 +198,7 @@ def _kernel(flow: Flow, name: str) -> Kernel | None:
 
 
 def _wait(instance: Instance, flow: Flow, name: str) -> Wait | None:
+    """Read a flow's delay or truncation, which must be constant and the same in all its groups."""
     if (kernel := _kernel(flow, name)) is None:
         return None
     with located(f"Its {name}"):
@@ -218,11 +219,14 @@ def _wait(instance: Instance, flow: Flow, name: str) -> Wait | None:
 
 
 def _expression(instance: Instance, value: Any) -> Expr:
-    """``I[0-4]`` becomes a total over the groups, to which only those of that label add."""
+    """Read an expression that may pick groups, as ``I[0-4]`` does.
+
+    Each such entry is parsed as a quoted name, and then replaced by the sum over its groups.
+    """
     scope = instance.evaluate.parameters.scope
     entries: dict[str, Expr] = {}
 
-    def quoted(match: re.Match[str]) -> str:
+    def quote_entry(match: re.Match[str]) -> str:
         if match[3] is None:
             return match[0]
         name = match[1] or match[2]
@@ -242,13 +246,15 @@ def _expression(instance: Instance, value: Any) -> Expr:
         entries[f"{name}[{match[3]}]"] = apply("total", apply("stack", *by_group))
         return f"`{name}[{match[3]}]`"
 
-    def picked(expr: Expr) -> Expr:
+    def with_entries(expr: Expr) -> Expr:
         if expr.op == "count":
             return entries.get(expr.value, expr)
-        return expr._replace(args=tuple(map(picked, expr.args)))
+        return expr._replace(args=tuple(map(with_entries, expr.args)))
 
-    text = _ENTRY.sub(quoted, value) if isinstance(value, str) else value
-    return picked(as_expression(text, scope._replace(compartments=[*scope.compartments, *entries])))
+    text = _ENTRY.sub(quote_entry, value) if isinstance(value, str) else value
+    return with_entries(
+        as_expression(text, scope._replace(compartments=[*scope.compartments, *entries]))
+    )
 
 
 def _goes_by_group(instance: Instance, name: str, members: Any) -> bool:

@@ -8,11 +8,12 @@ import math
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
 
+from fracomp.declaration.values import is_number
 from fracomp.inference import totals
 from fracomp.inference.columns import LOGNORMAL, Column
 from fracomp.inference.prediction import Predictor
@@ -20,7 +21,7 @@ from fracomp.inference.reporting import RowTimes
 from fracomp.integrators.batch import run_batch
 from fracomp.integrators.times import output_times
 from fracomp.support.arrays import Array
-from fracomp.support.calendar import Calendar
+from fracomp.support.calendar import ROUNDING, Calendar
 from fracomp.support.errors import LimitError, ModelError, Trial, held_warnings, warn
 from fracomp.support.progress import Progress
 
@@ -151,7 +152,7 @@ def observations(
     return found
 
 
-def forecast_times(calendar: Calendar, t: object) -> Array:
+def forecast_times(calendar: Calendar, t: Any) -> Array:
     """Read the ``t`` of a forecast: times as ``solve`` takes them, or dates.
 
     An end gives every whole unit up to it, or every step of dated rows that are under a day apart.
@@ -168,8 +169,25 @@ def forecast_times(calendar: Calendar, t: object) -> Array:
     return np.append(step * steps[steps % 1 == 0], end)
 
 
+def times_by_column(predictor: Predictor, t: Any, period: float | None = None) -> list[Array]:
+    """Return each column's times in a forecast. An end stands for all rows or periods up to it."""
+    times, columns = forecast_times(predictor.calendar, t), predictor.columns
+    if period is not None and not (is_number(period) and 0 < period <= times[-1]):
+        raise ModelError(
+            f"period={period!r} does not fit between the start and t.",
+            "Give a number of days, such as 7.",
+        )
+    if np.ndim(t):
+        return [times] * len(columns)
+    if period is None:
+        return [column.forecast_rows(times) for column in columns]
+    count = int(times[-1] / period + ROUNDING)
+    check_size(1, count)
+    return [times[-1] - period * np.arange(count)[::-1]] * len(columns)
+
+
 def quantiles(draws: Array, levels: Sequence[float] | Array, exact: bool) -> Array:
-    """By level and time. If ``exact``, each is one of the draws: a whole count, or infinite."""
+    """Quantiles by level and time. If ``exact``, each is a draw, so that counts stay whole."""
     return np.quantile(draws, levels, axis=0, method="inverted_cdf" if exact else "linear")
 
 
@@ -193,8 +211,9 @@ class RowPlan(NamedTuple):
 
 
 def plan_rows(column: Column, times: Array, period: float | None) -> RowPlan:
-    """A period's total is a sum of rows like the data's, since each of those has its own noise.
+    """Find the rows that give a column's values at these times.
 
+    A period's total is a sum of rows like the data's, since each of those has its own noise.
     The period ends at its time, even if the data's rows are dated by their starts.
     """
     if period is not None:
@@ -223,7 +242,7 @@ def _lags(column: Column, period: float | None) -> Array:
     if period is None or not column.periods:
         return np.zeros(1)
     count = period / column.periods[0]
-    if len({part.period for part in column.parts}) > 1 or abs(count - round(count)) > 1e-9:
+    if len({part.period for part in column.parts}) > 1 or abs(count - round(count)) > ROUNDING:
         raise ModelError(
             f"period={period:g} is no whole number of the rows of {column.name!r}, which cover "
             f"{' and '.join(f'{own:g}' for own in column.periods)}.",
@@ -262,7 +281,7 @@ def _means(predictors: list[Predictor], values: Array) -> Array:
 def _with_noise(
     column: Column, times: Array, means: Array, sizes: Array, rng: np.random.Generator, smooth: bool
 ) -> Array:
-    """It is drawn time by time, so that asking for later times leaves the earlier as they were."""
+    """Add noise time by time, so that a longer forecast begins with the same draws."""
     found, weights = np.empty(means.shape), np.interp(times, column.times, column.weights)
     shared = _errors(column, sizes, rng, even=True) if smooth else None
     with Progress("Forecasting", times.size) as progress:

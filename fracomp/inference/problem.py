@@ -9,7 +9,6 @@ descent holds them fixed, and they are estimated anew between descents.
 """
 
 import math
-import numbers
 from abc import ABC, abstractmethod
 from typing import ClassVar, NamedTuple, Self
 
@@ -20,7 +19,7 @@ from fracomp.inference.descent import Residuals, Watch
 from fracomp.inference.noise import Noise
 from fracomp.inference.prediction import Predictor
 from fracomp.support.arrays import Array
-from fracomp.support.errors import ModelError, Trial
+from fracomp.support.errors import Trial
 
 
 class Optimum(NamedTuple):
@@ -170,9 +169,3 @@ class Problem(ABC):
 def finite(slopes: Array) -> Array:
     """Replace by 0 any slope that is not finite, as that of a square root is at 0."""
     return np.where(np.isfinite(slopes), slopes, 0)
-
-
-def check_whole(name: str, value: object, least: int) -> None:
-    """Refuse an option that is not a whole number from ``least`` up."""
-    if not isinstance(value, numbers.Integral) or isinstance(value, bool) or int(value) < least:
-        raise ModelError(f"{name}={value!r} is not valid.", f"Give a whole number from {least} up.")

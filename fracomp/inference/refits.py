@@ -49,6 +49,7 @@ def draw_parameters(
 
 
 def _refit(objective: Objective, curvature: Curvature, item: tuple[Array, Array, float]) -> Array:
+    """Return the best values for shifted and scaled residuals, with a pull to an anchor."""
     from scipy.optimize import lsq_linear
 
     shift, anchor, spread = item

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from fracomp.inference.fit import Fit, record
+from fracomp.inference.fit import Fit
 from fracomp.support.errors import DataError
 from fracomp.support.files import replacing
 
@@ -36,9 +36,27 @@ def write_fit(
 ) -> None:
     """``model`` and ``settings`` are as on the command line."""
     content = {"format": FORMAT, "version": VERSION, "model": model, "settings": list(settings)}
-    content |= record(fit, level)
+    content |= _results(fit, level)
     with replacing(path) as scratch:
         scratch.write_text(json.dumps(content, indent=2) + "\n", encoding="utf-8")
+
+
+def _results(fit: Fit, level: float | None) -> dict[str, Any]:
+    findings = fit.findings(level)
+    calendar, own = findings.objective.predictor.calendar, findings.of_model
+    return {
+        "parameters": own,
+        "observation_parameters": {n: v for n, v in fit.parameters.items() if n not in own},
+        "method": findings.method,
+        "dt": findings.dt,
+        "start": calendar.row(0) if calendar.dated else calendar.offset,
+        "level": level,
+        "intervals": findings.intervals,
+        "dispersion": fit.dispersion,
+        "loss": fit.loss,
+        "aic": fit.aic,
+        "warnings": findings.doubts,
+    }
 
 
 def read_fit(path: str | os.PathLike[str]) -> Saved:

@@ -108,16 +108,12 @@ class Dispatch:
 
     def check_for_workers(self) -> None:
         """Warn once if a Dask cluster has no workers, since the work would wait in silence."""
-        client = getattr(self.executor, "_client", None)  # That of a Dask executor.
-        if (
-            self.has_warned
-            or time.monotonic() < self.next_worker_check
-            or not hasattr(client, "nthreads")
-        ):
+        client = pools.dask_client(self.executor)
+        if client is None or self.has_warned or time.monotonic() < self.next_worker_check:
             return
         self.next_worker_check = time.monotonic() + _PATIENCE
         with suppress(OSError, RuntimeError):  # A lost scheduler cancels the work by itself.
-            self.has_warned = not client.nthreads()  # type: ignore[union-attr]
+            self.has_warned = not client.nthreads()
         if self.has_warned:
             # In a new context, since a warning that is held until the end might never be seen.
             Context().run(

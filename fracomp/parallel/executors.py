@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable
 from concurrent.futures import Executor
 from typing import Any, TypeVar
 
+from fracomp.parallel import pools
 from fracomp.parallel.dispatch import Dispatch
 from fracomp.parallel.worker import as_task, in_task
 from fracomp.support.errors import ModelError, warn
@@ -62,7 +63,7 @@ def run_tasks(
 
 
 def warn_once_each(messages: Iterable[str]) -> None:
-    """Issue the warnings that workers held back, without repeats."""
+    """Issue the warnings that were held back, without repeats."""
     for message in dict.fromkeys(messages):
         warn(message)
 
@@ -80,6 +81,18 @@ def as_executor(executor: Any) -> Executor | None:
         f"executor={executor!r:.80} is not an executor.",
         "Give ThreadPoolExecutor(4), ProcessPoolExecutor(4), or a Dask Client(cluster or address).",
     )
+
+
+def if_open(executor: Executor | None) -> Executor | None:
+    """Return the executor while it takes work, and None once it is shut down or broken."""
+    # A closed Dask client raises no error of a fixed type, so its status is read.
+    if executor is None or getattr(pools.dask_client(executor), "status", "running") != "running":
+        return None
+    try:
+        executor.submit(int).cancel()
+    except RuntimeError:
+        return None
+    return executor
 
 
 def cores() -> int:

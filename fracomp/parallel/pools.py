@@ -1,6 +1,7 @@
-"""The process pools that can be replaced once broken: the standard library's, and loky's.
+"""What executors have no public way to tell: whether they are broken, and how they were made.
 
-Neither has a public way to tell whether it is broken, or with what settings it was made.
+All use of their private attributes is here. The process pools that can be replaced once broken are
+the standard library's and loky's.
 """
 
 import sys
@@ -10,6 +11,12 @@ from typing import Any
 
 def is_process_pool(executor: Executor) -> bool:
     return isinstance(executor, ProcessPoolExecutor) or _is_loky(executor)
+
+
+def dask_client(executor: Executor) -> Any:
+    """Return the client of a Dask executor, and None for any other."""
+    client = getattr(executor, "_client", None)
+    return client if hasattr(client, "nthreads") else None
 
 
 def why_broken(executor: Any) -> object:

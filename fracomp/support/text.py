@@ -2,7 +2,8 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections import Counter
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
 _PLAIN = {
@@ -13,11 +14,15 @@ _PLAIN = {
 }
 
 
-class Lines(str):
-    """A string that a notebook shows as ``print`` would, and not with its newlines escaped."""
+class Printed:
+    """A notebook shows this as ``print`` would, and not by its ``repr``."""
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
         printer.text(str(self))
+
+
+class Lines(Printed, str):
+    """A string that a notebook shows with its newlines."""
 
 
 def visible(text: str) -> str:
@@ -44,6 +49,11 @@ def unaccented(text: str) -> str:
     if text.isascii():
         return text
     return re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFD", text))
+
+
+def first_repeat(items: Iterable[Hashable]) -> Any:
+    """The first item that comes more than once, or None."""
+    return next((item for item, count in Counter(items).items() if count > 1), None)
 
 
 def amount(value: float) -> str:

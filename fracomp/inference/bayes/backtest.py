@@ -1,6 +1,5 @@
 """Forecasts from past origins, scored against what then happened."""
 
-import numbers
 from collections.abc import Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -8,17 +7,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fracomp.declaration.values import is_number
-from fracomp.inference.bayes.posterior import reported_forecasts
 from fracomp.inference.bayes.sample import sample
 from fracomp.inference.bayes.scores import LEVELS, baseline, weighted_interval_score
 from fracomp.inference.columns import UpTo
 from fracomp.inference.frames import as_table, column_of
+from fracomp.inference.options import check_whole, is_whole
 from fracomp.model import Model
 from fracomp.parallel.executors import run_tasks
 from fracomp.plotting import forecasts as plots
 from fracomp.support.calendar import ROUNDING, Calendar
 from fracomp.support.errors import DataError, FracompError, ModelError, held_warnings, warn
-from fracomp.support.text import amount, table
+from fracomp.support.text import Printed, amount, table
 
 if TYPE_CHECKING:
     from pandas import DataFrame, Index
@@ -63,19 +62,15 @@ def backtest(
     """
     given = as_table(data)
     rows = given.sort_index()
-    steps = range(1, horizons + 1) if _is_count(horizons) else np.ravel(horizons).tolist()
-    if not steps or not all(map(_is_count, steps)):
+    steps = range(1, horizons + 1) if is_whole(horizons) else np.ravel(horizons).tolist()
+    if not steps or not all(map(is_whole, steps)):
         raise ModelError(f"horizons={horizons!r:.80} are not valid.", "Count rows: [1, 2, 3, 4].")
-    if window is not None and not _is_count(window):
-        raise ModelError(f"window={window!r} is not valid.", "Give a number of rows.")
+    if window is not None:
+        check_whole("window", window, 1)
     steps = sorted(set(steps[: len(rows)] if isinstance(steps, range) else steps))
     places = _places(rows.index, origins, steps[0])
     task = partial(_forecasts, (model, given, observe, priors), steps, window, options)
     return Backtest(rows, run_tasks(task, places, executor=executor, label="Back-testing"))
-
-
-def _is_count(value: Any) -> bool:
-    return isinstance(value, numbers.Integral) and not isinstance(value, bool) and int(value) > 0
 
 
 def _places(index: "Index", origins: Any, nearest: int) -> list[int]:
@@ -105,8 +100,6 @@ def _forecasts(
     problem: tuple[Any, ...], steps: list[int], window: int | None, options: Any, place: int
 ) -> "DataFrame":
     """The quantiles from one origin, each with the outcome and the baseline's quantile."""
-    import pandas as pd
-
     model, given, observe, priors = problem
     rows = given.sort_index()
     origin, ahead = rows.index[place], rows.index[place + 1 : place + 1 + steps[-1]]
@@ -118,25 +111,28 @@ def _forecasts(
     try:
         with held_warnings() as said:
             posterior = sample(model, given[given.index >= first], observe, priors, **options)
-            calendar, forecasts = reported_forecasts(posterior, ahead, np.array(LEVELS))
+            columns, forecast = posterior.as_filed(ahead, np.array(LEVELS))
     except FracompError as error:
         raise type(error)(f"{where}: {error.message}", error.hint) from error
     for message in said:
         warn(f"{where}: {message}")
+    calendar, outcomes, baselines = columns[0].rhythm.calendar, [], []
     every, times = calendar.times_of(rows.index), calendar.times_of(ahead)
-    horizons, tables = np.arange(1, times.size + 1), []
-    for column, own in forecasts:
+    horizons = np.arange(1, times.size + 1)
+    for column in columns:
         values = column_of(rows, column.name)
         past = ~np.isnan(values) & (every <= column.times[-1])
-        own.insert(0, "horizon", horizons.repeat(len(LEVELS)))
-        own.insert(0, "origin", origin)
-        own["observed"] = values[place + horizons].repeat(len(LEVELS))
-        own["baseline"] = baseline(every[past], values[past], times).ravel()
-        tables.append(own[own["horizon"].isin(steps)])
-    return pd.concat(tables)
+        outcomes.append(values[place + horizons])
+        baselines.append(baseline(every[past], values[past], times))
+    forecast.insert(0, "horizon", np.tile(horizons, len(columns)).repeat(len(LEVELS)))
+    forecast.insert(0, "origin", origin)
+    forecast = forecast.assign(
+        observed=np.repeat(outcomes, len(LEVELS)), baseline=np.ravel(baselines)
+    )
+    return forecast[forecast["horizon"].isin(steps)]
 
 
-class Backtest:
+class Backtest(Printed):
     """What ``backtest`` returns. Printing it gives the mean scores by column.
 
     Attributes:
@@ -200,9 +196,6 @@ class Backtest:
 
     def __repr__(self) -> str:
         return f"<{self._title()}>"
-
-    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
-        printer.text(str(self))
 
     def _title(self) -> str:
         origins = self.forecasts["origin"].nunique()

@@ -30,7 +30,7 @@ _MOST_PROBED, _PROFILE_STEPS = 5, 8
 
 
 def doubts_of_modes(density: Laplace, modes: Sequence[Optimum]) -> Iterator[str]:
-    """Chains start near the best mode, so they may all agree and yet miss another."""
+    """Look for a second mode. Chains start near the best, so they may agree and yet miss it."""
     best, prior = modes[0], density.prior
     for mode in modes[1:]:
         if mode.converged and mode.cost < best.cost + 3 and density.distance(mode) > 8:
@@ -137,7 +137,10 @@ def _tail_mass(problem: Problem, mode: Optimum, axis: int, step: Array) -> float
 
 
 def doubts_of_priors(target: Target, coordinates: Array) -> Iterator[str]:
-    """A wide, flat prior has far tails too, so the density must be low there as well."""
+    """Look for a value that lies far in the tail of its prior, and where the density is low.
+
+    The tail alone is not enough, since a wide, flat prior allows a value near its end.
+    """
     joint, scores = target.prior, np.median(coordinates, axis=0).tolist()
     for place, prior, score in zip(joint.places, joint.priors, scores, strict=False):
         name, value = joint.names[place], prior(score)[0]
@@ -150,7 +153,7 @@ def doubts_of_priors(target: Target, coordinates: Array) -> Iterator[str]:
 
 
 def doubts_of_grid(problem: Problem, values: Array) -> Iterator[str]:
-    """Only an error that differs between the draws changes their weights."""
+    """Solve some draws on a finer grid. Only an error that varies among them biases the result."""
     predictor, noise, errors = problem.predictor, problem.noise, []
     solver = predictor.solver
     step = solver.grid.h / 2 if solver.method == "grid" else math.inf

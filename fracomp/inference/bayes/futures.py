@@ -18,8 +18,8 @@ class Futures(Draws):
     A draw has the same future however far it is followed, so separate calls agree.
 
     Args:
-        values: By draw, those of the target's prior.
-        rows: The draws that are wanted.
+        values: The posterior's draws, with a value for each name of the target's prior.
+        rows: The indices of the draws that are wanted.
     """
 
     what = "draws"
@@ -32,6 +32,7 @@ class Futures(Draws):
         noise = np.array([likelihood.noise.by_column(own) for own in sizes])
         end = max(float(column.ends(np.array([end]))[0]) for column in columns)
         counts = [target.levels_to(walk.rule, end, True) for walk in self._walks]
+        # How many levels each walk needs beyond those that were sampled.
         self._extra = np.subtract(counts, target.counts).clip(0).tolist()
         if any(self._extra):
             self.attempts = _ATTEMPTS

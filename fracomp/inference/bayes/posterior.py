@@ -17,11 +17,10 @@ from fracomp.inference.bayes.target import Target
 from fracomp.inference.columns import Column
 from fracomp.inference.drawing import Drawing, place_of
 from fracomp.inference.predictive import forecast_times
-from fracomp.plotting.forecasts import LEVELS, TITLE, Fan, plot_fans
+from fracomp.plotting.forecasts import LEVELS, TITLE, Fan
 from fracomp.support.arrays import Array
-from fracomp.support.calendar import Calendar
 from fracomp.support.errors import ModelError, SolverError, Trial
-from fracomp.support.text import amount, table
+from fracomp.support.text import Printed, amount, table
 
 if TYPE_CHECKING:
     from pandas import DataFrame, Index
@@ -33,7 +32,7 @@ _ENOUGH = 1000
 """No more draws than these are solved for a plot or for the reproduction number."""
 
 
-class Posterior:
+class Posterior(Printed):
     """What ``sample`` returns. Printing it gives a summary.
 
     Attributes:
@@ -52,8 +51,8 @@ class Posterior:
 
         self._target, self._statistics, self._seed = target, statistics, seed
         self._values, prior = values.reshape(-1, values.shape[2]), target.prior
-        self._calendar = target.likelihood.unrefined.calendar
-        self._columns = target.likelihood.noise.columns
+        self._predictor = predictor = target.likelihood.unrefined
+        self._calendar, self._columns = predictor.calendar, predictor.columns
         free = [place for place in range(len(prior.names)) if place not in prior.fixed]
         free = sorted({*free, *(walk.levels.start for walk in prior.walks)})
         self._names, self._chains = [prior.names[place] for place in free], values[:, :, free]
@@ -92,12 +91,8 @@ class Posterior:
         Returns:
             A long table of ``column``, ``date`` (or ``t``), ``quantile`` and ``value``.
         """
-        import pandas as pd
-
-        levels, tables = quantile_levels(quantiles), []
-        for column, (times, values) in zip(self._columns, self._predicted(t, period), strict=True):
-            tables.append(self._table(column, times, levels, values))
-        return pd.concat(tables, ignore_index=True)
+        levels = quantile_levels(quantiles)
+        return self._table(self._predicted(t, period), levels)
 
     def trajectories(
         self, t: Any, column: Any = None, period: float | None = None, *, noise: bool = True
@@ -140,20 +135,19 @@ class Posterior:
             column: Only this one.
             reproduction: Whether to draw R(t) below. By default it is, if the model has one.
         """
-        predictor = self._target.likelihood.unrefined
-        drawing = Drawing(predictor, self._futures(0, _ENOUGH).typical(), t, column)
+        drawing = Drawing(self._predictor, self._futures(0, _ENOUGH).typical(), t, column)
         futures, numbers = self._futures(drawing.end, _ENOUGH), None
         found = predictive.observations(futures, drawing.times, self._seed, smooth=True)
-        fans = drawing.fans([predictive.quantiles(own, LEVELS, exact=False) for own in found])
+        curves = [predictive.quantiles(own, LEVELS, exact=False) for own in found]
         if reproduction is not False:
             with Trial() as trial:
                 numbers = self._fan_of_numbers(futures, drawing.end)
             if trial.failure and (reproduction or isinstance(trial.failure, SolverError)):
                 raise trial.failure
-        unit = self._calendar.heading
-        return plot_fans(fans, TITLE, unit, ax, below=numbers, end_of_data=drawing.end_of_data)
+        return drawing.show(curves, TITLE, ax, below=numbers)
 
     def _fan_of_numbers(self, futures: Futures, end: float) -> Fan:
+        """Return the quantiles of R(t), on each day unless the days are too few or too many."""
         calendar = self._calendar
         days = forecast_times(calendar, end) if 20 <= end <= 1000 else np.linspace(0, end, 201)
         curves = predictive.quantiles(reproduction_numbers(futures, days), LEVELS, exact=True)
@@ -191,9 +185,6 @@ class Posterior:
         doubts = f", with {len(self.warnings)} warning(s)" if self.warnings else ""
         return f"<{self._title()}{doubts}>"
 
-    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
-        printer.text(str(self))
-
     def _title(self) -> str:
         how = "Laplace's approximation"
         if self._statistics is not None:
@@ -203,13 +194,14 @@ class Posterior:
         return f"Posterior given {size:,} values: {len(self._values):,} draws by {how}"
 
     def _futures(self, end: float, most: float = math.inf) -> Futures:
+        """Return at most so many draws, evenly spaced, with their walks carried on to ``end``."""
         count = len(self._values)
         rows = np.linspace(0, count, int(min(count, most)), endpoint=False).astype(int)
         return Futures(self._target, self._values, rows, float(end), self._seed)
 
     def _predicted(self, t: Any, period: Any, noise: bool = True) -> list[tuple[Array, Array]]:
         """By column, the times and the draws. An end leaves out the times that have no value."""
-        times = _times_by_column(self._calendar, self._columns, t, period)
+        times = predictive.times_by_column(self._predictor, t, period)
         futures, seed = self._futures(max(own[-1] for own in times)), self._seed if noise else None
         found = predictive.observations(futures, times, seed, period=period)
         kept = [~(np.isnan(own).all(axis=0) & (np.ndim(t) == 0)) for own in found]
@@ -217,11 +209,24 @@ class Posterior:
             (when[mask], own[:, mask]) for when, own, mask in zip(times, found, kept, strict=True)
         ]
 
-    def _table(self, column: Column, times: Array, levels: Array, draws: Array) -> "DataFrame":
-        """One column's part of a forecast."""
-        found = self._long(times, levels, predictive.quantiles(draws, levels, column.counts))
-        found.insert(0, "column", [column.name] * len(found))
-        return found
+    def as_filed(self, rows: "Index", levels: Array) -> "tuple[Sequence[Column], DataFrame]":
+        # For back-tests, and no part of the public API: the fitted columns, and their forecast at
+        # some rows of the data, with reports that are only as complete as the file has them.
+        times = self._calendar.times_of(rows)
+        futures, wanted = self._futures(times[-1]), [times] * len(self._columns)
+        paths = predictive.observations(futures, wanted, self._seed, truncated=True)
+        return self._columns, self._table([(times, own) for own in paths], levels)
+
+    def _table(self, predicted: list[tuple[Array, Array]], levels: Array) -> "DataFrame":
+        """Return the long table of a forecast, from each column's times and draws."""
+        import pandas as pd
+
+        tables = []
+        for column, (times, draws) in zip(self._columns, predicted, strict=True):
+            own = self._long(times, levels, predictive.quantiles(draws, levels, column.counts))
+            own.insert(0, "column", [column.name] * len(own))
+            tables.append(own)
+        return pd.concat(tables, ignore_index=True)
 
     def _long(self, times: Array, levels: Array, values: Array) -> "DataFrame":
         import pandas as pd
@@ -229,22 +234,6 @@ class Posterior:
         when = self._calendar.index(times).repeat(levels.size)
         own = {"quantile": np.tile(levels, times.size), "value": values.T.ravel()}
         return pd.DataFrame({"date" if self._calendar.dated else "t": when, **own})
-
-
-def reported_forecasts(
-    posterior: Posterior, dates: "Index", levels: Array
-) -> "tuple[Calendar, list[tuple[Column, DataFrame]]]":
-    """Forecast each column at these rows, only as complete as the file would have them.
-
-    Returns:
-        The posterior's time axis, and each column with its table of quantiles.
-    """
-    times, columns = posterior._calendar.times_of(dates), posterior._columns
-    futures, wanted = posterior._futures(times[-1]), [times] * len(columns)
-    paths = predictive.observations(futures, wanted, posterior._seed, truncated=True)
-    pairs = zip(columns, paths, strict=True)
-    tables = [(column, posterior._table(column, times, levels, draws)) for column, draws in pairs]
-    return posterior._calendar, tables
 
 
 def check_outlook(target: Target, t: Any) -> None:
@@ -257,36 +246,17 @@ def check_outlook(target: Target, t: Any) -> None:
 def check_forecast(target: Target, t: Any, period: float | None, draws: int) -> None:
     """Raise before sampling what ``Posterior.forecast`` would raise, whatever the draws are."""
     predictor = target.likelihood.unrefined
-    times = _times_by_column(predictor.calendar, predictor.columns, t, period)
+    times = predictive.times_by_column(predictor, t, period)
     pairs = zip(predictor.columns, times, strict=True)
     rows = [predictive.plan_rows(column, own, period).rows for column, own in pairs]
     predictive.check_size(draws, sum(own.times.size for own in rows))
 
 
 def check_reproduction_number(target: Target, t: Any, draws: int) -> None:
-    """The same for ``Posterior.reproduction_number``."""
+    """Raise before sampling what ``Posterior.reproduction_number`` would raise."""
     predictor = target.likelihood.unrefined
     predictive.check_size(min(draws, _ENOUGH), forecast_times(predictor.calendar, t).size)
     require_infections(Network(predictor.assembly.instance, for_threshold=True))
-
-
-def _times_by_column(
-    calendar: Calendar, columns: Sequence[Column], t: Any, period: Any
-) -> list[Array]:
-    """The times of a forecast. An end stands for all the rows, or all the periods, up to it."""
-    times = forecast_times(calendar, t)
-    if period is not None and not (is_number(period) and 0 < period <= times[-1]):
-        raise ModelError(
-            f"period={period!r} does not fit between the start and t.",
-            "Give a number of days, such as 7.",
-        )
-    if np.ndim(t):
-        return [times] * len(columns)
-    if period is None:
-        return [column.forecast_rows(times) for column in columns]
-    count = int(times[-1] / period + 1e-9)
-    predictive.check_size(1, count)
-    return [times[-1] - period * np.arange(count)[::-1]] * len(columns)
 
 
 def quantile_levels(quantiles: Any) -> Array:

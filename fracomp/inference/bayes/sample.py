@@ -6,19 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from fracomp.declaration.values import is_number
 from fracomp.inference.bayes import diagnosis, nuts
 from fracomp.inference.bayes.laplace import Laplace
 from fracomp.inference.bayes.mode import PosteriorProblem
 from fracomp.inference.bayes.posterior import Posterior
 from fracomp.inference.bayes.target import Target
 from fracomp.inference.checks import check_data
-from fracomp.inference.problem import check_whole
+from fracomp.inference.options import check_choice, check_probability, check_whole
 from fracomp.inference.search import Search, checked, explore
 from fracomp.model import Model
-from fracomp.parallel.executors import as_executor
+from fracomp.parallel.executors import as_executor, warn_once_each
 from fracomp.support.arrays import Array
-from fracomp.support.errors import LimitError, ModelError, held_warnings, suggestion, warn
+from fracomp.support.errors import LimitError, held_warnings
 from fracomp.support.progress import Progress
 
 METHODS = "nuts", "laplace"
@@ -73,7 +72,8 @@ def sample(
         DataError: If the data does not suit the model.
         SolverError: If no draw from the priors can be solved.
     """
-    _check_options(method, target_accept)
+    check_choice("method", method, METHODS)
+    check_probability("target_accept", target_accept)
     check_whole("draws", draws, 10)
     check_whole("chains", chains, 1)
     check_whole("seed", seed, 0)
@@ -83,8 +83,7 @@ def sample(
         nuts.extra("nutpie")
     with held_warnings() as said:
         target = Target(model, data, observe, priors, loss, start, weights, rtol)
-    for message in said:
-        warn(message)
+    warn_once_each(said)
     if draws * chains * target.prior.size > _MOST_VALUES:
         raise LimitError(
             f"{draws * chains:,} draws of {target.prior.size:,} parameters are more than the limit "
@@ -97,9 +96,8 @@ def sample(
     centre = target.prior.values(problem.coordinates(mode.point, mode.hyper))
     sizes = centre[problem.predictor.size : len(target.likelihood.names)]
     of_data = check_data(problem.predictor(mode.values), problem.noise, sizes)
-    for message in [*announced, *search.doubts, *of_data]:
-        warn(message)  # Before the chains, which may run for long.
-        said.append(message)
+    of_mode = [*announced, *search.doubts, *of_data]
+    warn_once_each(of_mode)  # Before the chains, which may run for long.
 
     rng, statistics = np.random.default_rng([seed, 0]), None
     if method == "nuts":
@@ -120,9 +118,8 @@ def sample(
     doubts += diagnosis.doubts_of_modes(density, search.optima)
     doubts += diagnosis.doubts_of_priors(target, coordinates)
     doubts += diagnosis.doubts_of_grid(problem, values)
-    for doubt in doubts:
-        warn(doubt)
-    posterior.warnings = said + doubts
+    warn_once_each(doubts)
+    posterior.warnings = said + of_mode + doubts
     return posterior
 
 
@@ -152,10 +149,3 @@ def _values_at(density: Laplace, points: Array) -> tuple[Array, Array]:
     for week in density.problem.predictor.weeks:
         values[:, week] /= values[:, week].mean(axis=1, keepdims=True)
     return coordinates, values
-
-
-def _check_options(method: Any, target_accept: Any) -> None:
-    if not isinstance(method, str) or method not in METHODS:
-        raise ModelError(f"There is no method={method!r}.", suggestion(method, METHODS))
-    if not (is_number(target_accept) and 0 < target_accept < 1):
-        raise ModelError(f"target_accept={target_accept!r} is not between 0 and 1.", "Try 0.95.")
