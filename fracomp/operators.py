@@ -260,7 +260,8 @@ def check_symbol(operator: Operator) -> None:
     s = np.array([0.05, 1 + 1j, 20])
     given = operator.symbol(s)
     found = 1 / (operator.instantaneous() + (weights / (s[:, None] + rates)).sum(axis=1))
-    for index in np.flatnonzero(~np.isclose(given, found, rtol=1e-4, atol=0)):
+    if (differs := ~np.isclose(given, found, rtol=1e-4, atol=0)).any():
+        index = differs.argmax()
         raise ModelError(
             f"{name}.symbol({s[index]:g}) is {given[index]:.6g}, but its modes and its "
             f"instantaneous term make {found[index]:.6g}.",

@@ -13,9 +13,9 @@ from fracomp.support.errors import ModelError
 
 def ad_hoc_orders(declaration: Declaration, terms: Sequence[Term]) -> tuple[Expr, ...]:
     """The order of each compartment's equation, for a model that can have an ad hoc form."""
-    for term in terms:
+    if terms:
         raise ModelError(
-            f"{term.place} depends on age, but an ad hoc model has no ages behind it.",
+            f"{terms[0].place} depends on age, but an ad hoc model has no ages behind it.",
             "Start from a model with only rates, such as sir().",
         )
     for node in declaration.nodes:

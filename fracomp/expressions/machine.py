@@ -186,9 +186,11 @@ def run_ranges(code: Array, registers: Array, contacts: Mixing) -> None:
                 for j in range(row.size):
                     low += row[j] * registers[a, first + j * stride, 0]
                     high += row[j] * registers[a, first + j * stride, 1]
+            elif op == TOTAL and i:  # Every group has the same total.
+                low, high = registers[out, 0, 0], registers[out, 0, 1]
             elif op == TOTAL:
-                low, high = (registers[out, 0, 0], registers[out, 0, 1]) if i else (0.0, 0.0)
-                for j in range(0 if i else groups):
+                low = high = 0.0
+                for j in range(groups):
                     low, high = low + registers[a, j, 0], high + registers[a, j, 1]
             elif _RISING[op]:
                 low = _value(op, registers[a, i, 0], registers[b, i, 0])

@@ -5,6 +5,8 @@
 
 import math
 
+import numpy as np
+
 from fracomp.support.arrays import Array
 from fracomp.support.jit import inlined, internal
 
@@ -13,6 +15,20 @@ _SCANNED_PARTS = 32
 _BISECTIONS = 45
 """Enough to narrow one of those parts down to rounding."""
 _VALUE, _SLOPE = range(2)
+
+
+@inlined
+def last_at_most(values: Array, first: int, stop: int, limit: float) -> int:
+    """The last index, from ``first`` to before ``stop``, whose value is at most ``limit``.
+
+    The values are sorted. If they are the edges of a piecewise polynomial, this finds the piece.
+    """
+    count = stop - first
+    while count > 1:
+        half = count >> 1
+        first += half * (values[np.uint64(first + half)] <= limit)
+        count -= half
+    return first
 
 
 @inlined

@@ -96,9 +96,11 @@ def _difference(where: str, points: Any, given: Any, true: Any, scale: Any = 0.0
     """The first disagreement in words, or nothing."""
     points, given, true = map(np.atleast_1d, (points, given, true))
     close = np.isclose(given, true, rtol=_TOLERANCE, atol=0)
-    for index in np.flatnonzero(~(close | (np.abs(given - true) <= _TOLERANCE * scale))):
-        return f"{where.format(points[index])} is {given[index]:.8g}, not {true[index]:.8g}"
-    return ""
+    wrong = ~(close | (np.abs(given - true) <= _TOLERANCE * scale))
+    if not wrong.any():
+        return ""
+    index = wrong.argmax()
+    return f"{where.format(points[index])} is {given[index]:.8g}, not {true[index]:.8g}"
 
 
 def _transform(kernel: Any, s: Array) -> Array:

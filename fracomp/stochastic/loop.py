@@ -5,11 +5,11 @@ import math
 import numpy as np
 
 from fracomp.expressions.mixing import kronecker_entry
+from fracomp.integrators.polynomials import last_at_most
 from fracomp.integrators.times import SNAP
 from fracomp.stochastic import event_queue, people, thinning, timetable
 from fracomp.stochastic.intrinsics import wide
 from fracomp.stochastic.plan import Layout
-from fracomp.stochastic.profiles import last_at_most
 from fracomp.stochastic.state import BAD_RATE, CROWDED, FINISHED, RUNNING, RunState, age_of, time_of
 from fracomp.support.jit import compiled, inlined, internal
 from fracomp.support.reference import by_reference

@@ -6,12 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fracomp.integrators.polynomials import horner, last_at_most
 from fracomp.kernels import Headcount, Kernel, Pressure
 from fracomp.kernels.from_survival import age_at
 from fracomp.stochastic.ages import YOUNGEST, early_hazard
 from fracomp.support.arrays import Array
 from fracomp.support.errors import ModelError
-from fracomp.support.jit import inlined, internal
+from fracomp.support.jit import internal
 from fracomp.support.piecewise import TERMS, Accuracy, approximate
 
 Function = Callable[[Array], Array]
@@ -49,7 +50,8 @@ def tabulate(weight: Pressure, end: float, oldest: float) -> tuple[Array, Array]
 
     def profile(ages: Array) -> Array:
         values = weight.profile.profile(ages, weight.kernel)
-        for age in ages[~((values >= 0) & (values < np.inf))]:
+        if (invalid := ~((values >= 0) & (values < np.inf))).any():
+            age = ages[invalid.argmax()]
             raise ModelError(
                 f"It is {weight.profile.profile(age, weight.kernel):g} at age {age:.6g}.",
                 "It must be finite and not negative at every age above 0.",
@@ -159,17 +161,6 @@ def join(tables: Sequence[tuple[Array, Array]]) -> Profiles:
     return Profiles(indices[0], ages, area, bottom, top, indices[1], np.concatenate(rows))
 
 
-@inlined
-def last_at_most(values: Array, first: int, stop: int, limit: float) -> int:
-    """The last index from ``first`` to before ``stop`` of a sorted value up to ``limit``."""
-    count = stop - first
-    while count > 1:
-        half = count >> 1
-        first += half * (values[np.uint64(first + half)] <= limit)
-        count -= half
-    return first
-
-
 @internal
 def next_contact(
     profiles: Profiles,
@@ -204,10 +195,7 @@ def next_contact(
         mark = rng.random() * profiles.top[step]
         if mark < profiles.bottom[step]:
             return since
-        powers, row = profiles.powers, profiles.polynomial[step]
-        x, value = 2 * (older + since - powers[row, 0]) / powers[row, 1] - 1, 0.0
-        for column in range(TERMS + 1, 1, -1):
-            value = value * x + powers[row, column]
-        if mark < value:
+        row = profiles.powers[profiles.polynomial[step]]
+        if mark < horner(row[2:], 2 * (older + since - row[0]) / row[1] - 1):
             return since
     return math.inf

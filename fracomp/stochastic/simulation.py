@@ -203,7 +203,8 @@ def _failure(instance: Instance, plan: Plan, run: RunState, status: int) -> Solv
         return SolverError(error.message, f"{error.hint} {hint}")
     place = "The model"
     events = [*instance.system.flows, *(move for own in instance.system.moves for move in own)]
-    for flow, group in np.argwhere(~(run.box[plan.layout.rates.amounts, :, 1] < 1e300))[:1]:
+    if (unbounded := np.argwhere(~(run.box[plan.layout.rates.amounts, :, 1] < 1e300))).size:
+        flow, group = unbounded[0]
         place = events[flow].place + in_group(evaluate, group)
     return SolverError(
         f"{place}: a rate has no finite bound just after t = {time:.6g}.",

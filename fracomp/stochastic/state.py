@@ -7,7 +7,7 @@ import numpy as np
 
 from fracomp.integrators.times import SNAP
 from fracomp.stochastic.plan import Layout
-from fracomp.support.arrays import Array
+from fracomp.support.arrays import Array, aligned_zeros
 from fracomp.support.jit import compiled_in_place, inlined
 
 # Why the loop came back.
@@ -121,7 +121,7 @@ def new_run(layout: Layout, heads: Array) -> RunState:
         start=start,
         room=room,
         members=np.empty(room.sum(), np.int32),
-        people=_aligned(count + _SPARE, PERSON),
+        people=aligned_zeros(count + _SPARE, dtype=PERSON),
         events=np.empty(count + _SPARE, EVENT),
         stays=np.empty((kernels, min(_MOST_DRAWS, 64 + 2**21 // (kernels + 1)))),
         stays_left=np.zeros(kernels, np.int64),
@@ -146,7 +146,7 @@ def with_room(layout: Layout, run: RunState) -> RunState:
     """The same run, with more space wherever it has run out."""
     now = run.now[0]
     if now["unused"] == run.people.size:
-        people = _aligned(_more(run.people.size), PERSON)
+        people = aligned_zeros(_more(run.people.size), dtype=PERSON)
         _copy(run.people, people[: run.people.size])
         run = run._replace(people=people)
     if now["early"] + now["late"] == run.events.size:
@@ -182,12 +182,6 @@ def _with_room_for_events(run: RunState) -> RunState:
 
 def _more(size: int) -> int:
     return size * (4 if size < 2**20 else 2)
-
-
-def _aligned(size: int, record: np.dtype) -> Array:
-    """Zeros that start on a line of the cache, so that a person's 64 bytes are read at once."""
-    memory = np.zeros(size * record.itemsize + 64, np.uint8)
-    return memory[-memory.ctypes.data % 64 :][: size * record.itemsize].view(record)
 
 
 def _copy(records: Array, into: Array) -> None:

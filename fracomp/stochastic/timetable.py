@@ -13,9 +13,8 @@ from numpy.polynomial import polynomial
 
 from fracomp.assembly.lowering import indices
 from fracomp.derivation.system import System
-from fracomp.integrators.polynomials import horner
+from fracomp.integrators.polynomials import horner, last_at_most
 from fracomp.stochastic.intrinsics import wide
-from fracomp.stochastic.profiles import last_at_most
 from fracomp.stochastic.rates import Rates
 from fracomp.support.arrays import Array
 from fracomp.support.jit import inlined, internal

@@ -1,5 +1,10 @@
-"""The first-order L1 scheme of the literature."""
+"""The first-order L1 scheme of the literature, as docs/integrators.md states it.
 
-from fracomp.integrators.l1.driver import default_step, solve_l1
+``spacing`` settles the step, and ``weights`` gives each memory sum its weights. ``driver`` then
+goes block by block: ``far_past`` sums the earlier blocks, and ``loop`` steps through this one.
+"""
+
+from fracomp.integrators.l1.driver import solve_l1
+from fracomp.integrators.l1.spacing import default_step
 
 __all__ = ["default_step", "solve_l1"]

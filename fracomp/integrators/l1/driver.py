@@ -1,4 +1,4 @@
-"""Runs the L1 scheme block by block, on a grid that every schedule and event must lie on."""
+"""One run of the L1 scheme, block by block, and the advice to give if its step is too long."""
 
 import math
 from collections import deque
@@ -10,22 +10,23 @@ from fracomp.assembly.program import program_of
 from fracomp.derivation.binding import Instance
 from fracomp.derivation.guards import in_group
 from fracomp.derivation.primitives import events_until, primitives_of, start_of
-from fracomp.integrators.alignment import common_step, lie_on
 from fracomp.integrators.events import deliver, start_state
 from fracomp.integrators.l1 import loop
-from fracomp.integrators.l1.convolution import FarPast, Rows, all_rows
+from fracomp.integrators.l1.far_past import FarPast
 from fracomp.integrators.l1.loop import STEP_SLACK
+from fracomp.integrators.l1.spacing import check_grid, fitting_step, grid_times
+from fracomp.integrators.l1.weights import Rows, all_rows
 from fracomp.integrators.trajectory import Trajectory, finish, new_record
-from fracomp.support.arrays import Array
-from fracomp.support.errors import ModelError, SolverError
+from fracomp.support.arrays import Array, aligned_zeros
+from fracomp.support.errors import SolverError
 from fracomp.support.progress import Progress
 
 _BLOCK = 1024
 """The steps that are summed directly. Earlier blocks are summed by FFT."""
 _TRIAL_STEPS = 200_000
 """A suggested step is tried out for at most so many steps, over all compartments and groups."""
-_MOST_FITTED_STEPS = 1e7
-"""A step is not shortened beyond so many in a run, only to fit the events."""
+_SHORTEST_TRIAL = 1e-8
+"""A step below this share of the run is not tried out at all."""
 
 
 class _StepTooLong(Exception):
@@ -46,11 +47,12 @@ def solve_l1(instance: Instance, times: Array, dt: float) -> Trajectory:
 def _advice(instance: Instance, end: Array, dt: float, failed_at: float) -> str:
     """Suggest a shorter step, tried out where that is quick."""
     while True:
+        # The longest step of the form 1, 2 or 5 times a power of ten that at least halves the last.
         power = 10.0 ** math.floor(math.log10(dt / 2))
         dt = float(f"{max(k * power for k in (1, 2, 5) if k * power <= dt / 1.999):.1g}")
         dt = fitting_step(instance, end[0], dt) or dt
         horizon = np.minimum(end, _TRIAL_STEPS * dt / instance.initial.size)
-        if horizon[0] < min(end[0], failed_at + 10 * dt) or dt < 1e-8 * end[0]:
+        if horizon[0] < min(end[0], failed_at + 10 * dt) or dt < _SHORTEST_TRIAL * end[0]:
             return f"Try dt={dt:.15g} or less, or leave out dt and method to let the step adapt."
         try:
             _L1Run(instance, horizon, dt).trajectory()
@@ -154,27 +156,18 @@ class _L1Run:
         return _StepTooLong(f"{name!r}{where} turned negative ({heads.min():.3g}) {when}.", time)
 
 
-def _aligned_zeros(*shape: int) -> Array:
-    """Zeros that start on a cache line, so that no vector instruction straddles two."""
-    spare = np.zeros(math.prod(shape) + 8)
-    return spare[-spare.ctypes.data % 64 // 8 :][: spare.size - 8].reshape(shape)
-
-
 def _new_block(rows: list[Rows], groups: int, size: int) -> loop.Block:
+    """The weights of all memories in common arrays, and room for ``size`` steps."""
     first_row = np.cumsum([0, *(len(memory.weights) for memory in rows)])
-    weights = np.zeros((first_row[-1], groups, size))
-    gain = np.zeros((len(rows), groups))
-    modes = np.array(
-        [-1 if m.tail is None else m.tail[1].any() * m.tail[1].shape[-1] for m in rows], np.int64
-    )
-    loss = _aligned_zeros(len(rows), groups, modes.max(initial=0))
-    tail = _aligned_zeros(first_row[-1], *loss.shape[1:])
-    for index, memory in enumerate(rows):
-        own, first = slice(*first_row[index : index + 2]), memory.weights[..., :size]
-        weights[own, :, size - first.shape[-1] :] = first[..., ::-1]
-        gain[index] = memory.gain
-        if memory.tail is not None and modes[index]:
-            loss[index], tail[own] = -np.expm1(-memory.tail[0]), memory.tail[1]
+    weights, gain = np.zeros((first_row[-1], groups, size)), np.zeros((len(rows), groups))
+    modes = np.array([_modes_in(memory) for memory in rows], np.int64)
+    loss = aligned_zeros(len(rows), groups, modes.max(initial=0))
+    tail = aligned_zeros(first_row[-1], *loss.shape[1:])
+    for m, memory in enumerate(rows):
+        own, near = slice(first_row[m], first_row[m + 1]), memory.weights[..., :size]
+        weights[own, :, size - near.shape[-1] :], gain[m] = near[..., ::-1], memory.gain
+        if memory.tail is not None and modes[m]:
+            loss[m], tail[own] = -np.expm1(-memory.tail.rates), memory.tail.weights
     shape = (len(rows), groups)
     return loop.Block(
         channel=np.array([memory.channel for memory in rows], dtype=np.int64),
@@ -190,54 +183,13 @@ def _new_block(rows: list[Rows], groups: int, size: int) -> loop.Block:
         modes=modes,
         loss=loss,
         tail=tail,
-        carried=_aligned_zeros(*loss.shape),
+        carried=aligned_zeros(*loss.shape),
         previous=np.zeros(shape),
     )
 
 
-def _sudden_times(instance: Instance, end: float) -> Array:
-    """The times at which a schedule steps or an event falls. They must lie on the grid."""
-    events = [event.time for event in events_until(instance, end)]
-    return np.append(instance.breaks[instance.breaks < end], events)
-
-
-def fitting_step(instance: Instance, end: float, at_most: float) -> float | None:
-    """The longest step that divides ``at_most`` and has every event on its grid, if any does."""
-    times, shortest = _sudden_times(instance, end), min(at_most, end / _MOST_FITTED_STEPS)
-    if (dt := common_step(times, at_most, shortest, STEP_SLACK)) is None:
-        return None
-    dt = float(f"{dt:.15g}")  # As a message shows it, and so as the user will give it.
-    return dt if lie_on(times, dt, STEP_SLACK).all() else None
-
-
-def default_step(instance: Instance, end: float) -> float:
-    """A power of ten that gives 4,000 to 40,000 steps, or less if an event needs it."""
-    dt = 10.0 ** math.floor(math.log10(end / 4000))
-    return fitting_step(instance, end, dt) or dt
-
-
-def check_grid(instance: Instance, end: float, dt: float) -> None:
-    times = _sudden_times(instance, end)
-    between = times[~lie_on(times, dt, STEP_SLACK)]
-    if between.size:
-        better = fitting_step(instance, end, dt)
-        raise ModelError(
-            f"A schedule or pulse acts at t = {between[0]:.12g}, "
-            f"between two L1 steps of dt={dt:g}.",
-            f"Use dt={better:.15g}, or leave out dt and method."
-            if better
-            else "Leave out dt and method, or round that time.",
-        )
-
-
-def grid_times(instance: Instance, dt: float, start: int, stop: int) -> Array:
-    """The times of these steps. A break replaces its step's time, which may round to below it."""
-    times = np.arange(start, stop) * dt
-    if not instance.breaks.size:
-        return times
-    near = instance.breaks[
-        slice(*np.searchsorted(instance.breaks, [(start - 0.5) * dt, (stop - 0.5) * dt]))
-    ]
-    near = near[lie_on(near, dt, STEP_SLACK)]
-    times[np.rint(near / dt).astype(np.int64) - start] = near
-    return times
+def _modes_in(memory: Rows) -> int:
+    """As ``Block.modes``. At an order of 1 the tail is 0, and needs none."""
+    if memory.tail is None:
+        return -1
+    return memory.tail.weights.shape[-1] if memory.tail.weights.any() else 0

@@ -62,9 +62,11 @@ class Block(NamedTuple):
 class L1State(NamedTuple):
     heads: Array
     before: Array
+    """The channels after and before the latest step, by channel and group."""
     registers: Array
     contacts: Mixing
     slack: Array
+    """By watched guard, how far below 0 it may go by rounding."""
     population: Array
     """The largest total so far, which sets what counts as negative; infinite if nothing does."""
 
@@ -122,7 +124,7 @@ def advance(
 
 @internal
 def _recall(layout: Layout, block: Block, heads: Array, registers: Array, local: int) -> None:
-    """Compute the memory terms of this step."""
+    """Compute the memory terms of a step, which is number ``local`` within its block."""
     size = block.inflated.shape[2]
     for m in range(block.channel.size):
         c, scheme, top = block.channel[m], block.scheme[m], block.first_row[m]
@@ -130,7 +132,7 @@ def _recall(layout: Layout, block: Block, heads: Array, registers: Array, local:
         for g in range(heads.shape[1]):
             theta, since = block.theta[m, g], block.since_start[m, g]
             value = 0.0
-            if scheme == HEADS:
+            if scheme == HEADS:  # The initial people with a past act through ``far`` instead.
                 value = heads[c, g] - since * block.far[top, g, local]
             elif scheme == ENTRANTS:
                 value = block.pending[m, g]
@@ -169,6 +171,7 @@ def _compete_with_hazards(layout: Layout, block: Block, registers: Array, dt: fl
 
 @internal
 def _remember(layout: Layout, block: Block, state: L1State, dt: float, local: int) -> None:
+    """Give each memory the step's input and discount. An equation finds its new value here."""
     registers = state.registers
     for m in range(block.channel.size):
         c, scheme = block.channel[m], block.scheme[m]
@@ -199,6 +202,7 @@ def _remember(layout: Layout, block: Block, state: L1State, dt: float, local: in
 
 @inlined
 def _carry(block: Block, m: int, g: int, signal: float, discount: float) -> None:
+    """Age the tail's modes by one step. They take in the signal that now reaches lag 2."""
     carried, loss, previous = block.carried[m, g], block.loss[m, g], block.previous[m, g]
     for mode in range(block.modes[m]):
         carried[mode] = discount * (carried[mode] + (previous - loss[mode] * carried[mode]))
@@ -209,6 +213,7 @@ def _carry(block: Block, m: int, g: int, signal: float, discount: float) -> None
 def _write(
     first_stay: Array, record: Record, before: Array, after: Array, dt: float, step: int
 ) -> None:
+    """Write the outputs and the peaks of a step, along the straight line between its ends."""
     groups = after.shape[1]
     while record.written[0] < record.times.size:
         share = record.times[record.written[0]] / dt - step

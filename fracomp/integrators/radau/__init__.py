@@ -1,13 +1,14 @@
 """The adaptive integrators, ``"modes"`` and ``"cohort"``.
 
 Both take Radau collocation steps on the same equations. They differ in how a stay remembers its
-past: as a bank of exponential modes, or as cohorts weighed by a table of the kernel.
+past: as exponential modes, or as cohorts weighed by a table of the kernel. ``memory`` lets each
+stay choose.
 
-``driver`` compares runs, ``integrator`` makes one, and ``events`` acts between its steps. The
-compiled loop is the ``advance`` of ``modes`` or ``cohort``. For each step it calls, in turn:
+``driver`` compares runs, ``integrator`` makes one, and ``events`` acts between its steps. For each
+step, the compiled ``loop`` calls in turn:
 
 1. ``attempt``, for a length and a first guess;
-2. its own memory, for the ``Response`` of the sums to the inflow;
+2. ``mode_sums`` and ``cohort_sums``, for the ``Response`` of the memory terms to the inflow;
 3. ``collocation``, which solves the equations with the help of ``newton``;
 4. ``control``, which accepts or rejects the step;
 5. ``recording``, which writes the outputs and moves on.

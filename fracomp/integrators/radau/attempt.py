@@ -4,7 +4,7 @@ from fracomp.assembly.program import Layout
 from fracomp.expressions.machine import run
 from fracomp.integrators.polynomials import horner
 from fracomp.integrators.radau import lineages, stocks, switches
-from fracomp.integrators.radau.newton import Structure
+from fracomp.integrators.radau.sparsity import Structure
 from fracomp.integrators.radau.tableau import FROM_NODES, NODES, STAGES
 from fracomp.integrators.radau.workspace import Response, Workspace
 from fracomp.integrators.signals import Signals

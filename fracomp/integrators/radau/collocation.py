@@ -5,7 +5,8 @@ import math
 from fracomp.assembly.program import AGED, CONVOLVED, Layout
 from fracomp.expressions.machine import decay, run
 from fracomp.integrators.radau import hazard_matrices, lineages
-from fracomp.integrators.radau.newton import LinearSystem, Structure, correct, factor
+from fracomp.integrators.radau.newton import LinearSystem, correct, factor
+from fracomp.integrators.radau.sparsity import Structure
 from fracomp.integrators.radau.tableau import DIFFERENTIATE, INTEGRATE, STAGES, row_times
 from fracomp.integrators.radau.workspace import NOBODY, ROUNDING, Response, Workspace, magnitude
 from fracomp.support.arrays import Array

@@ -1,6 +1,6 @@
 """The times at which a kernel's jumps make the solution jump or bend. Steps stop at them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -37,7 +37,7 @@ def _later(times: Array, delays: Array, end: float) -> Array:
 
 
 def arrival_times(
-    system: System, entries: Mapping[int, Array], delays: Mapping[int, Array], end: float
+    system: System, entries: Mapping[int, Array], delays: Sequence[Array], end: float
 ) -> Array:
     """When people who entered all at once leave all at once, followed from stay to stay.
 

@@ -83,7 +83,7 @@ def solve_to_tolerance(
             coarse = fine
             if error <= rtol or tolerance < 2 * _TIGHTEST or fine.effort > enough:
                 break
-        method = integrator.method
+        method = integrator.memory.name
         if integrator.is_reseeded and error > max(rtol, _RESEEDED_ERROR):
             raise SolverError(
                 f"An outbreak falls below {UNDERFLOW:g} people, where it cannot be followed, and "
@@ -104,4 +104,4 @@ def solve_with_step(
         trajectory = integrator.run(_FIXED_STEP_TOLERANCE, math.inf, dt=dt).trajectory
         if integrator.jumps:
             integrator.jumps.check(times, trajectory.counts)
-        return without_negatives(instance, trajectory)[0], integrator.method
+        return without_negatives(instance, trajectory)[0], integrator.memory.name

@@ -6,8 +6,9 @@ from fracomp.assembly.program import Program
 from fracomp.derivation.binding import Instance
 from fracomp.derivation.primitives import Event, primitives_of
 from fracomp.integrators.events import deliver
-from fracomp.integrators.instantaneous import Jumps
-from fracomp.integrators.radau.workspace import Memory, Workspace
+from fracomp.integrators.radau.jumps import Jumps
+from fracomp.integrators.radau.memory import Memory
+from fracomp.integrators.radau.workspace import Workspace
 from fracomp.integrators.trajectory import Jump
 from fracomp.support.arrays import Array
 

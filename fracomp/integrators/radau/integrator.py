@@ -3,31 +3,27 @@
 import math
 import time
 from collections import deque
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from fracomp.assembly import inputs
 from fracomp.assembly.program import Stock, program_of
 from fracomp.derivation.binding import Instance
-from fracomp.derivation.primitives import IllPosed, events_until, integral_origin, start_of
+from fracomp.derivation.primitives import IllPosed, events_until, start_of
 from fracomp.integrators.events import start_state
-from fracomp.integrators.instantaneous import jumps_of
-from fracomp.integrators.radau import control
-from fracomp.integrators.radau.cohort import Cohort
+from fracomp.integrators.radau import control, loop
 from fracomp.integrators.radau.discontinuities import merged
 from fracomp.integrators.radau.events import Transfers
-from fracomp.integrators.radau.modes import Modes, NoModes
-from fracomp.integrators.radau.newton import new_linear, structure_of
+from fracomp.integrators.radau.jumps import jumps_of
+from fracomp.integrators.radau.memory import KeptModes, Memory
+from fracomp.integrators.radau.newton import new_linear
+from fracomp.integrators.radau.sparsity import structure_of
 from fracomp.integrators.radau.tableau import STAGES
-from fracomp.integrators.radau.workspace import STEPPING, UNDERFLOW, Memory, new_workspace
+from fracomp.integrators.radau.workspace import STEPPING, UNDERFLOW, new_workspace
 from fracomp.integrators.signals import tabulate_signals
 from fracomp.integrators.times import SNAP
-from fracomp.integrators.trajectory import (
-    Trajectory,
-    finish,
-    new_record,
-)
+from fracomp.integrators.trajectory import Trajectory, finish, new_record
 from fracomp.support.arrays import Array
 from fracomp.support.errors import SolverError
 from fracomp.support.progress import Progress
@@ -77,12 +73,9 @@ class Integrator:
     Attributes:
         cost: The effort of one attempt at a step.
         budget: How many attempts the compiled loop may make before it returns.
-        floor: How far into its tail a table of weights must reach.
         depth: As ``Memory.depth``, or 0 if the tables can go no deeper.
         jumps: Those of the instantaneous parts, if the equations have any.
     """
-
-    memory: Memory
 
     def __init__(self, instance: Instance) -> None:
         self.program = program = program_of(instance)
@@ -91,11 +84,11 @@ class Integrator:
         self.linear = new_linear(structure, program, instance.width)
         self.stepping = self.work.stepping[0]
         self.cost = 5 + program.size * instance.width // 5
-        self.last_modes: tuple[Any, Instance, Modes] | None = None
+        self.kept_modes = KeptModes()
 
     def set_problem(self, instance: Instance, times: Array, method: str, rtol: float) -> None:
         """Take in what all the runs of one solve share."""
-        self.instance, self.times, self.method, self.floor = instance, times, method, 1.0
+        self.instance, self.times, self.is_reseeded = instance, times, False
         self.end = end = float(times[-1]) or 1e-100
         self.start = start_of(instance)
         self.signals = tabulate_signals(instance, self.program, end, rtol)
@@ -103,39 +96,11 @@ class Integrator:
         self.events = events_until(instance, end * (1 + SNAP))
         sudden = [event.time for event in self.events]
         self.stops = np.array(sorted({*self.signals.edges.tolist(), float(times[0]), *sudden}))
-        self.soonest = _soonest(times, [0.0, *self.signals.jumps.tolist(), *sudden])
-        self.is_fresh, self.is_reseeded = True, False
+        sudden += self.signals.jumps.tolist()
+        self.memory = Memory(
+            instance, self.start, self.signals, times, sudden, method, self.kept_modes
+        )
         self.jumps = jumps_of(instance, self.signals)
-
-    def choose_memory(self, tolerance: float) -> None:
-        """The first call of a solve settles what ``"auto"`` means."""
-        if not self.is_fresh and self.memory.serves(tolerance):
-            return
-        try:
-            self.memory = (
-                self.cohort(tolerance) if self.method == "cohort" else self.modes(tolerance)
-            )
-        except NoModes:
-            if self.method != "auto":
-                raise
-            self.memory = self.cohort(tolerance)
-        self.method, self.is_fresh = self.memory.name, False
-
-    def cohort(self, tolerance: float) -> Cohort:
-        return Cohort(self.instance, self.program, self.start, self.signals, tolerance, self.floor)
-
-    def modes(self, tolerance: float) -> Modes:
-        """The last solve's modes if only rates have changed since, and else new ones."""
-        instance, start = self.instance, self.start
-        numbers = [*(array.tobytes() for array in start), *integral_origin(instance).flat]
-        key = [*map(id, instance.weights), *numbers, self.end, self.soonest, tolerance]
-        if self.last_modes is None or self.last_modes[0] != key:
-            modes = Modes(instance, self.program, start, self.end, tolerance, self.soonest)
-            # The instance is kept so that the ids in the key stay those of its weights.
-            self.last_modes = key, instance, modes
-        if self.jumps:
-            self.last_modes[2].withhold(self.jumps.withheld)
-        return self.last_modes[2]
 
     def run(
         self,
@@ -150,8 +115,8 @@ class Integrator:
             try:
                 self.step_to_end(most_effort)
             except _TablesTooShallow:
-                self.floor = max(min(self.depth**2, self.stepping["deepest"]), self.depth**4)
-                self.floor = max(self.floor, _DEEPEST)
+                floor = min(self.depth**2, self.stepping["deepest"])
+                self.memory.floor = max(floor, self.depth**4, _DEEPEST)
                 continue
             except SolverError as error:
                 if self.jumps and not isinstance(error, IllPosed):
@@ -172,14 +137,13 @@ class Integrator:
             return RunResult(trajectory, self.effort(), bool(forced), first_step)
 
     def restart(self, tolerance: float, earlier: RunResult | None, dt: float | None) -> None:
-        # With fixed steps the tolerance is only a safety net, and the tables must still be good.
-        self.choose_memory(_FIXED_STEP_ACCURACY if dt else tolerance)
-        end, memory = self.end, self.memory
+        end, memory, withheld = self.end, self.memory, self.jumps.withheld if self.jumps else None
+        # With fixed steps the tolerance is only a safety net, and the memory must still be good.
+        memory.restart(_FIXED_STEP_ACCURACY if dt else tolerance, withheld, self.response)
         stops = merged(self.stops, memory.stops, end) if memory.stops.size else self.stops
         if stops is not self.work.stops:
             self.work = self.work._replace(stops=stops)
         work, first_step = self.work, dt or end * tolerance**0.5
-        memory.prepare(self.response)
         self.record = new_record(self.instance, self.program, self.times, degree=STAGES)
         settings = {
             "end": end,
@@ -187,7 +151,7 @@ class Integrator:
             "newton": _FIXED_STEP_ACCURACY if dt else _NEWTON_SHARE,
             "wanted": min(first_step, earlier.first_step / 4) if earlier else first_step,
             "shortest": end * memory.finest * min(tolerance, 1e-3),
-            "brief": min(_BRIEF_OF_RUN * end, _BRIEF_OF_WAIT * self.soonest),
+            "brief": min(_BRIEF_OF_RUN * end, _BRIEF_OF_WAIT * memory.soonest),
             "longest": dt or end * tolerance**0.1,
             "absolute_share": _KNOWN_SIZE if earlier else _UNKNOWN_SIZE,
             "to_switch": math.inf,
@@ -266,14 +230,16 @@ class Integrator:
         """Take compiled steps for a slice of time, and return how far they came."""
         instance, program, work = self.instance, self.program, self.work
         began, attempts = time.monotonic(), self.stepping["attempts"]
-        status = self.memory.advance(
+        cohort = self.memory.cohort
+        status = loop.advance(
             program.layout,
             self.structure,
             self.signals,
             work,
             self.response,
             self.linear,
-            self.memory.arrays,
+            self.memory.modes.bank,
+            cohort.arrays if cohort else None,
             self.record,
             until,
             self.budget,
@@ -289,8 +255,8 @@ class Integrator:
         if self.jumps and self.stepping["attempts"] > _CREEPING:
             # Rounding grows near a singularity, and the steps would creep towards it for long.
             self.jumps.check(work.stepping["time"], work.heads[None], _SINGULAR_IF_CREEPING)
-        if status == control.FULL:
-            self.memory.grow()
+        if status == control.FULL and cohort:
+            cohort.grow()
         elif status == control.EMPTIED:
             self.transfers.clear_emptied()
         elif status == control.SUSPECT:
@@ -310,10 +276,3 @@ class Integrator:
                 f"or end the run sooner.{inputs.count_hint(instance)}",
             )
         return now
-
-
-def _soonest(times: Array, events: list[float]) -> float:
-    """The shortest wait from an event to an output, which the memory must be able to resolve."""
-    later = times.searchsorted([event * (1 + SNAP) for event in events], "right").tolist()
-    waits = [times[i] - event for i, event in zip(later, events, strict=True) if i < times.size]
-    return float(min(waits, default=math.inf))

@@ -5,7 +5,7 @@ A lineage is a set of compartments that multiply together, as ``integrators/trou
 """
 
 from fracomp.assembly.program import Layout
-from fracomp.integrators.radau.newton import Structure
+from fracomp.integrators.radau.sparsity import Structure
 from fracomp.integrators.radau.tableau import STAGES, TO_LEGENDRE
 from fracomp.integrators.radau.workspace import NOBODY, ROUNDING, UNDERFLOW, Workspace, magnitude
 from fracomp.support.arrays import Array

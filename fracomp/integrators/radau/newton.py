@@ -1,63 +1,45 @@
-"""Newton's linear system: factored within each group, and iterated across the groups.
+"""The linear system of one Newton iteration: factored within each group, and iterated across them.
 
-In the eigenvectors of the method the nodes come apart, which leaves one sparse complex matrix for
-each eigenvalue. Its pattern is found once for each system, whatever the values.
+In the eigenvectors of the method the nodes come apart. That leaves one sparse complex matrix for
+each eigenvalue ``k`` and group ``g``, in the lane ``k × groups + g``. They all have the pattern
+that ``sparsity`` finds.
 """
 
-import heapq
 import math
 from typing import NamedTuple
 
 import numpy as np
 
 from fracomp.assembly.program import CONVOLVED, Layout, Program
-from fracomp.derivation.binding import Instance
-from fracomp.derivation.system import once_per_system
 from fracomp.expressions.machine import CONTACT, TOTAL, slopes
 from fracomp.expressions.mixing import Mixing, entry_of, row_of
-from fracomp.integrators.radau.tableau import (
-    EIGENVALUES,
-    FROM_LANES,
-    INTO_LANES,
-    LANES,
-    STAGES,
-)
+from fracomp.integrators.radau.sparsity import Structure
+from fracomp.integrators.radau.tableau import EIGENVALUES, FROM_LANES, INTO_LANES, LANES, STAGES
 from fracomp.integrators.radau.workspace import Response, Workspace
-from fracomp.integrators.troughs import find_lineages
 from fracomp.support.arrays import Array
 from fracomp.support.jit import inlined, internal, summing
 
-KRYLOV = 24
-
-
-class Structure(NamedTuple):
-    """Newton's matrix has a row for each register, with 1 on the diagonal and two other entries.
-
-    Its sparse LU factors are a fixed list of operations on numbered entries, where the diagonal
-    of register ``r`` is entry ``r``.
-    """
-
-    entries: Array
-    """By register, the entries for its two operands, or -1."""
-    factor: Array
-    """``(x, y, z)``: ``x -= y z``; or ``x *= y`` if z is -1; or ``x = 1/x`` if y is -1 too."""
-    substitute: Array
-    """``(row, entry, other)``: ``row -= entry × other``, or ``row *= entry`` if other is -1."""
-    mixing: Array
-    """The instructions that mix groups. The factors hold only their diagonal."""
-    lineage: Array
-    recurs: Array
-    """As in ``troughs.Lineages``."""
-    size: int
+_MOST_DIRECTIONS = 24
+"""The iteration across groups stops after so many. Newton's next iteration takes up the rest."""
+_SETTLED = 1e-7
+"""It also stops once the square of its residual has fallen to this share."""
+_TINY = 1e-280
+"""Nothing smaller is divided by, as the quotient might overflow."""
 
 
 class LinearSystem(NamedTuple):
+    """The last four arrays serve the iteration across groups, and hold only the mixed registers."""
+
     matrix: Array
+    """By entry and lane, the LU factors."""
     vector: Array
+    """By register and lane, the right-hand side and then the correction."""
     directions: Array
     images: Array
+    """The directions so far, and what the system makes of each."""
     remainder: Array
     solution: Array
+    """What the other groups add to each mixed register."""
 
 
 def new_linear(structure: Structure, program: Program, groups: int) -> LinearSystem:
@@ -65,84 +47,11 @@ def new_linear(structure: Structure, program: Program, groups: int) -> LinearSys
     return LinearSystem(
         matrix=np.zeros((structure.size, LANES * groups), complex),
         vector=np.zeros((program.size, LANES * groups), complex),
-        directions=np.zeros((KRYLOV, LANES, mixed), complex),
-        images=np.zeros((KRYLOV, LANES, mixed), complex),
+        directions=np.zeros((_MOST_DIRECTIONS, LANES, mixed), complex),
+        images=np.zeros((_MOST_DIRECTIONS, LANES, mixed), complex),
         remainder=np.zeros((LANES, mixed), complex),
         solution=np.zeros((LANES, mixed), complex),
     )
-
-
-@once_per_system
-def structure_of(instance: Instance, program: Program) -> Structure:
-    operands = _operands(program.layout)
-    number = {(r, r): r for r in range(program.size)}
-    entries = np.full((program.size, 2), -1, dtype=np.int64)
-    for row, columns in operands.items():
-        for side, column in enumerate(columns):
-            if column in operands:
-                entries[row, side] = number.setdefault((row, column), len(number))
-    factor, substitute = _eliminate(list(operands), number)
-    code = program.layout.code
-    mixing = code[(code[:, 0] >= CONTACT) & np.isin(code[:, 1], list(operands))]
-    return Structure(entries, factor, substitute, mixing, *find_lineages(instance), len(number))
-
-
-def _operands(layout: Layout) -> dict[int, tuple[int, int]]:
-    """The two registers that each one follows from, for those that the stays feed back on."""
-    known = {out: (a, b if op < CONTACT else -1) for op, out, a, b in layout.code.tolist()}
-    pending = []
-    for c in range(layout.first_stay[-1]):
-        for register in range(layout.first[c], layout.first[c + 1]):
-            is_term = register > layout.first[c]
-            feeds = (layout.inflow[c], layout.hazard[c]) if is_term else (layout.net[c], -1)
-            known[register] = int(feeds[0]), int(feeds[1])
-            pending.append(register)
-    live = {}
-    while pending:
-        register = pending.pop()
-        if register in known and register not in live:
-            live[register] = known[register]
-            pending.extend(known[register])
-    return live
-
-
-def _eliminate(live: list[int], number: dict[tuple[int, int], int]) -> tuple[Array, Array]:
-    """Gaussian elimination on the pattern, taking first the pivot that makes the least fill."""
-    right: dict[int, set[int]] = {r: set() for r in live}
-    below: dict[int, set[int]] = {r: set() for r in live}
-    for row, column in number:
-        if row != column:
-            right[row].add(column)
-            below[column].add(row)
-
-    def fill(register: int) -> int:
-        return len(right[register]) * len(below[register])
-
-    queue = sorted((fill(register), register) for register in live)
-    factor, forward, backward = [], [], []
-    while queue:
-        cost, pivot = heapq.heappop(queue)
-        if pivot not in right or cost != fill(pivot):
-            continue
-        columns, rows = sorted(right.pop(pivot)), sorted(below.pop(pivot))
-        factor.append((pivot, -1, -1))
-        backward.append((pivot, pivot, -1))
-        for column in columns:
-            below[column].remove(pivot)
-            backward.append((pivot, number[pivot, column], column))
-        for row in rows:
-            right[row].remove(pivot)
-            factor.append((number[row, pivot], pivot, -1))
-            forward.append((row, number[row, pivot], pivot))
-            for column in columns:
-                entry = number.setdefault((row, column), len(number))
-                factor.append((entry, number[row, pivot], number[pivot, column]))
-                if row != column:
-                    right[row].add(column)
-                    below[column].add(row)
-        for register in (*rows, *columns):
-            heapq.heappush(queue, (fill(register), register))
-    return np.array(factor, dtype=np.int64), np.array(forward + backward[::-1], dtype=np.int64)
 
 
 @inlined
@@ -155,48 +64,13 @@ def _reciprocal(z: complex) -> complex:
 def factor(
     layout: Layout, structure: Structure, work: Workspace, response: Response, matrix: Array
 ) -> None:
-    """Linearise at the middle node, and factor."""
-    registers, entries, h = work.registers, structure.entries, work.stepping[0].step
+    """Linearise the step's equations at the middle node, and replace ``matrix`` by its factors."""
     groups = work.heads.shape[1]
-    middle = STAGES // 2 * groups
-    cells, diagonal = matrix.flat, entries.shape[0] * matrix.shape[1]
+    cells, diagonal = matrix.flat, structure.entries.shape[0] * matrix.shape[1]
     for index in range(matrix.size):
         cells[index] = 1.0 if index < diagonal else 0.0
-    for line in range(layout.code.shape[0]):
-        op, out, a, b = (
-            layout.code[line, 0],
-            layout.code[line, 1],
-            layout.code[line, 2],
-            layout.code[line, 3],
-        )
-        for g in range(groups):
-            if op >= CONTACT:
-                pair = (entry_of(work.contacts, b, g, g) if op == CONTACT else 1.0), 0.0
-            else:
-                at = middle + g
-                pair = slopes(op, registers[a, at], registers[b, at], registers[out, at])
-            for side in range(2):
-                if entries[out, side] >= 0 and math.isfinite(pair[side]):
-                    for k in range(LANES):
-                        matrix[entries[out, side], k * groups + g] -= pair[side]
-    for c in range(layout.first_stay[-1]):
-        head = layout.first[c]
-        for row in range(head, layout.first[c + 1]):
-            for g in range(groups):
-                for k in range(LANES):
-                    span = h * _reciprocal(EIGENVALUES[k])
-                    by_inflow = response.transfer[row, g, k]
-                    if row == head and layout.kind[c] != CONVOLVED:
-                        by_inflow = span
-                    elif row == head + 1:
-                        frequency = EIGENVALUES[k] * (1 / h) + response.shift[c, g]
-                        by_inflow = 1 - frequency * response.transfer[head, g, k]
-                    if entries[row, 0] >= 0:
-                        matrix[entries[row, 0], k * groups + g] -= by_inflow
-                    if entries[row, 1] >= 0:
-                        newcomers = by_inflow * registers[layout.inflow[c], middle + g]
-                        exposed = (registers[row, middle + g] - newcomers) * span
-                        matrix[entries[row, 1], k * groups + g] += exposed
+    _linearise_rates(layout.code, structure.entries, work, matrix)
+    _linearise_stays(layout, structure.entries, work, response, matrix)
     for line in range(structure.factor.shape[0]):
         x, y, z = structure.factor[line, 0], structure.factor[line, 1], structure.factor[line, 2]
         for g in range(groups):
@@ -208,6 +82,51 @@ def factor(
                     matrix[x, lane] *= matrix[y, lane]
                 else:
                     matrix[x, lane] = _reciprocal(matrix[x, lane])
+
+
+@inlined
+def _linearise_rates(code: Array, entries: Array, work: Workspace, matrix: Array) -> None:
+    """The row of an instruction holds minus its derivatives by its two operands."""
+    registers, groups = work.registers, work.heads.shape[1]
+    for line in range(code.shape[0]):
+        op, out, a, b = code[line, 0], code[line, 1], code[line, 2], code[line, 3]
+        for g in range(groups):
+            if op >= CONTACT:  # Only a group's effect on itself is factored.
+                pair = (entry_of(work.contacts, b, g, g) if op == CONTACT else 1.0), 0.0
+            else:
+                at = STAGES // 2 * groups + g
+                pair = slopes(op, registers[a, at], registers[b, at], registers[out, at])
+            for side in range(2):
+                if entries[out, side] >= 0 and math.isfinite(pair[side]):
+                    for k in range(LANES):
+                        matrix[entries[out, side], k * groups + g] -= pair[side]
+
+
+@inlined
+def _linearise_stays(
+    layout: Layout, entries: Array, work: Workspace, response: Response, matrix: Array
+) -> None:
+    """The rows of a stay hold minus their derivatives by what flows in, and by the hazard."""
+    registers, h, groups = work.registers, work.stepping[0].step, work.heads.shape[1]
+    for c in range(layout.first_stay[-1]):
+        head = layout.first[c]
+        for row in range(head, layout.first[c + 1]):
+            for g in range(groups):
+                middle = STAGES // 2 * groups + g
+                for k in range(LANES):
+                    integral = h * _reciprocal(EIGENVALUES[k])  # To integrate is to multiply by it.
+                    by_inflow = response.transfer[row, g, k]
+                    if row == head and layout.kind[c] != CONVOLVED:
+                        by_inflow = integral
+                    elif row == head + 1:  # The outflow is the inflow that the head count lacks.
+                        frequency = EIGENVALUES[k] * (1 / h) + response.shift[c, g]
+                        by_inflow = 1 - frequency * response.transfer[head, g, k]
+                    if entries[row, 0] >= 0:
+                        matrix[entries[row, 0], k * groups + g] -= by_inflow
+                    if entries[row, 1] >= 0:
+                        newcomers = by_inflow * registers[layout.inflow[c], middle]
+                        exposed = (registers[row, middle] - newcomers) * integral
+                        matrix[entries[row, 1], k * groups + g] += exposed
 
 
 @internal
@@ -259,25 +178,28 @@ def _solve(structure: Structure, linear: LinearSystem, residual: Array, from_oth
 
 @internal
 def _from_others(mixing: Array, contacts: Mixing, vector: Array, out: Array) -> None:
+    """For each instruction that mixes groups, what each group gets from the rest of ``vector``."""
     groups = contacts.rows.shape[1]
     for m in range(mixing.shape[0]):
         for k in range(LANES):
-            given, total = vector[mixing[m, 2], k * groups : (k + 1) * groups], 0j
-            for i in range(groups if mixing[m, 0] == TOTAL else 0):
-                total += given[i]
-            for i in range(groups):
-                if mixing[m, 0] == TOTAL:
-                    out[k, m * groups + i] = total - given[i]
-                else:
-                    row, first, stride = row_of(contacts, mixing[m, 3], i)
-                    own = row[i - first if stride == 1 else (i - first) // stride] * given[i]
-                    out[k, m * groups + i] = _weighted(row, given[first:], stride) - own
+            given = vector[mixing[m, 2], k * groups : (k + 1) * groups]
+            if mixing[m, 0] == TOTAL:
+                total = 0j
+                for g in range(groups):
+                    total += given[g]
+                for g in range(groups):
+                    out[k, m * groups + g] = total - given[g]
+                continue
+            for g in range(groups):
+                row, first, stride = row_of(contacts, mixing[m, 3], g)
+                own = row[g - first if stride == 1 else (g - first) // stride] * given[g]
+                out[k, m * groups + g] = _weighted(row, given[first:], stride) - own
 
 
 @summing
 def _weighted(weights: Array, values: Array, stride: int) -> complex:
     real, imag = 0.0, 0.0
-    if stride == 1:
+    if stride == 1:  # Only this loop can use vector instructions.
         for index in range(weights.size):
             real += weights[index] * values[index].real
             imag += weights[index] * values[index].imag
@@ -312,20 +234,20 @@ def _couple_groups(structure: Structure, work: Workspace, linear: LinearSystem) 
     remainder, directions, images = linear.remainder, linear.directions, linear.images
     _from_others(structure.mixing, work.contacts, linear.vector, remainder)
     # Deep in a trough the squares would underflow, so the largest entry is taken as the unit.
-    initial, unit = 0.0, 1e-280
+    initial, unit = 0.0, _TINY
     for value in remainder.flat:
         unit = max(unit, abs(value.real), abs(value.imag))
     for k in range(LANES):
         for index in range(remainder.shape[1]):
             remainder[k, index] *= 1 / unit
-    for n in range(KRYLOV):
+    for n in range(_MOST_DIRECTIONS):
         left = 0.0
         directions[n] = 0
         for k in range(LANES):
             left += _inner(remainder[k], remainder[k]).real
             _add(directions[n, k], -1 + 0j, remainder[k])
         initial = max(initial, left)
-        if not left > 1e-7 * initial:
+        if not left > _SETTLED * initial:
             return
         _solve(structure, linear, work.residual[:0], directions[n])
         _from_others(structure.mixing, work.contacts, linear.vector, images[n])
@@ -333,9 +255,10 @@ def _couple_groups(structure: Structure, work: Workspace, linear: LinearSystem) 
             # The direction is kept negated, as is the operator: mixed change minus the change.
             image, direction = images[n, k], directions[n, k]
             _add(image, -1 + 0j, direction)
+            # Make the image orthogonal to the earlier ones, and then take it off the remainder.
             for earlier in range(n + 1):
                 length = _inner(images[earlier, k], images[earlier, k]).real
-                if not length > 1e-280:
+                if not length > _TINY:
                     continue
                 if earlier < n:
                     share = _inner(images[earlier, k], image) * (-1 / length)

@@ -4,7 +4,7 @@ from fracomp.assembly.program import Layout
 from fracomp.integrators.peaks import note_step
 from fracomp.integrators.polynomials import horner
 from fracomp.integrators.radau import lineages
-from fracomp.integrators.radau.newton import Structure
+from fracomp.integrators.radau.sparsity import Structure
 from fracomp.integrators.radau.tableau import STAGES, to_powers
 from fracomp.integrators.radau.workspace import Workspace
 from fracomp.integrators.times import SNAP

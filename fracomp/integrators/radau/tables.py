@@ -7,13 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fracomp.derivation.primitives import Forcing
-from fracomp.integrators.radau.tableau import (
-    AT_GAUSS,
-    GAUSS,
-    GAUSS_NODES,
-    GAUSS_WEIGHTS,
-    STAGES,
-)
+from fracomp.integrators.polynomials import last_at_most
+from fracomp.integrators.radau.tableau import AT_GAUSS, GAUSS, GAUSS_NODES, GAUSS_WEIGHTS, STAGES
 from fracomp.kernels import Weight
 from fracomp.support.arrays import Array
 from fracomp.support.jit import inlined, internal
@@ -129,23 +124,28 @@ def _survey(values: Callable[[Array], Array], end: float) -> tuple[Array, Array]
     return typical, ages[:-1:2][changes.any(axis=1)]
 
 
+def joined(tables: Sequence[WeightTable]) -> tuple[WeightTable, Array]:
+    """The tables end to end, with rows of 0 where one has fewer, and where each one starts."""
+    rows = max((table.powers.shape[1] for table in tables), default=2)
+
+    def padded(array: Array) -> Array:
+        wide = np.zeros((len(array), rows, array.shape[2]))
+        wide[:, : array.shape[1]] = array
+        return wide
+
+    none, empty = np.empty(0), np.empty((0, rows, TERMS + 1))
+    parts = [WeightTable(none, none, none, empty, empty[..., :3], none, none > 0, none > 0)]
+    parts += [t._replace(powers=padded(t.powers), offsets=padded(t.offsets)) for t in tables]
+    first_panel = np.cumsum([part.low.size for part in parts])
+    return WeightTable(*map(np.concatenate, zip(*parts, strict=True))), first_panel
+
+
 def drops(table: WeightTable) -> tuple[Array, Array]:
     """The ages at which the head count's weight jumps down, and by how much."""
     panels = np.flatnonzero(table.jump)
     sizes = table.powers[panels - 1, 1].sum(axis=-1) - table.powers[panels, 1] @ _AT_START
     real = sizes > 1e-11
     return table.low[panels[real]], sizes[real]
-
-
-@internal
-def locate(low: Array, start: int, stop: int, age: float) -> int:
-    while stop - start > 1:
-        middle = (start + stop) // 2
-        if low[middle] <= age:
-            start = middle
-        else:
-            stop = middle
-    return start
 
 
 @inlined
@@ -157,6 +157,15 @@ def value_at(table: WeightTable, panel: int, row: int, age: float, anchor: float
         even = even * square + table.powers[panel, row, power]
         odd = odd * square + table.powers[panel, row, power + 1]
     return even + x * odd + table.offsets[panel, row, int(anchor >= table.offsets[panel, row, 2])]
+
+
+@inlined
+def add_moments(moments: Array, count: int, x: float, mass: float) -> None:
+    """Add a mass at ``x`` to the first ``count`` Legendre moments, by Bonnet's recursion."""
+    this, last = mass, 0.0
+    for k in range(count):
+        moments[k] += this
+        this, last = (2 * k + 1) / (k + 1) * x * this - k / (k + 1) * last, this
 
 
 @internal
@@ -181,11 +190,8 @@ def find_moments(
             share = GAUSS_WEIGHTS[n] * (high - low) / width
             x = 2 * (old - age) / width - 1
             for row in range(moments.shape[0]):
-                this = value_at(table, panel, row, age, anchor) * share
-                last = 0.0
-                for k in range(STAGES):
-                    moments[row, k] += this
-                    this, last = (2 * k + 1) / (k + 1) * x * this - k / (k + 1) * last, this
+                mass = value_at(table, panel, row, age, anchor) * share
+                add_moments(moments[row], STAGES, x, mass)
         panel += 1
     return panel - first
 
@@ -202,7 +208,7 @@ def weigh(
     moments: Array,
 ) -> int:
     """The weight of each mass in a cell whose youngest people have age ``young``."""
-    panel = locate(table.low, start, stop, young)
+    panel = last_at_most(table.low, start, stop, young)
     if panel + 1 == stop or young + width <= table.low[panel + 1] or width <= table.smooth[panel]:
         for n in range(GAUSS - 1, -1, -1):
             age = young + width * (1 - GAUSS_NODES[n]) / 2

@@ -1,6 +1,6 @@
-"""The arrays that a collocation step works in, and what it asks of a memory."""
+"""The arrays that a collocation step works in."""
 
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
@@ -130,51 +130,6 @@ def magnitude(work: Workspace, c: int, g: int) -> float:
     for i in range(STAGES):
         largest = max(largest, abs(work.stages[c, g, i]))
     return largest
-
-
-class Memory(Protocol):
-    """How the stays remember their past during a run. ``Modes`` and ``Cohort`` are the two ways.
-
-    Attributes:
-        name: The ``method`` that it stands for.
-        arrays: Its state, as the named tuple that ``advance`` takes.
-        stops: Times at which the solution bends, where a step must end.
-        arrivals: Those of them at which ``leaving`` may find anyone.
-        finest: The shortest step that it can serve, as a share of the run times its tolerance.
-        depth: Below this share of its peak, a lineage may consist of people it has forgotten.
-    """
-
-    name: str
-    arrays: Any
-    stops: Array
-    arrivals: Array
-    finest: float
-    depth: float
-
-    def advance(self, *arguments: Any) -> int:
-        """Take compiled steps, and return a status of ``control``.
-
-        Before each attempt it fills the ``Response``. After each accepted step it takes in
-        ``Response.source`` and applies ``Response.discount``.
-        """
-
-    def serves(self, tolerance: float) -> bool:
-        """Whether it can be used again, for a run at this tolerance."""
-
-    def prepare(self, response: Response) -> None:
-        """Return to time 0."""
-
-    def enter(self, stay: int, people: Array, time: float) -> None:
-        """Take in people, by group, who all start a stay at this instant."""
-
-    def spare(self, stay: int, shares: Array) -> None:
-        """Keep this share, by group, of a stay's people of every age."""
-
-    def leaving(self, time: float) -> list[tuple[int, Array]]:
-        """By stay, the people whose age reaches a jump of their survival at this instant."""
-
-    def grow(self) -> None:
-        """Make room, after ``advance`` has returned ``FULL``."""
 
 
 def new_workspace(program: Program, groups: int, lineages: int) -> tuple[Workspace, Response]:

@@ -1,0 +1,56 @@
+"""The compiled loop, which takes one collocation step after another."""
+
+from fracomp.assembly.program import Layout
+from fracomp.integrators.radau import attempt, cohort_sums, control, mode_sums, recording
+from fracomp.integrators.radau.cohort_sums import Cohorts
+from fracomp.integrators.radau.collocation import solve_stages
+from fracomp.integrators.radau.mode_sums import Bank
+from fracomp.integrators.radau.newton import LinearSystem
+from fracomp.integrators.radau.sparsity import Structure
+from fracomp.integrators.radau.workspace import Response, Workspace
+from fracomp.integrators.signals import Signals
+from fracomp.integrators.trajectory import Record
+from fracomp.support.jit import compiled_in_place
+from fracomp.support.reference import by_reference
+
+
+@compiled_in_place
+def advance(
+    layout: Layout,
+    structure: Structure,
+    signals: Signals,
+    work: Workspace,
+    response: Response,
+    linear: LinearSystem,
+    bank: Bank,
+    cohorts: Cohorts | None,
+    record: Record,
+    until: float,
+    budget: int,
+) -> int:
+    """Make at most ``budget`` attempts at a step, and return a status of ``control``.
+
+    The ``bank`` and the ``cohorts`` each serve their own channels. Where ``cohorts`` is None, numba
+    drops the branches that use them, so a model that needs only modes never compiles the rest.
+    """
+    layout, structure = by_reference(layout), by_reference(structure)
+    work, response, linear = by_reference(work), by_reference(response), by_reference(linear)
+    signals, bank, record = by_reference(signals), by_reference(bank), by_reference(record)
+    for _ in range(budget):
+        if work.stepping[0].time >= until or work.stepping[0].underflowed:
+            break
+        attempt.begin(layout, structure, signals, work, response)
+        mode_sums.respond(layout, work, response, bank)
+        if cohorts is not None:  # noqa: SIM102 - numba drops a branch only on this plain test.
+            if not cohort_sums.respond(layout, work, response, by_reference(cohorts)):
+                return control.FULL
+        solved = solve_stages(layout, structure, work, response, linear)
+        status = control.judge(layout, structure.lineage, work, solved)
+        if status == control.ACCEPTED:
+            recording.accept(layout, structure, work, record)
+            mode_sums.commit(layout, work, response, bank)
+            if cohorts is not None:
+                cohort_sums.commit(layout, work, response, by_reference(cohorts))
+        elif status != control.REJECTED:
+            return status
+    return control.PAUSED
