@@ -103,7 +103,9 @@ class Cohort:
     def _find_stops(self, instance: Instance, start: Start, signals: Signals) -> None:
         system, end, table = instance.system, signals.edges[-1], self.arrays.table
         entries: dict[Any, list[float]] = defaultdict(list)
-        for stay in np.flatnonzero(((start.heads > 0) & (start.entering == 0)).any(axis=1)):
+        for stay in np.flatnonzero(
+            ((start.heads > 0) & (start.entering == 0)).any(axis=1)
+        ).tolist():
             entries[system.stays[stay].compartment] = [0.0]
         for event in events_until(instance, math.inf):
             entries[event.target].append(event.time)
