@@ -13,8 +13,8 @@ from fracomp.declaration.names import Name, base_name
 from fracomp.inference.saving import Saved, read_fit
 from fracomp.integrators import Solution, solve
 from fracomp.model import Model, anchored, calendar_of
+from fracomp.studies.results import cells_of, figures_of
 from fracomp.support.errors import located, warn
-from fracomp.support.text import amount
 
 
 def run(
@@ -54,16 +54,12 @@ def run(
 
 def _summary(solution: Solution) -> str:
     calendar = calendar_of(solution.model)
-
-    def row(name: str) -> list[str]:
-        time, height = solution.peak(name)
-        return [name, amount(height), calendar.shown(time), amount(solution[name][-1])]
-
     names = solution.model.compartments
+    rows = ([name, *cells_of(solution.model, figures_of(solution, name))] for name in names)
     header = ["", "peak", "on" if calendar.dated else "at t", calendar.at(solution.t[-1])]
     step = "" if solution.dt is None else f" with dt = {solution.dt:g}"
     return (
-        f"{short_table(header, map(row, names), len(names))}\nMethod: {solution.method}{step}. "
+        f"{short_table(header, rows, len(names))}\nMethod: {solution.method}{step}. "
         f"Estimated error: {solution.error:.2g} of a compartment's largest value."
     )
 

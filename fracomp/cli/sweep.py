@@ -9,12 +9,13 @@ from fracomp.cli import options
 from fracomp.cli.loading import load_varied, started
 from fracomp.cli.outputs import deliver, plot_writer, short_table
 from fracomp.cli.settings import read_varied
-from fracomp.model import calendar_of
+from fracomp.integrators.solves import QUANTITIES
+from fracomp.model import Model, calendar_of
 from fracomp.studies import sweep as sweeping
-from fracomp.studies.points import Points, shown
-from fracomp.support.calendar import Calendar
+from fracomp.studies.points import Points
+from fracomp.studies.results import cells_of, chosen_compartment
 from fracomp.support.errors import SolverError
-from fracomp.support.text import amount
+from fracomp.support.text import shown
 
 
 def sweep(
@@ -40,7 +41,7 @@ def sweep(
     ] = None,
     quantity: Annotated[
         str | None,
-        Option(metavar="|".join(sweeping.QUANTITIES), help="What to plot in place of the curves."),
+        Option(metavar="|".join(QUANTITIES), help="What to plot in place of the curves."),
     ] = None,
     out: options.TablePath = None,
     plot: options.PlotPath = None,
@@ -49,32 +50,32 @@ def sweep(
     """Solve a model at every combination of some parameter values."""
     grid = read_varied(vary)
     base = started(load_varied(model, settings, grid)[0], start)
-    name = sweeping.chosen_compartment(base, compartment)
+    name = chosen_compartment(base, compartment)
     if plot is not None:
         sweeping.check_plot(base, Points(grid), name, quantity, None)
     with options.connected(scheduler) as executor:
         result = sweeping.sweep(base, until, grid, method, rtol, dt, executor=executor)
-    columns = result._columns()
+    columns = sweeping.columns_of(result)
     if all(columns["failure"]):
         raise SolverError("Every point failed, so nothing was written.")
     deliver(
-        lambda: _summary(columns, list(grid), name, calendar_of(base), until),
+        lambda: _summary(columns, list(grid), name, base, until),
         (out, result.to_csv),
         (plot, plot_writer(partial(result.plot, name, quantity=quantity))),
     )
 
 
 def _summary(
-    columns: dict[str, list[Any]], swept: list[str], name: str, calendar: Calendar, until: Any
+    columns: dict[str, list[Any]], swept: list[str], name: str, model: Model, until: Any
 ) -> str:
     values, failures = list(columns.values())[: len(swept)], columns["failure"]
-    peak, time, final = (columns[f"{name} {quantity}"] for quantity in sweeping.QUANTITIES)
 
     def row(point: int) -> list[str]:
-        cells = [amount(peak[point]), calendar.shown(time[point]), amount(final[point])]
-        cells = ["failed", "", ""] if failures[point] else cells
+        figures = (columns[f"{name} {quantity}"][point] for quantity in QUANTITIES)
+        cells = ["failed", "", ""] if failures[point] else cells_of(model, figures)
         return [*(shown(column[point]) for column in values), *cells]
 
+    calendar = calendar_of(model)
     end = calendar.at(calendar.times(until))
     header = [*swept, f"peak of {name}", "on" if calendar.dated else "at t", end]
     return short_table(header, map(row, range(len(failures))), len(failures), left=len(swept))

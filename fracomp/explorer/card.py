@@ -11,6 +11,7 @@ from fracomp.explorer.outcome import Survival
 from fracomp.explorer.state import State
 from fracomp.model import instance_of
 from fracomp.plotting.style import colour
+from fracomp.studies import fragments
 from fracomp.studies.audit import Audit
 from fracomp.support.text import visible
 
@@ -31,13 +32,13 @@ class Card:
         details = {
             "Diagram": [parts.text(markup.diagram(model, self._colours))],
             "Stays": [self._stay_plot, self._stay_keys],
-            "Equations": [parts.text(markup.equations(model))],
+            "Equations": [parts.text(fragments.equations(model))],
             "Audit": [self._evidence],
         }
         sections = (
-            parts.column(parts.text(markup.tagged("h3", k)), *v) for k, v in details.items()
+            parts.column(parts.text(fragments.tagged("h3", k)), *v) for k, v in details.items()
         )
-        title = parts.text(markup.tagged("h2", name), min_width=60)
+        title = parts.text(fragments.tagged("h2", name), min_width=60)
         self.view = parts.column(
             parts.row(
                 title, *(parts.button(*pair) for pair in buttons.items()), styles={"gap": "4px"}
@@ -76,7 +77,7 @@ class Card:
         if isinstance(audit, str):
             verdicts, evidence = markup.faint("No audit: see below."), markup.alarm(audit)
         else:
-            verdicts, evidence = markup.verdicts(audit), markup.evidence(audit)
+            verdicts, evidence = markup.verdicts(audit), fragments.evidence(audit)
         self._verdicts.param.update(object=verdicts, styles=_FRESH)
         self._evidence.param.update(object=evidence, styles=_FRESH)
 

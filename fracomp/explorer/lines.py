@@ -10,10 +10,9 @@ from fracomp.declaration.groups import spelled
 from fracomp.declaration.names import entry_name
 from fracomp.explorer.outcome import Outcome
 from fracomp.explorer.state import State
-from fracomp.integrators.curves import trace
-from fracomp.integrators.solution import trajectory_of
 from fracomp.model import instance_of
 from fracomp.plotting.style import colour
+from fracomp.studies.results import line_of
 from fracomp.support.arrays import Array
 from fracomp.support.text import visible
 
@@ -89,20 +88,15 @@ def curves(state: State, outcome: Outcome, view: View) -> list[Line]:
 
 def _curves(state: State, outcome: Outcome, view: View) -> Iterator[Line]:
     instance, solution = instance_of(outcome.model), outcome.solution
-    trajectory, names, groups = (
-        trajectory_of(solution),
-        curve_names(state),
-        groups_in(outcome, view),
-    )
+    names, groups = curve_names(state), groups_in(outcome, view)
     for series in outcome.series:
         if series.compartment is None and (name := _curve_name(state, series.name)) in view.shown:
             x = instance.calendar.axis(series.curve_times)
             yield Line(visible(name), colour(names.index(name)), x, series.curve)
     for name in (name for name in view.shown if name in solution):
         for index, group in enumerate(groups):
-            line = trace(instance, solution.t, trajectory.counts, name, group, trajectory.jumps)
             ink = shade(colour(names.index(name)), index, len(groups))
-            yield Line(visible(label_of(name, group)), ink, *line)
+            yield Line(visible(label_of(name, group)), ink, *line_of(solution, name, group))
 
 
 def points(state: State, outcome: Outcome, view: View) -> list[Line]:

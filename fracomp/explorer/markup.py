@@ -1,31 +1,19 @@
 """The page's text, as HTML. Whatever a user wrote passes through ``escaped``."""
 
-import html
 from collections.abc import Iterable, Mapping, Sequence
-from functools import partial
 
 from fracomp.explorer import lines
 from fracomp.explorer.outcome import Outcome
 from fracomp.explorer.state import Estimate, State
-from fracomp.model import Model, calendar_of, instance_of
-from fracomp.plotting.embedding import svg_address
+from fracomp.model import Model, calendar_of
 from fracomp.plotting.style import colour
-from fracomp.printing.diagram import draw
-from fracomp.printing.mathml import typeset
+from fracomp.studies import fragments
 from fracomp.studies.audit import Audit
 from fracomp.studies.audit import outcome as verdict
+from fracomp.studies.fragments import escaped, tagged
+from fracomp.studies.results import cells_of, figures_of
 from fracomp.support.errors import FracompError
-from fracomp.support.text import amount, visible
-
-_MOST_BOXES = 60
-
-
-def escaped(value: object) -> str:
-    return html.escape(visible(str(value)))
-
-
-def tagged(tag: str, text: object) -> str:
-    return f"<{tag}>{escaped(text)}</{tag}>"
+from fracomp.support.text import amount
 
 
 def faint(text: str) -> str:
@@ -55,8 +43,7 @@ def figures(state: State, outcome: Outcome, view: lines.View) -> str:
     groups = lines.groups_in(outcome, view)
     group, rows = groups[0] if len(groups) == 1 else None, []
     for name in solution:
-        time, height = solution.peak(name, group)
-        cells = amount(height), calendar.shown(time), amount(solution[name, group][-1])
+        cells = cells_of(outcome.model, figures_of(solution, name, group))
         label = key(lines.label_of(name, group), colour(state.compartments.index(name)))
         rows.append(
             f'<tr><th scope="row">{label}</th>{"".join(tagged("td", c) for c in cells)}</tr>'
@@ -105,28 +92,9 @@ def verdicts(audit: Audit) -> str:
     )
 
 
-def evidence(audit: Audit) -> str:
-    rows = (
-        f'<tr><th scope="row">{check}</th><td class="{verdict(passed)}">{verdict(passed)}</td>'
-        f"<td>{'<br>'.join(map(escaped, reasons))}</td></tr>"
-        for check, (passed, reasons) in audit._verdicts.items()
-    )
-    return f'<table class="evidence">{"".join(rows)}</table>'
-
-
 def diagram(model: Model, everyone: Sequence[str]) -> str:
-    """``everyone`` is the compartments of all the models, in order of colour."""
-    if (count := len(model.compartments)) > _MOST_BOXES:
-        return faint(f"With {count} compartments, a diagram would be too large to read.")
-    graph = model.graph
-    for name in model.compartments:
-        graph.nodes[name].setdefault("color", colour(everyone.index(name)))
+    """The flow diagram, or why its drawing attributes are not valid."""
     try:
-        address = svg_address(partial(draw, instance_of(model), graph))
+        return fragments.diagram(model, everyone, "The flows between the compartments")
     except FracompError as error:
         return alarm(str(error))
-    return f'<img alt="The flows between the compartments" src="{address}">'
-
-
-def equations(model: Model) -> str:
-    return f'<div class="wide">{typeset(instance_of(model))}</div>'

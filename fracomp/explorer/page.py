@@ -16,6 +16,7 @@ from fracomp.explorer.state import END, State
 from fracomp.model import calendar_of
 from fracomp.operators import OPERATORS
 from fracomp.plotting.style import colour
+from fracomp.studies.fragments import tagged
 from fracomp.support.text import visible
 
 
@@ -74,7 +75,7 @@ class Page:
         self._ad_hoc_note = parts.text(visible=False)
         self._fit = parts.button("Fit ticked", self._start_fit, color="primary")
         self._cancel = parts.button("Cancel", self._cancel_fit, disabled=True)
-        heading = parts.row(parts.text(markup.tagged("h3", "Parameters")), margin=(0, 0, 6, 0))
+        heading = parts.row(parts.text(tagged("h3", "Parameters")), margin=(0, 0, 6, 0))
         if self.session.first.data is not None:
             heading.extend([self._fit, self._cancel])
         return pn.Column(
@@ -82,7 +83,7 @@ class Page:
             parts.column(
                 self._controls.view, styles=style.SCROLLING | {"flex": "1", "padding": "3px"}
             ),
-            parts.text(markup.tagged("h3", "Ad hoc version"), margin=(8, 0, 4, 0)),
+            parts.text(tagged("h3", "Ad hoc version"), margin=(8, 0, 4, 0)),
             parts.row(self._ad_hoc, self._add),
             self._ad_hoc_note,
             width=300,

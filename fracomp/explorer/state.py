@@ -1,7 +1,7 @@
 """What is being explored. Each change gives a new state, so a failed one leaves the last intact."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
+from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -16,7 +16,14 @@ from fracomp.inference.space import read_bounds
 from fracomp.model import Model, calendar_of
 from fracomp.model.caputo import ad_hoc, default_operator
 from fracomp.support.calendar import Calendar, is_date
-from fracomp.support.errors import FracompError, ModelError, Trial, held_warnings, suggestion
+from fracomp.support.errors import (
+    FracompError,
+    ModelError,
+    Trial,
+    held_warnings,
+    located,
+    suggestion,
+)
 
 END = "t"
 """The end of the run is changed as a parameter is, and no parameter can have this name."""
@@ -255,12 +262,6 @@ def _check_count(models: int) -> None:
         )
 
 
-@contextmanager
-def _blamed(name: str, models: int) -> Iterator[None]:
+def _blamed(name: str, models: int) -> AbstractContextManager[None]:
     """Say whose error it is, if there are several models."""
-    try:
-        yield
-    except FracompError as error:
-        if models == 1:
-            raise
-        raise type(error)(f"{name}: {error.message}", error.hint) from error
+    return located(name, FracompError) if models > 1 else nullcontext()

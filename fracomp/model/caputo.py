@@ -5,7 +5,7 @@ from typing import Any
 import attrs
 
 from fracomp.declaration.schema import UNITS, AdHoc
-from fracomp.model.model import Model, assemble, instance_of
+from fracomp.model.model import Model, assemble, calendar_of, parts_of
 from fracomp.operators import OPERATORS, Caputo, Operator, numeric_fields
 from fracomp.support.errors import ModelError, suggestion
 
@@ -79,7 +79,9 @@ def _with_operator(
     time_scale: Any,
     more: dict[str, Any],
 ) -> Model:
-    if instance_of(model, provisional=True).system.declaration.ad_hoc:
+    calendar_of(model)  # It refuses what is no model.
+    graph, earlier, strata = parts_of(model)
+    if earlier is not None:
         raise ModelError(
             "This is an ad hoc model already.",
             "Use with_parameters(alpha=...), or start again from the classic model.",
@@ -90,7 +92,7 @@ def _with_operator(
     names = {field: as_parameter(field, value, given) for field, value in values.items()}
     scale = as_parameter("time_scale", time_scale, given)
     form = AdHoc(names["alpha"], units, scale, attrs.evolve(operator, **names))
-    return assemble(model._graph, given, form, model._strata, more)
+    return assemble(graph, given, form, strata, more)
 
 
 def as_parameter(name: str, value: Any, given: dict[str, Any]) -> str:

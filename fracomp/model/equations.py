@@ -142,7 +142,7 @@ class _Recovery:
         self.infections: dict[tuple[str, str], defaultdict[str, list[Polynomial]]] = {}
 
     def is_total(self, definition: Expr) -> bool:
-        """Left whole, ``mu * N`` is a birth, and not a move from every other compartment."""
+        """Whether it is a sum such as ``N``. Left whole, ``mu * N`` is a birth, and no edge."""
         counts = definition.op == "add" and all(arg.op == "count" for arg in definition.args)
         sick = {arg.value in self.infected for arg in definition.args} if counts else set()
         return counts and (len(sick) == 2 or not self.infected)
@@ -165,7 +165,7 @@ class _Recovery:
         return expr._replace(args=tuple(map(self.inline, expr.args)))
 
     def is_one_coefficient(self, bracket: Expr) -> bool:
-        """The parts of ``1 - p`` or ``1 + a * cos(t)`` are not flows of their own."""
+        """Whether a bracket such as ``1 - p`` stays whole, since its parts are no flows."""
         needs = self.parameters.needs(bracket)
         return "state" not in needs and (bool(needs) or any(a.op == "neg" for a in bracket.args))
 
@@ -217,6 +217,7 @@ class _Recovery:
                     self.debts.append((name, state, coefficient))
 
     def draw(self, source: str, state: Monomial, coefficient: Polynomial) -> None:
+        """Add a loss to the source's pool, or take a gain out of it."""
         pool = self.pools[source, state]
         self.pools[source, state] = total([pool, negated(self.algebra.opened(coefficient))])
 
@@ -245,6 +246,7 @@ class _Recovery:
         return _Claim.USED if self.influences.out_degree(target) else _Claim.UNUSED
 
     def make_edge(self, target: str, state: Monomial, coefficient: Polynomial, whole: bool) -> bool:
+        """Make an edge of a gain if some compartment loses that term, and say whether it did."""
         counts = self.counts(state)
         sources = [name for name in counts if name != target]
         healthy = [name for name in sources if name not in self.infected]
@@ -276,7 +278,7 @@ class _Recovery:
         return has and self.value(total([pool, negated(gain)])) >= 0
 
     def bracketed(self, pool: Polynomial) -> Polynomial:
-        """Constants are summed first, so that rounding in ``1 - p - q`` is no noise in time."""
+        """The pool with its constants summed, so that rounding in ``1 - p - q`` stays constant."""
         algebra, needs = self.algebra, self.parameters.needs
         by_signal: defaultdict[Monomial, Polynomial] = defaultdict(dict)
         for monomial, number in pool.items():

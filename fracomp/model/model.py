@@ -69,6 +69,7 @@ class Model:
         new: Iterable[str] = (),
         provisional: str = "",
     ) -> "Model":
+        """Derive the system and bind its numbers. Each name in ``new`` must be used."""
         factors = [factor.groups for factor in strata.factors] if strata else []
         names, groups = compartments_of(graph, list(map(len, factors))), Groups(factors)
         start, dated = graph.graph.get(START_KEY, (None, False))
@@ -225,6 +226,11 @@ def assemble(
 ) -> Model:
     """A model of any kind, on a graph that nobody will change. Names in ``new`` must be used."""
     return object.__new__(Model)._build(graph, given, ad_hoc, strata, new)
+
+
+def parts_of(model: Model) -> tuple[nx.DiGraph, AdHoc | None, Strata | None]:
+    """What ``assemble`` takes beside the parameters. The graph must not be changed."""
+    return model._graph, model._ad_hoc, model._strata
 
 
 def extended(model: Model, changes: Mapping[str, Any]) -> Model:

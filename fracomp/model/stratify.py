@@ -14,7 +14,7 @@ from fracomp.declaration.schema import Strata
 from fracomp.declaration.values import is_number
 from fracomp.derivation.binding import Instance
 from fracomp.derivation.infections import refuse_infections_in_rates
-from fracomp.model.model import Model, assemble, instance_of
+from fracomp.model.model import Model, assemble, instance_of, parts_of
 from fracomp.support.errors import ModelError, warn
 
 
@@ -57,8 +57,9 @@ def stratify(
         raise ModelError(f"parameters={parameters!r} is no dict.", "Write {'N': [...]}.")
     refuse_infections_in_rates(instance)
     labels = read_groups(groups)
-    earlier, factors = model._strata, [*instance.evaluate.parameters.groups.factors, labels]
-    compartments_of(model._graph, list(map(len, factors)))
+    graph, ad_hoc, earlier = parts_of(model)
+    factors = [*instance.evaluate.parameters.groups.factors, labels]
+    compartments_of(graph, list(map(len, factors)))
     Groups(factors).refuse_shared_labels()
     size = earlier.size if earlier and size is None else size
     routes = read_routes(moves, labels, model.compartments)
@@ -68,7 +69,7 @@ def stratify(
         changes = {name: _by_new_label(value, labels) for name, value in changes.items()}
     whole = {name: value for name, value in changes.items() if not Name.parse(str(name)).is_entry}
     new = whole.keys() - model.parameters.keys()
-    result = assemble(model._graph, model.parameters | whole, model._ad_hoc, strata, new)
+    result = assemble(graph, model.parameters | whole, ad_hoc, strata, new)
     if len(whole) < len(changes):
         result = result.with_parameters(**changes)
     _warn_of_repeated_people(

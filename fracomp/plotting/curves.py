@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from fracomp.plotting.style import axes, by_size, colour, label_time, panels, plain
+from fracomp.plotting.style import axes, by_size, colour, label_curves, panels, plain
 from fracomp.support.arrays import Array
 
 if TYPE_CHECKING:
@@ -33,10 +33,7 @@ def plot_curves(
         ax.plot(
             curve.t, curve.values, color=colour(curve.colour), ls=dash, label=plain(curve.label)
         )
-    label_time(ax)
-    ax.set(ylabel=plain(ylabel))
-    if log:
-        ax.set_yscale("log", nonpositive="mask")
+    label_curves(ax, ylabel, log)
     if 0 < len(curves) <= 20:
         ax.legend()
     return ax
@@ -96,10 +93,7 @@ def _overlay(
     ]
     if 1 < len(names) <= _MOST_COLOURS:
         keys += [Line2D([], [], color=colour(k), lw=5, label=name) for k, name in names.items()]
-    label_time(ax)
-    ax.set(ylabel=f"{ylabel} in {names[curves[0].colour]}" if alone else ylabel)
-    if log:
-        ax.set_yscale("log", nonpositive="mask")
+    label_curves(ax, f"{ylabel} in {curves[0].label}" if alone else ylabel, log)
     if keys:
         # In the layout, a long name would squeeze a small panel to nothing.
         ax.legend(handles=keys, handlelength=2.6, fontsize="small").set_in_layout(False)

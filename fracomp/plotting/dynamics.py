@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from fracomp.plotting.curves import DASHES
-from fracomp.plotting.style import axes, colour, label_time, plain
+from fracomp.plotting.style import axes, colour, label_curves, plain
 from fracomp.support.arrays import Array
 
 if TYPE_CHECKING:
@@ -38,8 +38,7 @@ def plot_numbers(t: Array, numbers: Mapping[str, tuple[int, Array]], ax: "Axes |
         label = f"{kind} (infinite where not drawn)" if np.isinf(values).any() else kind
         # The first colours belong to compartments, which often share the figure.
         ax.plot(t, values, color=colour(6 - index), ls=DASHES[index], label=label)
-    label_time(ax)
-    ax.set(ylabel="reproduction number")
+    label_curves(ax, "reproduction number", log=False)
     ax.legend()
     return ax
 

@@ -45,6 +45,14 @@ def label_time(ax: Any, name: str = "time") -> None:
     ax.set_xlabel(name)
 
 
+def label_curves(ax: Any, ylabel: str, log: bool) -> None:
+    """Label both axes of curves against time, once they are drawn, and set the scale."""
+    label_time(ax)
+    ax.set_ylabel(plain(ylabel))
+    if log:
+        ax.set_yscale("log", nonpositive="mask")
+
+
 def by_size(sizes: Sequence[float]) -> list[list[int]]:
     """The series that go in each panel, given the largest value of each.
 

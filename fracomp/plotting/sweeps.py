@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from matplotlib import cm, colormaps, colors
 
-from fracomp.plotting.style import axes, colour, label_time, plain
+from fracomp.plotting.style import axes, colour, label_curves, plain
 from fracomp.support.arrays import Array
 
 if TYPE_CHECKING:
@@ -66,10 +66,7 @@ def plot_family(
     for shade, index in zip(shades, scale.order, strict=True):
         if (line := family[index]) is not None:
             ax.plot(*line, color=shade, label=texts[index])
-    label_time(ax)
-    ax.set(ylabel=plain(title))
-    if log:
-        ax.set_yscale("log", nonpositive="mask")
+    label_curves(ax, title, log)
     if count <= _MOST_IN_LEGEND:
         ax.legend(title=plain(scale.name), fontsize="small", labelspacing=0.2, handlelength=1.2)
     else:

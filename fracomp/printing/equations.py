@@ -39,6 +39,8 @@ def stated(instance: Instance, notation: Notation) -> str:
 
 
 class _Statement:
+    """Writes each block of the statement, and notes in ``uses`` the notation to explain."""
+
     def __init__(self, formulas: Formulas) -> None:
         self.formulas, self.notation, self.system = formulas, formulas.notation, formulas.system
         system = self.system
@@ -74,7 +76,7 @@ class _Statement:
         return Equation(left, self.with_pulses(self.system.change[index], index, leaving=True))
 
     def served(self, index: int) -> Row:
-        """The share of a compartment's counts that can be met."""
+        """The row for the share of a compartment's counts that can be met."""
         formulas, system, name = self.formulas, self.system, self.system.compartments[index]
         count, inflow = formulas.write(Expr("count", value=name)), system.inflow[index]
         share = apply("min", ONE, divide(inflow, system.demand[index]))
@@ -97,6 +99,7 @@ class _Statement:
             yield notation.product(formulas.write(amount), delta)
 
     def with_pulses(self, flows: Expr, compartment: int, leaving: bool = False) -> Formula:
+        """A sum of flows, with the pulses into the compartment and, if ``leaving``, those out."""
         notation = self.notation
         terms = [] if flows == ZERO else flows.args if flows.op == "add" else [flows]
         written = [self.flow(term) for term in terms]
@@ -109,7 +112,7 @@ class _Statement:
         return notation.sum(*pulses, *written) if pulses or written else notation.number(0)
 
     def flow(self, amount: Expr) -> Formula:
-        """An infection is derived as hazard times count, but read as rate, count and pressure."""
+        """Write an infection as rate × count × pressure, though it is derived as hazard × count."""
         if amount.op == "neg":
             return self.notation.negative(self.flow(amount.args[0]))
         *factors, last = _factors(amount)
@@ -233,7 +236,7 @@ def _factors(expr: Expr) -> list[Expr]:
 
 
 def definitions(formulas: Formulas) -> list[Row]:
-    """To be called last, when every value with no name of its own has been met."""
+    """The rows that define parameters and abbreviations. All other rows must be written first."""
     parameters, notation = formulas.parameters, formulas.notation
     reached = parameters.reached(formulas.system.expressions())
     used = dict.fromkeys(node.value for node in reached if node.op == "parameter")

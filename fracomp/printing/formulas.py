@@ -33,7 +33,7 @@ def _shown(node: Expr) -> tuple[Expr, ...]:
 
 
 class Formulas:
-    """Gives out the symbols, and notes those that will need a definition."""
+    """Writes expressions, gives out their symbols, and notes those that need a definition."""
 
     def __init__(self, instance: Instance, notation: Notation) -> None:
         self.instance, self.system, self.notation = instance, instance.system, notation
@@ -85,7 +85,7 @@ class Formulas:
         return (str(stay - stays[0] + 1),) if len(stays) > 1 else ()
 
     def letter(self, stems: str, *marks: str) -> Symbol:
-        """A new symbol, which is the same one each time that it is asked for."""
+        """A symbol that is new to the model, and is the same each time that it is asked for."""
         if stems not in self._letters:
             self._letters[stems] = self.symbols.new(stems)
         return self.part(self._letters[stems], *marks) if marks else self._letters[stems]
@@ -99,6 +99,7 @@ class Formulas:
         return self.notation.symbol(self.letter(stems))
 
     def index(self, depth: int) -> str:
+        """The letter for a group, inside so many sums over groups."""
         while len(self._indices) <= depth:
             self._indices.append(self.symbols.index())
         return self._indices[depth]

@@ -5,47 +5,16 @@ import unicodedata
 from collections.abc import Iterable, Sequence
 
 from fracomp.expressions.operations import OPERATIONS
-from fracomp.printing.notation import (
-    Cases,
-    Equation,
-    Formula,
-    Level,
-    Notation,
-    Note,
-    Row,
-    lines_of,
-)
+from fracomp.printing.notation import Cases, Equation, Formula, Level, Notation, Note, Row, lines_of
 from fracomp.printing.symbols import GREEK, Symbol
 from fracomp.support.text import visible
 
 _WIDTH = 60
 _LETTERS = {letter: f"\\{name}" for name, letter in GREEK.items()} | {"φ": r"\varphi"}
-_SIGNS = dict(
-    zip(
-        "≥≤≠≈∼∞→←↔⇒∑∂∈√∗−′ℓ",
-        [
-            r"\ge",
-            r"\le",
-            r"\ne",
-            r"\approx",
-            r"\sim",
-            r"\infty",
-            r"\to",
-            r"\leftarrow",
-            r"\leftrightarrow",
-            r"\Rightarrow",
-            r"\Sigma",
-            r"\partial",
-            r"\in",
-            r"\surd",
-            r"\ast",
-            r"-",
-            r"\prime",
-            r"\ell",
-        ],
-        strict=True,
-    )
-)
+_RELATIONS = {"≥": r"\ge", "≤": r"\le", "≠": r"\ne", "≈": r"\approx", "∼": r"\sim", "∈": r"\in"}
+_ARROWS = {"→": r"\to", "←": r"\leftarrow", "↔": r"\leftrightarrow", "⇒": r"\Rightarrow"}
+_OPERATORS = {"∑": r"\Sigma", "∂": r"\partial", "√": r"\surd", "∗": r"\ast", "−": "-"}
+_SIGNS = _RELATIONS | _ARROWS | _OPERATORS | {"∞": r"\infty", "′": r"\prime", "ℓ": r"\ell"}
 _PLAIN = "0123456789+-"
 # MathJax shows an escape inside \text as it is typed, so these are set outside, as mathematics.
 _SPECIAL = (

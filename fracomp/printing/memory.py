@@ -52,6 +52,7 @@ class MemoryNotation:
         return self.formulas.write(self.system.stays[stay].probability, START._replace(depth=depth))
 
     def _term(self, index: int) -> list[Row]:
+        """The row of one memory term, and that of its kernel if it is a general convolution."""
         formulas, notation = self.formulas, self.notation
         stay, profile, _ = self.system.terms[index]
         kernel = self.system.stays[stay].kernel
@@ -78,11 +79,13 @@ class MemoryNotation:
         return self.notation.sum(*(field(self.formulas, rate) for rate in form.tempering))
 
     def _cut_off(self, form: PowerMemory, term: int, people: Formula) -> list[Formula]:
+        """The outflow that tempering adds, as a list that is empty where there is none."""
         if form.tempering and self.system.terms[term].profile is None:
             return [self.notation.product(self._tempering(form), people)]
         return []
 
     def _scaled(self, form: PowerMemory, rest: Formula) -> Formula:
+        """``rest`` times rate^α, or times scale^−α."""
         notation, order = self.notation, field(self.formulas, form.order)
         if form.rate is not None:
             rate = field(self.formulas, form.rate)
@@ -93,6 +96,7 @@ class MemoryNotation:
         return notation.product(notation.power(scale, notation.negative(order)), rest)
 
     def _fractional(self, form: PowerMemory, stay: int, people: Formula) -> Formula:
+        """A power-law memory, as a Riemann-Liouville derivative under the discount."""
         formulas, notation = self.formulas, self.notation
         self.uses.add("derivative")
         if isinstance(form.order, str):
@@ -111,6 +115,7 @@ class MemoryNotation:
         return self._scaled(form, self._summed(notation.product(*outside, derivative)))
 
     def _convolution(self, term: int) -> tuple[Formula, list[Row]]:
+        """Any other memory, as an integral, with the row that defines its kernel."""
         formulas, notation = self.formulas, self.notation
         self.uses.add("transform")
         stay, profile, _ = self.system.terms[term]
@@ -160,7 +165,7 @@ class MemoryNotation:
         return self.notation.summation(self.formulas.index(1), body) if self.moves else body
 
     def _unmoved_people(self, stay: int, time: Formula | None) -> Formula:
-        """The head count that θ carries into the true one."""
+        """The head count Y by group of origin. The true head count is θ Y."""
         symbol = self.formulas.letter("Y Z", *self.marks, *self.formulas.number(stay))
         return self.formulas.state(self._unmoved.setdefault(stay, symbol), Point(time, 1))
 
@@ -262,6 +267,7 @@ class MemoryNotation:
         return self.formulas.indexed(self.formulas.letter("c b", *self.marks), depth=depth)
 
     def _over_ages(self, weight: Formula, depth: int = 0) -> Formula:
+        """The integral of a weight over the ages that the initial people may have."""
         formulas, notation = self.formulas, self.notation
         discount = add([self.history or ZERO, self.system.hazard[self.compartment]])
         rate = formulas.write(discount, START._replace(depth=depth))
@@ -271,6 +277,7 @@ class MemoryNotation:
         return notation.integral(notation.infinity, weight, formulas.age)
 
     def _aged(self, stay: int, weight: Formula) -> Formula:
+        """What the initial people, who have a past, add to a sum with this weight."""
         depth = int(bool(self.moves))
         return self._summed(
             self.notation.product(
@@ -282,6 +289,7 @@ class MemoryNotation:
         )
 
     def _past(self) -> list[Row]:
+        """The rows for the initial people who are left, and for the inflow before time 0."""
         formulas, notation = self.formulas, self.notation
         later = notation.sum(formulas.t, formulas.age)
         rows: list[Row] = []

@@ -3,16 +3,7 @@
 import re
 from collections.abc import Iterable, Sequence
 
-from fracomp.printing.notation import (
-    Cases,
-    Equation,
-    Formula,
-    Level,
-    Notation,
-    Note,
-    Row,
-    lines_of,
-)
+from fracomp.printing.notation import Cases, Equation, Formula, Level, Notation, Note, Row, lines_of
 from fracomp.printing.symbols import Symbol
 from fracomp.support.text import visible
 

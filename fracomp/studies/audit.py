@@ -47,15 +47,21 @@ class Audit:
 
     def __init__(self, verdicts: dict[str, Verdict], error: float) -> None:
         self.passed = {name: verdict.passed for name, verdict in verdicts.items()}
-        self._verdicts, self._error = verdicts, error
+        self.verdicts = verdicts
+        self.doubt: str | None = None  # The warning, if the error could hide a failure.
+        if not error <= _COARSE:
+            self.doubt = (
+                f"The solver reached an error of only {error:.1e}, so the audit cannot see a "
+                "fault of less than ten times that. Try an earlier end."
+            )
 
     def __bool__(self) -> bool:
         """Whether all passed. Otherwise ``if audit(...)`` would hold for any model."""
         return all(self.passed.values())
 
     def __repr__(self) -> str:
-        lines, width = [], 2 + max(map(len, self._verdicts))
-        for name, (passed, evidence) in self._verdicts.items():
+        lines, width = [], 2 + max(map(len, self.verdicts))
+        for name, (passed, evidence) in self.verdicts.items():
             start = f"{name:<{width}}{outcome(passed):<6}"
             lines.append(start + ("\n" + " " * len(start)).join(map(visible, evidence)))
         return "\n".join(lines)
@@ -86,8 +92,8 @@ def audit(model: Model, t: Any) -> Audit:
         The verdicts, true if all pass. Monteiro and Mazorche (2021) show ad hoc models that fail.
     """
     result = audit_quietly(model, t)
-    if (doubt := coarseness(result)) is not None:
-        warn(doubt)
+    if result.doubt is not None:
+        warn(result.doubt)
     return result
 
 
@@ -99,16 +105,6 @@ def audit_quietly(model: Model, t: Any) -> Audit:
     run = Solved(instance, times, trajectory, error)
     checks = CHECKS if any(map(can_jump, instance.operators.flat)) else CHECKS[:-1]
     return Audit({check.__name__: check(run) for check in checks}, run.error)
-
-
-def coarseness(result: Audit) -> str | None:
-    """What to tell the user if the solver's error could hide a failure."""
-    if result._error <= _COARSE:
-        return None
-    return (
-        f"The solver reached an error of only {result._error:.1e}, so the audit cannot see a "
-        "fault of less than ten times that. Try an earlier end."
-    )
 
 
 def _times(instance: Instance, t: Any) -> Array:

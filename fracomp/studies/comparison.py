@@ -12,17 +12,18 @@ from fracomp.integrators.solves import QUANTITIES
 from fracomp.integrators.times import output_times
 from fracomp.model import Model, calendar_of, instance_of
 from fracomp.plotting.curves import Curve, plot_overlay
-from fracomp.studies.audit import Audit, audit_quietly, coarseness, outcome
-from fracomp.studies.results import line_of
+from fracomp.studies.audit import Audit, audit_quietly, outcome
+from fracomp.studies.results import cells_of, figures_of, line_of
 from fracomp.support.errors import ModelError, SolverError, located, suggestion, warn
 from fracomp.support.progress import Progress
-from fracomp.support.text import amount, table, visible
+from fracomp.support.text import table, visible
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from pandas import DataFrame
 
 _MOST_SHOWN = 30
+_NONE = (float("nan"),) * 3
 
 
 class Comparison:
@@ -52,7 +53,7 @@ class Comparison:
         for name, solution in self.solutions.items():
             row: dict[str, Any] = {}
             for compartment in self._compartments:
-                figures = _figures(solution, compartment) or (float("nan"),) * 3
+                figures = figures_of(solution, compartment) if compartment in solution else _NONE
                 labels = (f"{compartment} {what}" for what in QUANTITIES)
                 row.update(zip(labels, figures, strict=True))
                 if (calendar := calendar_of(solution.model)).dated:
@@ -113,7 +114,9 @@ class Comparison:
         labels = "peak", "peak date" if calendars[0].dated else "peak time", end
         rows = [["", *map(str, self.solutions)]]
         for name in self._compartments[:_MOST_SHOWN]:
-            columns = [_cells(solution, name) for solution in solutions]
+            columns = [
+                cells_of(s.model, figures_of(s, name)) if name in s else [""] * 3 for s in solutions
+            ]
             for what, *cells in zip(labels, *columns, strict=True):
                 rows.append([f"{name} {what}", *cells])
         if (more := len(self._compartments) - _MOST_SHOWN) > 0:
@@ -125,20 +128,6 @@ class Comparison:
 
     def __repr__(self) -> str:
         return table(self._summary())
-
-
-def _figures(solution: Solution, compartment: str) -> tuple[float, float, float] | None:
-    if compartment not in solution:
-        return None
-    time, height = solution.peak(compartment)
-    return height, time, float(solution[compartment][-1])
-
-
-def _cells(solution: Solution, compartment: str) -> list[str]:
-    if (figures := _figures(solution, compartment)) is None:
-        return [""] * 3
-    height, time, final = figures
-    return [amount(height), calendar_of(solution.model).shown(time), amount(final)]
 
 
 def compare(models: Mapping[Any, Model], t: Any, rtol: float = 1e-6) -> Comparison:
@@ -168,12 +157,10 @@ def compare(models: Mapping[Any, Model], t: Any, rtol: float = 1e-6) -> Comparis
     solutions, audits = {}, {}
     with Progress("Comparing", len(models)) as progress:
         for name, model in models.items():
-            try:
+            with located(f"Model {name!r}", SolverError):
                 solutions[name] = solve_quietly(model, t, rtol=rtol)
                 audits[name] = audit_quietly(model, t)
-            except SolverError as error:
-                raise SolverError(f"Model {name!r}: {error.message}", error.hint) from error
-            for doubt in filter(None, (shortfall(solutions[name], rtol), coarseness(audits[name]))):
+            for doubt in filter(None, (shortfall(solutions[name], rtol), audits[name].doubt)):
                 warn(f"Model {name!r}: {doubt}")
             progress.update(len(audits))
     return Comparison(solutions, audits)

@@ -21,7 +21,7 @@ from fracomp.model.model import extended
 from fracomp.studies.corners import smooth_rates
 from fracomp.studies.cost import RTOL, Cost, Integral, panel_edges
 from fracomp.studies.ranges import read_pair
-from fracomp.studies.sweep import chosen_compartment
+from fracomp.studies.results import chosen_compartment
 from fracomp.support.arrays import Array
 from fracomp.support.errors import LimitError, ModelError, SolverError, located
 from fracomp.support.progress import Progress
@@ -176,7 +176,7 @@ def _checked_bounds(model: Model, controls: Any) -> Array:
 
 
 def _usual_size(assembly: Assembly, edges: Array, low: Array, high: Array, expr: Expr) -> float:
-    """The mean of its absolute value over time and groups, at the start that makes it largest."""
+    """The mean of ``|expr|`` over time and groups, under the start that makes it largest."""
     integral = Integral(assembly, apply("total", apply("abs", expr)), edges, 1, (low + high) / 2)
     largest = max(integral(low + share * (high - low)).value for share in _STARTS)
     return float(largest / edges[-1] / assembly.instance.width)

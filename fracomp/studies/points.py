@@ -15,7 +15,6 @@ from fracomp.derivation.binding import Instance
 from fracomp.model import Model, instance_of
 from fracomp.support.calendar import is_date
 from fracomp.support.errors import LimitError, ModelError, Trial, held_warnings, suggestion
-from fracomp.support.text import shown as shown
 
 MAX_POINTS = 1_000_000
 

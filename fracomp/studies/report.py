@@ -1,6 +1,5 @@
 """A comparison or a set of scenarios as one web page, with no script and nothing to fetch."""
 
-import html
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
@@ -9,19 +8,15 @@ from typing import Any
 from fracomp.integrators import Solution
 from fracomp.model import Model, instance_of
 from fracomp.plotting.curves import Curve, plot_curves
-from fracomp.plotting.embedding import svg_address
-from fracomp.plotting.style import colour
-from fracomp.printing.diagram import draw
 from fracomp.printing.formulas import python_name
-from fracomp.printing.mathml import typeset
-from fracomp.studies.audit import Audit, outcome
+from fracomp.studies.audit import Audit
+from fracomp.studies.fragments import diagram, equations, escaped, evidence, image, row, verdict
 from fracomp.studies.results import line_of
 from fracomp.support.errors import ModelError
 from fracomp.support.files import replacing
 from fracomp.support.text import visible
 
 _MOST_PANELS = 12
-_MOST_BOXES = 60
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #222; background: #fff;
@@ -75,16 +70,14 @@ def scenarios_page(
     notes: Iterable[str],
 ) -> str:
     """The page. ``tables`` go by their headings, and ``overlays`` draw each compartment."""
-    parts = [*(f"<p>{_text(note)}</p>" for note in notes), "<table>"]
+    parts = [*(f"<p>{escaped(note)}</p>" for note in notes), "<table>"]
     for name, own in changes.items():
-        parts.append(_row(name, [f"<td>{_text(_settings(own) or 'no change')}</td>"]))
+        parts.append(row(name, [f"<td>{escaped(_settings(own) or 'no change')}</td>"]))
     parts += ["</table>", _panels(overlays, "scenario")]
     for heading, rows in tables.items():
-        parts += [f"<h2>{_text(heading)}</h2>", _summary(rows, 0)]
-    parts.append("<h2>The model</h2>")
-    if len(model.compartments) <= _MOST_BOXES:
-        parts.append(_figures([_image(model.draw, "The diagram of the model", None)]))
-    parts.append(f'<div class="wide">{typeset(instance_of(model))}</div>')
+        parts += [f"<h2>{escaped(heading)}</h2>", _summary(rows, 0)]
+    flows = diagram(model, model.compartments, "The diagram of the model")
+    parts += ["<h2>The model</h2>", _figures([flows]), equations(model)]
     return _document("Scenarios: " + ", ".join(map(str, changes)), parts)
 
 
@@ -99,14 +92,14 @@ def _panels(overlays: Mapping[str, Callable[[Any], object]], each: str) -> str:
             ax.figure.legend(handles, labels, loc="outside lower center", fontsize="small")
             ax.figure.set_figheight(2.9 + 0.18 * len(labels))
 
-    images = (_image(partial(paint, name), f"{name} in each {each}", (3.6, 2.9)) for name in names)
+    images = (image(partial(paint, name), f"{name} in each {each}", (3.6, 2.9)) for name in names)
     if len(overlays) > len(names):
         return f"{_figures(images)}<p>These are the first {len(names)} compartments.</p>"
     return _figures(images)
 
 
 def _document(title: str, body: Iterable[str]) -> str:
-    title = _text(title)
+    title = escaped(title)
     head = [
         '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">',
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
@@ -116,32 +109,16 @@ def _document(title: str, body: Iterable[str]) -> str:
     return "\n".join([*head, *body, "</body>\n</html>\n"])
 
 
-def _text(value: object) -> str:
-    return html.escape(visible(str(value)))
-
-
-def _image(paint: Callable[[Any], object], alt: str, inches: tuple[float, float] | None) -> str:
-    return f'<img alt="{_text(alt)}" src="{svg_address(paint, inches)}">'
-
-
 def _figures(images: Iterable[str]) -> str:
     return f'<div class="figures">{"".join(images)}</div>'
 
 
-def _row(label: object, cells: Iterable[str]) -> str:
-    return f'<tr><th scope="row">{_text(label)}</th>{"".join(cells)}</tr>'
-
-
-def _verdict(word: str) -> str:
-    return f'<td class="{word}">{word}</td>'
-
-
 def _summary(rows: list[list[str]], tests: int) -> str:
     """Make a table. The first row is its head, and the last ``tests`` rows are verdicts."""
-    head = "".join(f'<th scope="col">{_text(name)}</th>' for name in rows[0])
+    head = "".join(f'<th scope="col">{escaped(name)}</th>' for name in rows[0])
     figures, verdicts = rows[1 : len(rows) - tests], rows[len(rows) - tests :]
-    body = [_row(label, map(_verdict, cells)) for label, *cells in verdicts]
-    body += [_row(label, (f"<td>{cell}</td>" for cell in cells)) for label, *cells in figures]
+    body = [row(label, map(verdict, cells)) for label, *cells in verdicts]
+    body += [row(label, (f"<td>{cell}</td>" for cell in cells)) for label, *cells in figures]
     return (
         f'<div class="wide"><table class="summary"><thead><tr>{head}</tr></thead>'
         f"<tbody>{''.join(body)}</tbody></table></div>"
@@ -150,27 +127,15 @@ def _summary(rows: list[list[str]], tests: int) -> str:
 
 def _section(name: str, solution: Solution, audit: Audit, everyone: list[str]) -> Iterator[str]:
     model = solution.model
-    instance, graph = instance_of(model), model.graph
-    curves = []
-    for compartment in model.compartments:
-        index = everyone.index(compartment)
-        graph.nodes[compartment].setdefault("color", colour(index))
-        curves.append(Curve(visible(compartment), *line_of(solution, compartment), index))
+    instance = instance_of(model)
+    curves = [Curve(visible(c), *line_of(solution, c), everyone.index(c)) for c in solution]
     plot = partial(plot_curves, curves, ylabel=instance.system.contents)
-    images = [_image(plot, f"The curves of {name}", (4.6, 3.0))]
-    yield f"<section>\n<h2>{_text(name)}</h2>"
-    if len(curves) <= _MOST_BOXES:
-        images.insert(0, _image(partial(draw, instance, graph), f"The diagram of {name}", None))
-    else:
-        yield f"<p>With {len(curves):,} compartments, a diagram would be too large to read.</p>"
-    yield _figures(images)
-    yield "<h3>Audit</h3>\n<table>"
-    for check, (passed, evidence) in audit._verdicts.items():
-        lines = "<br>".join(map(_text, evidence))
-        yield _row(check, [_verdict(outcome(passed)), f"<td>{lines}</td>"])
-    yield f'</table>\n<h3>Equations</h3>\n<div class="wide">{typeset(instance)}</div>'
+    flows = diagram(model, everyone, f"The diagram of {name}")
+    yield f"<section>\n<h2>{escaped(name)}</h2>"
+    yield _figures([flows, image(plot, f"The curves of {name}", (4.6, 3.0))])
+    yield f"<h3>Audit</h3>\n{evidence(audit)}\n<h3>Equations</h3>\n{equations(model)}"
     if values := _settings(model.parameters):
-        yield f"<h3>Parameters</h3>\n<p>{_text(values)}</p>"
+        yield f"<h3>Parameters</h3>\n<p>{escaped(values)}</p>"
     calendar = instance.calendar
     span = f"from {calendar.day(0)} to" if calendar.dated else "to t ="
     yield (

@@ -1,5 +1,6 @@
 """The named results of a solve, such as ``"I peak"``, and their columns in a study's table."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from fracomp.integrators.solution import trajectory_of
 from fracomp.integrators.solves import QUANTITIES, Solves
 from fracomp.model import Model, calendar_of, instance_of
 from fracomp.support.arrays import Array
+from fracomp.support.text import amount
 
 
 def result_places(model: Model) -> dict[str, tuple[int, int]]:
@@ -38,10 +40,22 @@ def result_columns(solves: Solves) -> dict[str, list[Any]]:
     return columns
 
 
-def line_of(solution: Solution, name: str) -> tuple[Array, Array]:
+def line_of(solution: Solution, name: str, group: Any = None) -> tuple[Array, Array]:
     """Return the times and values by which a compartment is drawn, with both sides of each jump."""
     instance, trajectory = instance_of(solution.model), trajectory_of(solution)
-    return curves.trace(instance, solution.t, trajectory.counts, name, jumps=trajectory.jumps)
+    return curves.trace(instance, solution.t, trajectory.counts, name, group, trajectory.jumps)
+
+
+def figures_of(solution: Solution, name: str, group: Any = None) -> tuple[float, float, float]:
+    """Return a compartment's peak, the time of that peak, and its final value."""
+    time, height = solution.peak(name, group)
+    return height, time, float(solution[name, group][-1])
+
+
+def cells_of(model: Model, figures: Iterable[float]) -> list[str]:
+    """Word a peak, its time and a final value for a table."""
+    height, time, final = figures
+    return [amount(height), calendar_of(model).shown(time), amount(final)]
 
 
 def chosen_compartment(model: Model, name: str | None) -> str:

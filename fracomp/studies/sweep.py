@@ -99,21 +99,13 @@ class Sweep:
         """
         import pandas as pd
 
-        return pd.DataFrame(self._columns())
+        return pd.DataFrame(columns_of(self))
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
         """Write the table. A failure leaves an older file whole."""
-        columns = self._columns()
+        columns = columns_of(self)
         rows = zip(*columns.values(), strict=True)
         write_csv(path, columns, ([_cell(value) for value in row] for row in rows))
-
-    def _columns(self) -> dict[str, list[Any]]:
-        results, batch = result_columns(self._solves), self._solves.batch
-        swept = {
-            f"parameter {name}" if name in results else name: list(values)
-            for name, values in zip(batch.names, zip(*batch.points, strict=True), strict=True)
-        }
-        return swept | results
 
     def plot(
         self,
@@ -186,6 +178,16 @@ class Sweep:
         else:
             shape = f"{len(self)} rows of {', '.join(swept)}"
         return f"<Sweep of {shape}{f', {failed} failed' if failed else ''}>"
+
+
+def columns_of(swept: Sweep) -> dict[str, list[Any]]:
+    """A sweep's table as lists by name, which need no pandas."""
+    results, batch = result_columns(swept._solves), swept._solves.batch
+    parameters = {
+        f"parameter {name}" if name in results else name: list(values)
+        for name, values in zip(batch.names, zip(*batch.points, strict=True), strict=True)
+    }
+    return parameters | results
 
 
 def check_plot(

@@ -112,6 +112,7 @@ class _Conversion:
 
 
 def _with_stretched_ages(instance: Instance, factor: float) -> Instance:
+    """The instance with every kernel and weight read at ``age / factor``."""
     # Groups that shared one object must go on sharing, or each would get tables of its own.
     kernels = {
         id(kernel): None if kernel is None else _Stretched(kernel, factor)

@@ -70,11 +70,11 @@ def held_warnings() -> Iterator[list[str]]:
 
 
 @contextmanager
-def located(place: str) -> Iterator[None]:
-    """Put ``place`` in front of any ``ModelError`` raised inside."""
+def located(place: str, kind: type[FracompError] = ModelError) -> Iterator[None]:
+    """Put ``place`` in front of any error of this ``kind`` that is raised inside."""
     try:
         yield
-    except ModelError as error:
+    except kind as error:
         raise type(error)(f"{place}: {error.message}", error.hint) from error.__cause__
 
 

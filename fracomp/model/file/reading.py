@@ -113,6 +113,7 @@ class _FileReader:
         return model
 
     def respelt(self, error: ModelError) -> ModelError:
+        """The error, with its place and its advice as the file would spell them."""
         message, hint = error.message, error.hint
         if old := max(filter(message.startswith, self.places), key=len, default=""):
             message = self.places[old] + message.removeprefix(old)

@@ -1,0 +1,59 @@
+"""The HTML that reports and the explorer share. A user's text goes through ``escaped``."""
+
+import html
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from typing import Any
+
+from fracomp.model import Model, instance_of
+from fracomp.plotting.embedding import svg_address
+from fracomp.plotting.style import colour
+from fracomp.printing.diagram import draw
+from fracomp.printing.mathml import typeset
+from fracomp.studies.audit import Audit, outcome
+from fracomp.support.text import visible
+
+_MOST_BOXES = 60
+
+
+def escaped(value: object) -> str:
+    return html.escape(visible(str(value)))
+
+
+def tagged(tag: str, text: object) -> str:
+    return f"<{tag}>{escaped(text)}</{tag}>"
+
+
+def row(label: object, cells: Iterable[str]) -> str:
+    return f'<tr><th scope="row">{escaped(label)}</th>{"".join(cells)}</tr>'
+
+
+def verdict(word: str) -> str:
+    return f'<td class="{word}">{word}</td>'
+
+
+def image(paint: Callable[[Any], object], alt: str, inches: tuple[float, float] | None) -> str:
+    return f'<img alt="{escaped(alt)}" src="{svg_address(paint, inches)}">'
+
+
+def evidence(audit: Audit) -> str:
+    """A table of the verdicts, each with its reasons."""
+    rows = (
+        row(check, [verdict(outcome(passed)), f"<td>{'<br>'.join(map(escaped, reasons))}</td>"])
+        for check, (passed, reasons) in audit.verdicts.items()
+    )
+    return f'<table class="evidence">{"".join(rows)}</table>'
+
+
+def diagram(model: Model, everyone: Sequence[str], alt: str) -> str:
+    """The flow diagram. ``everyone`` is the compartments of all the models, in order of colour."""
+    if (count := len(model.compartments)) > _MOST_BOXES:
+        return f"<p>With {count:,} compartments, a diagram would be too large to read.</p>"
+    graph = model.graph
+    for name in model.compartments:
+        graph.nodes[name].setdefault("color", colour(everyone.index(name)))
+    return image(partial(draw, instance_of(model), graph), alt, None)
+
+
+def equations(model: Model) -> str:
+    return f'<div class="wide">{typeset(instance_of(model))}</div>'
