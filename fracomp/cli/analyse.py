@@ -63,7 +63,7 @@ def analyse(
 
 
 def _r0(model: Model, time: float) -> str:
-    """In a closed population, waning or vaccination may lead away from the initial people."""
+    """Word R0. In a closed population it may differ between the start and the equilibrium."""
     number = r0(model, time)
     if Network(instance_of(model), for_threshold=True).born_into:
         return f" {number:.6g}"
@@ -83,7 +83,7 @@ def _equilibria(model: Model, at: float | None) -> str:
 
 
 def _if_any(answer: Callable[[Model, float], str], model: Model, time: float) -> str:
-    """Many models have no formula, or no named parameter, and need no word of it."""
+    """The answer, or no text, since many models have no formula or no named parameter."""
     with Trial():
         return answer(model, time)
     return ""

@@ -83,5 +83,5 @@ def _load_fitted(name: str, settings: list[str], path: Path) -> tuple[Model, Sav
 
 
 def _plain(name: str) -> str:
-    """A model's file may be reached from another folder."""
+    """A model's name without its folder, since the file may be reached from another one."""
     return Path(name.removesuffix(":model")).name

@@ -22,10 +22,10 @@ from fracomp.support.errors import LimitError, ModelError, located, suggestion
 MAX_COMPARTMENTS = 10_000
 MAX_CROSSED = 200_000
 """Compartments times groups, with several stratifications, which no dense matrix joins."""
-_NODE_ATTRIBUTES = ("initial", "birth", "death", "history")
-_EDGE_ATTRIBUTES = ("rate", "infectivity", "kernel", "probability", "count")
+NODE_ATTRIBUTES = ("initial", "birth", "death", "history")
+EDGE_ATTRIBUTES = ("rate", "infectivity", "kernel", "probability", "count")
 _WAYS_OUT = ("rate", "kernel", "count")
-_DRAWING_ATTRIBUTES = ("pos", "label", "color")
+DRAWING_ATTRIBUTES = ("pos", "label", "color")
 # What networkx's readers of GraphML and GEXF add for their own use, or for an editor's.
 _FILE_ATTRIBUTES = ("id", "networkx_key", "viz", "x", "y", "shape_type", "description")
 
@@ -182,7 +182,7 @@ class _Reader:
     def node(self, name: str, data: Mapping[str, Any]) -> Node:
         place = f"Node {name!r}"
         data = _attributes(
-            place, {**self.node_default, **data}, _NODE_ATTRIBUTES, _EDGE_ATTRIBUTES, "an edge"
+            place, {**self.node_default, **data}, NODE_ATTRIBUTES, EDGE_ATTRIBUTES, "an edge"
         )
         birth, pulses = self.people(place, "birth", data.get("birth", 0))
         return Node(
@@ -223,7 +223,7 @@ class _Reader:
         place = f"Edge {source!r} -> {target!r}" + (f" (key {key!r})" if parallel else "")
         timed = any(name in data for name in _WAYS_OUT)
         default = {k: v for k, v in self.edge_default.items() if not (timed and k == "rate")}
-        data = _attributes(place, {**default, **data}, _EDGE_ATTRIBUTES, _NODE_ATTRIBUTES, "a node")
+        data = _attributes(place, {**default, **data}, EDGE_ATTRIBUTES, NODE_ATTRIBUTES, "a node")
         rate = kernel = probability = None
         with located(place):
             _check_combination(data)
@@ -285,7 +285,7 @@ def _attributes(
     for name, value in data.items():
         if name == "weight" and value == 1:
             continue  # Gephi gives every edge this. Any other weight may be meant as a rate.
-        if name not in (*known, *_DRAWING_ATTRIBUTES, *_FILE_ATTRIBUTES):
+        if name not in (*known, *DRAWING_ATTRIBUTES, *_FILE_ATTRIBUTES):
             hint = f"It belongs on {owner}." if name in other else suggestion(name, known)
             raise ModelError(f"{place} has the unknown attribute {name}={value!r}.", hint)
     return {name: value for name, value in data.items() if name in known and value is not None}

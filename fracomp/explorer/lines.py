@@ -39,7 +39,7 @@ class Line(NamedTuple):
 
 
 def curve_names(state: State) -> list[str]:
-    """The compartments, and then the data that is no compartment. A place here is a colour."""
+    """The compartments, and then the other columns of data. A name's index is its colour."""
     series = (one for own in state.outcomes.values() for one in own.series)
     others = (_curve_name(state, one.name) for one in series if one.compartment is None)
     return list(dict.fromkeys([*state.compartments, *others]))

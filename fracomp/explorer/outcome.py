@@ -64,7 +64,7 @@ class Outcome:
     def stays_refusal(self) -> str | None:
         """Why the model has no stays. Only individuals, such as a simulation follows, have them."""
         error = refusal(instance_of(self.model), "simulate")
-        return error and error.message
+        return None if error is None else error.message
 
     def survivals(self) -> list[Survival]:
         """The share of each stay's entrants whose clock has not run out, by age."""

@@ -108,7 +108,7 @@ class Session:
             self._display.show_state(self.state)
 
     async def _advance(self, label: str, action: Action, is_stale: Callable[[], bool]) -> bool:
-        """Whether the action came to an end, be it a failure."""
+        """Run an action. Return whether it ended, even in a failure, and was not dropped."""
         state = self.state
         try:
             self.state = await self._run(label, lambda: action(state), is_stale)
@@ -128,7 +128,7 @@ class Session:
         return None
 
     async def _detail(self, detail: Detail, names: list[str]) -> None:
-        """One that fails is shown as its message."""
+        """Find a detail for each of these models. A failure is shown as its message."""
         with suppress(TimeoutError):
             await asyncio.wait_for(self._news.wait(), detail.rest)
         for name in names:

@@ -142,7 +142,7 @@ class State:
         """Why a model has no ad hoc version, in the words of ``ad_hoc``; None if it has one."""
         with Trial() as trial, held_warnings():
             ad_hoc(self.outcomes[name].model, default_operator("Caputo"))
-        return trial.failure and trial.failure.message
+        return None if trial.failure is None else trial.failure.message
 
     def with_ad_hoc(self, classic: str, operator: str) -> "State":
         """With ``classic+operator`` too. Its new parameters join the controls of the same name."""

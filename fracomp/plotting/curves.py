@@ -76,7 +76,7 @@ def plot_overlay(
 def _overlay(
     curves: Sequence[Curve], models: Sequence[str], ax: "Axes", ylabel: str, log: bool
 ) -> None:
-    """The legend has dashes and colours apart."""
+    """Draw one panel. Its legend has a key for each model and one for each colour."""
     from matplotlib.lines import Line2D
 
     for curve in curves:
@@ -100,7 +100,7 @@ def _overlay(
 
 
 def _pen(index: int, every: float | None = None) -> dict[str, Any]:
-    """Once the dashes run out, markers tell the models apart."""
+    """The line style of a model. Once the dashes run out, markers tell the models apart."""
     turn, dash = divmod(index, len(DASHES))
     marker = _MARKERS[turn % len(_MARKERS)]
     return {"ls": DASHES[dash], "marker": marker, "markevery": every, "markersize": 4}

@@ -10,9 +10,9 @@ import networkx as nx
 
 from fracomp.declaration.contacts import read_groups, read_layers
 from fracomp.declaration.graph import (
-    _DRAWING_ATTRIBUTES,
-    _EDGE_ATTRIBUTES,
-    _NODE_ATTRIBUTES,
+    DRAWING_ATTRIBUTES,
+    EDGE_ATTRIBUTES,
+    NODE_ATTRIBUTES,
     compartments_of,
 )
 from fracomp.declaration.groups import Groups
@@ -138,12 +138,12 @@ class _FileReader:
         graph = nx.MultiDiGraph(**self.settings())
         for name, table in self.table("nodes").items():
             self.places[f"Node {name!r}"] = place = f"[nodes.{key(name)}]"
-            graph.add_node(name, **_attributes(place, table, _NODE_ATTRIBUTES))
+            graph.add_node(name, **_attributes(place, table, NODE_ATTRIBUTES))
         if not len(graph):
             raise ModelError("There are no nodes.", "Add [nodes.S], and below it initial = 100.")
         names, keyed, edges = dict.fromkeys(compartments_of(graph)), False, []
         for place, table in self.each("edges"):
-            data = _attributes(place, table, ("from", "to", "key", *_EDGE_ATTRIBUTES))
+            data = _attributes(place, table, ("from", "to", "key", *EDGE_ATTRIBUTES))
             with located(place):
                 check_keys(data, data, ("from", "to"))
                 ends = [_one_of(data, end, names, "node") for end in ("from", "to")]
@@ -247,12 +247,12 @@ def _one_of(table: dict[str, Any], name: str, choices: Collection[str], what: st
 
 def _attributes(place: str, table: Any, known: Collection[str]) -> dict[str, Any]:
     with located(place):
-        check_keys(table, (*known, *_DRAWING_ATTRIBUTES))
+        check_keys(table, (*known, *DRAWING_ATTRIBUTES))
     data = {}
     for name, value in table.items():
         with located(f"{place}, {name}"):
             data[name] = _READERS.get(name, read_value)(value)
-        if name in _DRAWING_ATTRIBUTES and isinstance(value, list):
+        if name in DRAWING_ATTRIBUTES and isinstance(value, list):
             data[name] = tuple(value)
     return data
 

@@ -7,7 +7,7 @@ from typing import Any
 import attrs
 import networkx as nx
 
-from fracomp.declaration.graph import _DRAWING_ATTRIBUTES, _EDGE_ATTRIBUTES, _NODE_ATTRIBUTES
+from fracomp.declaration.graph import DRAWING_ATTRIBUTES, EDGE_ATTRIBUTES, NODE_ATTRIBUTES
 from fracomp.declaration.schema import AdHoc, Strata
 from fracomp.kernels import as_kernel
 from fracomp.model.file import FORMAT, VERSION
@@ -48,7 +48,7 @@ def _tables(graph: nx.DiGraph, parameters: Mapping[str, Any], calendar: Calendar
     yield "[parameters]", _written("Parameter", parameters)
     for name, data in graph.nodes(data=True):
         own = _attributes(
-            f"Node {name!r}", with_defaults(graph.graph, "node", data), _NODE_ATTRIBUTES
+            f"Node {name!r}", with_defaults(graph.graph, "node", data), NODE_ATTRIBUTES
         )
         yield f"[nodes.{key(written(name))}]", own
     edges = graph.edges(data=True, **{"keys": True} if graph.is_multigraph() else {})
@@ -59,7 +59,7 @@ def _tables(graph: nx.DiGraph, parameters: Mapping[str, Any], calendar: Calendar
             raise ModelError(f"{place}: the key {ends[2]!r} cannot be saved.", "Give it a name.")
         yield (
             "[[edges]]",
-            named | _attributes(place, with_defaults(graph.graph, "edge", data), _EDGE_ATTRIBUTES),
+            named | _attributes(place, with_defaults(graph.graph, "edge", data), EDGE_ATTRIBUTES),
         )
 
 
@@ -87,7 +87,7 @@ def _written(place: str, values: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _attributes(place: str, data: Mapping[str, Any], known: Collection[str]) -> dict[str, Any]:
-    kept = {k: v for k, v in data.items() if k in (*known, *_DRAWING_ATTRIBUTES) and v is not None}
+    kept = {k: v for k, v in data.items() if k in (*known, *DRAWING_ATTRIBUTES) and v is not None}
     if "kernel" in kept:
         kept["kernel"] = as_kernel(kept["kernel"])
     if "label" in kept:
