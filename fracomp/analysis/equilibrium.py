@@ -5,10 +5,11 @@ from typing import TYPE_CHECKING, Any
 import attrs
 import numpy as np
 
+from fracomp.analysis.characteristic import linearise
 from fracomp.analysis.harvests import as_people
 from fracomp.analysis.network import Network
 from fracomp.analysis.next_generation import NextGeneration
-from fracomp.analysis.stability import critical_order, leading_root, linearise
+from fracomp.analysis.stability import critical_order, leading_root
 from fracomp.analysis.state import CompartmentCounts
 from fracomp.analysis.steady_states import SteadyState, extinctions_of, may_die_out, steady_states
 from fracomp.analysis.threshold import euler_lotka_root
@@ -86,12 +87,12 @@ def equilibria(model: Model, at: float | None = None) -> list[Equilibrium]:
     refuse_infections_in_rates(network.instance)
     time = long_run_time(network) if at is None else held_at(network, at)
     found, omitted, invades = steady_states(network, time)
-    listed = [with_stability(network, time, one) for one in found if is_listed(network, time, one)]
+    shown = [one for one in found if is_listed(network, time, one)]
+    listed = [with_stability(network, time, one) for one in shown]
     if may_collapse(network, time) and _always_shrinks(network, time):
         nobody = CompartmentCounts(network, np.zeros(instance.initial.shape))
-        listed.insert(
-            sum(not one._endemic for one in listed), Equilibrium(nobody, True, None, False)
-        )
+        disease_free = sum(not one.endemic for one in shown)
+        listed.insert(disease_free, Equilibrium(nobody, True, None, False))
     if omitted and not any(one.stable for one in listed):
         raise LimitError(
             f"The model is too large to search for the equilibria in which {omitted}, and none of "
@@ -127,7 +128,7 @@ def may_collapse(network: Network, time: float) -> bool:
     usual = network.rates(time, network.typical())[0]
     for absent in extinctions_of(network, time, None)[0]:
         gone = absent.reshape(network.stays, -1)
-        sums = network.typical() * ~gone[network.owner]
+        sums = network.typical() * ~network.sums_of(absent)
         inflow = network.rates(time, sums + _nearly_empty(network)[0])[0]
         needs_parents = gone.any() and np.all(np.abs(inflow[gone]) <= _ROUNDING * usual[gone].max())
         if needs_parents and not is_linear_at(network, time, sums):

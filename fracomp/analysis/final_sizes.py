@@ -16,11 +16,11 @@ import numpy as np
 
 from fracomp.analysis.equilibrium import Equilibrium, may_collapse, with_stability
 from fracomp.analysis.long_solves import Attractors, limit_of_solves
+from fracomp.analysis.markov_chain import unreached
 from fracomp.analysis.network import Network
 from fracomp.analysis.outbreaks import final_size_equation, reads_only_totals
 from fracomp.analysis.state import CompartmentCounts, counts_of
 from fracomp.analysis.steady_states import SteadyState, may_die_out, steady_states
-from fracomp.analysis.supports import unreached
 from fracomp.analysis.time_dependence import (
     FOR_EVER,
     event_times,

@@ -1,28 +1,30 @@
-"""Laplace transforms: of the weights, at any number of points, and of the derivative in time."""
+"""The Laplace transform ĝ of each weight g, at any number of points."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-from numpy.polynomial import legendre
 
+from fracomp.analysis.filon import Panels
 from fracomp.declaration.evaluation import Evaluator
+from fracomp.derivation.binding import Instance
 from fracomp.expressions.tree import Expr
 from fracomp.kernels import Headcount, Kernel, Outflow, Pressure, Weight, quadrature
 from fracomp.kernels.distributions import Distribution, parameters_of
 from fracomp.kernels.tempered import untempered
-from fracomp.operators import Operator
 from fracomp.support.arrays import Array
 
 _AGES = 2.0 ** np.arange(-30, 60)
-_NODES, _DEGREE, _MOST_PANELS = 24, 15, 4000
-# A kink beyond a panel's last node shows only here, just inside its ends.
-_NEAR_ENDS = np.array([-1, 1]) * (1 - 1e-6)
+# Panels hold their digits for real points in this range, and repay their cost at so many points.
+_LOWEST_TABLED, _HIGHEST_TABLED, _FEWEST_TABLED = 1e-15, 1e6, 5
+# Panels lose as many digits as the transform grows to the left of 0.
+_MOST_GROWTH = 1e3
+# The widths of panels in octaves of age: for a smooth weight, and for one with narrow peaks.
+_WIDE, _NARROW = 1, 1 / 8
 
 
 def scipy_gamma(kernel: Kernel | None) -> tuple[float, float] | None:
-    """The shape and scale of a frozen scipy distribution that is a gamma, starting at age 0."""
+    """Return the shape and scale of a frozen scipy gamma that starts at age 0, and else None."""
     frozen = kernel.distribution if isinstance(kernel, Distribution) else None
     if getattr(getattr(frozen, "dist", None), "name", None) not in ("expon", "gamma", "erlang"):
         return None
@@ -31,7 +33,7 @@ def scipy_gamma(kernel: Kernel | None) -> tuple[float, float] | None:
 
 
 def exponential_rate(kernel: Kernel | None) -> float | None:
-    """``k`` if the kernel is declared to have the survival exp(−k·a), else None."""
+    """Return ``k`` if the kernel is declared to have the survival exp(−k·a), and else None."""
     inner, tempering = untempered(kernel)
     if (gamma := scipy_gamma(inner)) is not None:
         return 1 / gamma[1] + sum(tempering) if gamma[0] == 1 else None
@@ -42,7 +44,7 @@ def exponential_rate(kernel: Kernel | None) -> float | None:
 
 
 def exponential_profile(profile: Expr, evaluate: Evaluator) -> tuple[Array, Array] | None:
-    """``(c, k)`` by group if an expression of age is written as c·exp(−k·age), else None."""
+    """Return ``(c, k)`` by group if an expression is written as c·exp(−k·age), and else None."""
 
     def aged(expr: Expr) -> bool:
         return bool(evaluate.parameters.needs(expr))
@@ -52,8 +54,8 @@ def exponential_profile(profile: Expr, evaluate: Evaluator) -> tuple[Array, Arra
         sum_ = expr.op in ("add", "neg", "age") or (expr.op == "mul" and len(inner) == 1)
         return sum_ and all(map(linear, inner))
 
-    def slope(expr: Expr) -> Any:
-        """Of the logarithm; nan unless that is constant."""
+    def slope(expr: Expr) -> float | Array:
+        """Return the derivative of its logarithm by age, or nan if that is not constant."""
         if not aged(expr):
             return 0.0
         if expr.op in ("mul", "inv"):
@@ -70,81 +72,6 @@ def exponential_profile(profile: Expr, evaluate: Evaluator) -> tuple[Array, Arra
     return (height, rate) if np.all(rate >= 0) else None
 
 
-class OperatorSymbol:
-    """What the operators on the left of some equations multiply exp(z·t) by, such as z^α.
-
-    This is all that stability and the growth rate know of an operator. Its value at 0 is left
-    out, because the network counts that as a death rate.
-    """
-
-    def __init__(self, operators: Array) -> None:
-        self.operators = operators
-        self.kinds: list[Operator] = list(dict.fromkeys(operators.flat))
-        self.shared = len(self.kinds) == 1
-        """Whether every equation has the same operator."""
-        self.edge = max(map(_branch_point, self.kinds))
-        """The right end of its branch cut."""
-        self.instantaneous = self._each(lambda operator: operator.instantaneous())
-        self.leak = self._each(_at_zero)
-        """The symbol at 0."""
-
-    def of(self, equations: Any) -> "OperatorSymbol":
-        """That of some equations, by flat index."""
-        return OperatorSymbol(np.asarray(self.operators.ravel()[equations]))
-
-    def _each(self, value: Callable[[Operator], Any]) -> Array:
-        found: Any = 0.0
-        for operator in self.kinds:
-            own = True if self.shared else self.operators == operator
-            found = np.where(own, value(operator), found)
-        return found + np.zeros(self.operators.shape)
-
-    def __call__(self, z: float) -> Array:
-        """The symbol at a real ``z``. It is −inf left of where its inverse's transform exists."""
-
-        def value(operator: Operator) -> float:
-            if z < _branch_point(operator):
-                return -np.inf
-            found = operator.symbol(np.complex128(z)).real if z else _at_zero(operator)
-            past_pole = z < -operator.decay() and not found < 0
-            return -np.inf if past_pole else found
-
-        with np.errstate(all="ignore"):
-            return self._each(value) - self.leak
-
-    def delayed(self, z: Array) -> Array:
-        """The symbol with the instantaneous term taken out, ``1/ĝ(z)``, which has no bound."""
-
-        def value(operator: Operator) -> Array:
-            if (law := operator.power_law()) is not None:
-                return (z + law[2]) ** law[1] / law[0]
-            symbol = operator.symbol(z)
-            return symbol / (1 - operator.instantaneous() * symbol)
-
-        return self._each(value) - self.leak
-
-    def inverse(self, values: Array) -> Array | None:
-        """The ``z`` at which a shared symbol has each value, or nan if there is none off the cut.
-
-        It is None if there is no closed form.
-        """
-        if not self.shared or (law := self.kinds[0].power_law()) is None:
-            return None
-        (scale, order, rate), symbols = law, values + self.leak.flat[0]
-        powers = scale * symbols / (1 - self.instantaneous.flat[0] * symbols)
-        found = (order == 1) | (np.abs(np.angle(powers)) < order * np.pi)
-        return np.where(found, powers ** (1 / order) - rate, np.nan)
-
-
-def _at_zero(operator: Operator) -> float:
-    return float(np.real(operator.symbol(np.complex128(0)))) if operator.decay() else 0.0
-
-
-def _branch_point(operator: Operator) -> float:
-    law = operator.power_law()
-    return -np.inf if law is not None and law[1] == 1 else 0.0 - operator.decay()
-
-
 class LaplaceTransform:
     """ĝ(s) of one weight.
 
@@ -156,6 +83,7 @@ class LaplaceTransform:
     def __init__(self, weight: Weight, profile: tuple[float, float] | None = None) -> None:
         self.weight, self._profile = weight, profile
         self._known: dict[float, float] = {}
+        self._last = b"", np.empty(0)
 
     @cached_property
     def exponential(self) -> tuple[float, float] | None:
@@ -192,7 +120,7 @@ class LaplaceTransform:
             return np.where(np.isinf(values), np.inf, height * values)
 
     def real(self, s: Array) -> Array:
-        """On the real axis, with inf where the integral diverges."""
+        """Return ĝ at real points, or inf where its integral diverges."""
         s = np.asarray(s, dtype=float)
         if self.exponential:
             height, rate = self.exponential
@@ -200,11 +128,16 @@ class LaplaceTransform:
                 return np.where(s + rate > 0, height / (s + rate), np.inf if height else 0.0)
         points, where = np.unique(s, return_inverse=True)
         if self.closed:
-            values = self._laplace(points).real
-            # Far to the left a complex formula overflows to nan.
-            return np.where(np.isnan(values) & (points < 0), np.inf, values)[where].reshape(s.shape)
+            key, values = self._last  # The states of a search often share their hazards.
+            if key != points.tobytes():
+                values = self._laplace(points).real
+                # Far to the left a complex formula overflows to nan.
+                values = np.where(np.isnan(values) & (points < 0), np.inf, values)
+                self._last = points.tobytes(), values
+            return values[where].reshape(s.shape)
         values = np.full(points.size, np.nan)
-        tabled = (points > 1e-15) & (points < 1e6) & (points.size > 4)
+        tabled = (points > _LOWEST_TABLED) & (points < _HIGHEST_TABLED)
+        tabled &= points.size >= _FEWEST_TABLED
         if tabled.any():
             values[tabled] = np.maximum(self(points[tabled]).real, 0.0)
         for index in np.flatnonzero(~tabled & np.isfinite(points)):
@@ -214,11 +147,11 @@ class LaplaceTransform:
         return values[where].reshape(s.shape)
 
     def __call__(self, s: Array) -> Array:
-        """At a flat array of complex points, which lie right of ``edge`` unless it is closed."""
+        """Return ĝ at a flat array of complex points, right of ``edge`` unless it is closed."""
         if self.closed:
             return self._laplace(s)
         values = self._panels(s)
-        return 1 - s * values if isinstance(self.weight, Outflow) else values
+        return 1 - s * values if isinstance(self.weight, Outflow) else values  # By parts.
 
     @cached_property
     def edge(self) -> float:
@@ -226,8 +159,7 @@ class LaplaceTransform:
         if isinstance(self.weight, Outflow):
             return LaplaceTransform(Headcount(self.weight.kernel)).edge
         rate = self.rate
-        # A table loses as many digits as the transform grows.
-        most = np.inf if self.closed else 1e3 * self.real(np.zeros(()))
+        most = np.inf if self.closed else _MOST_GROWTH * self.real(np.zeros(()))
 
         def usable(s: float) -> bool:
             return bool(self.real(np.array(s)) < most)
@@ -252,90 +184,58 @@ class LaplaceTransform:
         halfway = (1 + np.nanmin(survival)) / 2
         return 1 / float(_AGES[np.argmax(survival < halfway)]) if halfway < 1 else 1.0
 
-    @cached_property
-    def _panels(self) -> "_Panels":
-        outflow = isinstance(self.weight, Outflow)
-        panels = _Panels(Headcount(self.weight.kernel) if outflow else self.weight, self.edge, 1)
-        # Unlike a survival, a profile can have a peak so narrow that it lies between the nodes.
-        s = np.array([1e-3 * self.rate])
-        if isinstance(self.weight, Pressure) and not np.allclose(panels(s), self.real(s), 1e-8, 0):
-            return _Panels(self.weight, self.edge, 1 / 8)
-        return panels
-
     def quadrature(self, s: float) -> tuple[Array, Array]:
-        """Ages and weights that integrate a smooth function against g(a)·exp(−s·a).
+        """Return ages and weights that integrate a smooth function against g(a)·exp(−s·a).
 
         For an outflow they are those of its survival.
         """
-        panels = self._fine_panels(s) if s < 0 else self._plain_panels
-        ages = np.append(0.0, panels.middle[:, None] + panels.half[:, None] * panels.nodes)
-        weights = np.append(panels.mass, panels.weighted * panels.half[:, None])
+        panels = self._new_panels(s, _NARROW) if s < 0 else self._undiscounted_panels
+        ages, weights = panels.rule()
         return ages, weights * np.exp(-max(s, 0.0) * ages)
 
     @cached_property
-    def _plain_panels(self) -> "_Panels":
-        return self._fine_panels(0.0)
+    def _panels(self) -> Panels:
+        panels = self._new_panels(self.edge, _WIDE)
+        # Unlike a survival, a profile can have a peak so narrow that it lies between the nodes.
+        s = np.array([1e-3 * self.rate])
+        if isinstance(self.weight, Pressure) and not np.allclose(panels(s), self.real(s), 1e-8, 0):
+            return self._new_panels(self.edge, _NARROW)
+        return panels
 
-    def _fine_panels(self, edge: float) -> "_Panels":
-        outflow = isinstance(self.weight, Outflow)
-        return _Panels(Headcount(self.weight.kernel) if outflow else self.weight, edge, 1 / 8)
+    @cached_property
+    def _undiscounted_panels(self) -> Panels:
+        return self._new_panels(0.0, _NARROW)
+
+    def _new_panels(self, edge: float, octaves: float) -> Panels:
+        """An outflow may be singular, so the panels of its survival stand in for it."""
+        is_outflow = isinstance(self.weight, Outflow)
+        return Panels(Headcount(self.weight.kernel) if is_outflow else self.weight, edge, octaves)
 
 
-class _Panels:
-    """Filon's method: g·exp(−edge·a) as polynomials on panels, each transformed exactly.
+def transforms_of(
+    instance: Instance,
+    earlier: Instance | None = None,
+    earlier_transforms: Sequence[list[LaplaceTransform]] = (),
+) -> list[list[LaplaceTransform]]:
+    """Return the transforms of the head counts and then of the memory terms, by group.
 
-    Unlike quadrature of the whole integrand, it costs the same at every frequency.
+    Groups with one weight share one transform. So does an ``earlier`` instance of the same system.
     """
-
-    def __init__(self, weight: Weight, edge: float, octaves: float) -> None:
-        self.edge, self.first = edge, 2.0**-40
-        self.mass = float(weight.integrals([0.0, self.first])[0])
-        self.nodes, shares = legendre.leggauss(_NODES)
-        fit = legendre.legvander(self.nodes, _NODES - 1) * shares[:, None]
-        fit *= np.arange(_NODES) + 0.5
-        cuts = np.union1d(2.0 ** np.arange(-40, 70), weight.breaks())
-        cuts = np.union1d(cuts, 2.0 ** np.arange(-8, 14, octaves))
-        middle, half = (cuts[1:] + cuts[:-1]) / 2, np.diff(cuts) / 2
-        kept: list[tuple[Array, Array, Array]] = []
-        total = 0.0
-        while middle.size:
-            ages = middle[:, None] + half[:, None] * np.append(self.nodes, _NEAR_ENDS)
-            with np.errstate(all="ignore"):
-                values = np.exp(np.log(np.nan_to_num(weight.values(ages))) - edge * ages)
-            values, at_ends = np.hsplit(np.nan_to_num(values, posinf=0.0), [_NODES])
-            series, height = values @ fit, values.max(axis=1)
-            total = total or float((height * half)[middle < 1e6].sum())
-            error = np.abs(series[:, _DEGREE + 1 :]).max(axis=1)
-            missed = np.abs(legendre.legval(_NEAR_ENDS, series.T) - at_ends).max(axis=1)
-            error = np.maximum(error, missed / _NODES**2)  # Rounding grows so much at the ends.
-            done = (error <= 1e-12 * height) | (error * half <= 1e-14 * total)
-            done |= (half < 1e-13 * middle) | (middle.size > _MOST_PANELS)
-            keep = done & (height * half > 1e-18 * total)
-            kept.append((middle[keep], half[keep], series[keep, : _DEGREE + 1]))
-            middle, half = middle[~done], half[~done] / 2
-            middle, half = np.append(middle - half, middle + half), np.append(half, half)
-        self.middle, self.half, series = (np.concatenate(part) for part in zip(*kept, strict=True))
-        self.weighted = legendre.legval(self.nodes, series.T) * shares
-        ends = np.array([-1.0, 1.0])
-        self.slopes = np.array(
-            [legendre.legval(ends, legendre.legder(series.T, k)) for k in range(_DEGREE + 1)]
-        )
-
-    def __call__(self, s: Array) -> Array:
-        parts = np.array_split(s - self.edge, 1 + s.size * self.half.size // 50_000)
-        return np.concatenate([self._sum(part) for part in parts])
-
-    def _sum(self, s: Array) -> Array:
-        result = np.zeros((s.size, self.half.size), dtype=s.dtype)
-        turns, start = s[:, None] * self.half, s[:, None] * (self.middle - self.half)
-        slow = np.abs(turns) < 12
-        w, panel = turns[slow], np.nonzero(slow)[1]
-        result[slow] = (np.exp(-w[:, None] * (1 + self.nodes)) * self.weighted[panel]).sum(axis=1)
-        # Integration by parts ends after as many steps as the polynomial has terms.
-        w, panel = turns[~slow], np.nonzero(~slow)[1]
-        ends = np.zeros((w.size, 2), dtype=s.dtype)
-        for slope in self.slopes[::-1]:
-            ends = (ends + slope[panel]) / w[:, None]
-        result[~slow] = ends[:, 0] - np.exp(-2 * w) * ends[:, 1]
-        youngest = self.mass / (1 + s * self.first)
-        return youngest + (result * np.exp(-start)) @ self.half
+    profiles = [None] * len(instance.kernels) + [term.profile for term in instance.system.terms]
+    shared: dict[int, LaplaceTransform] = {}
+    found, evaluate = [], instance.evaluate
+    before = () if earlier is None else (*earlier.kernels, *earlier.weights)
+    rows: list[Sequence[Kernel | Weight | None]] = [*instance.kernels, *instance.weights]
+    for index, row in enumerate(rows):
+        if before and row is before[index]:
+            found.append(earlier_transforms[index])
+            continue
+        profile = profiles[index]
+        form = exponential_profile(profile, evaluate) if isinstance(profile, Expr) else None
+        for group, item in enumerate(row):
+            if id(item) not in shared:
+                weight = item if isinstance(item, Weight) else Headcount(item)
+                own_form = form and (form[0][group], form[1][group])
+                shared[id(item)] = LaplaceTransform(weight, own_form)
+        found.append([shared[id(item)] for item in row])
+    return found

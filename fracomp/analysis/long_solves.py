@@ -9,11 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fracomp.analysis.characteristic import linearise
 from fracomp.analysis.equilibrium import is_linear_at
 from fracomp.analysis.network import Network, Regime
 from fracomp.analysis.next_generation import NextGeneration
 from fracomp.analysis.outbreaks import busy_compartments, end_without_cases, has_constant_rates
-from fracomp.analysis.stability import leading_root, linearise
+from fracomp.analysis.stability import leading_root
 from fracomp.analysis.state import counts_of
 from fracomp.analysis.time_dependence import FOR_EVER, event_times, time_dependent, without_limit
 from fracomp.expressions.tree import ZERO

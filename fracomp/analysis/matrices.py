@@ -48,6 +48,12 @@ def strong_components(a: Array) -> list[Array]:
     return [np.flatnonzero(row) for index, row in enumerate(both) if row.argmax() == index]
 
 
+def spectral_radii(stack: Array) -> Array:
+    if np.isfinite(stack).all():
+        return np.abs(np.linalg.eigvals(stack)).max(axis=1, initial=0.0)
+    return np.array([spectral_radius(matrix) for matrix in stack])
+
+
 def spectral_radius(a: Array) -> float:
     """The spectral radius. An infinite entry counts only if it lies on a cycle."""
     if np.isinf(a).any():

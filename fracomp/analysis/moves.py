@@ -46,7 +46,7 @@ def yields_of(network: Network, evaluate: Evaluator, s: Array, wanted: Array) ->
     from scipy.sparse import coo_array, csgraph
 
     for compartment, moves in enumerate(network.system.moves):
-        sums = np.flatnonzero(wanted & (network.home[network.owner] == compartment))
+        sums = np.flatnonzero(wanted & (network.compartment == compartment))
         if not (moves and sums.size):
             continue
         links = []
@@ -141,9 +141,8 @@ def transform_at_matrix(transform: LaplaceTransform, moves: Array, s: Array) -> 
         with np.errstate(divide="ignore"):
             stays = np.where(s + rate + leaving > 0, 1 / (s + rate + leaving), np.inf)
         visits = matrices.neumann_series(matrices.multiply(moves, stays))
-        return matrices.multiply(
-            height * np.ones(()), matrices.multiply(stays[:, None], visits)
-        ), True
+        times = matrices.multiply(stays[:, None], visits)
+        return matrices.multiply(np.array(height), times), True
     whole = transform.real(np.array(least))
     if s.size == 1 or (least < 0 and np.isinf(whole)):
         return matrices.multiply(matrices.reachability(moves), whole), not np.ptp(s)

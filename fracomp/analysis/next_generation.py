@@ -6,21 +6,24 @@ G, F and V, and P to place each type in its first stay, the next-generation matr
 ``K = F G (Id − V G)⁻¹ P``. Groups are flattened into every axis.
 """
 
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from fracomp.analysis import matrices
+from fracomp.analysis.linearisation import slopes
 from fracomp.analysis.moves import lifetime_matrix
 from fracomp.analysis.network import Network
-from fracomp.analysis.slopes import exact_slopes
 from fracomp.derivation.infections import refuse_infections_in_rates
 from fracomp.expressions.tree import Expr, add, multiply
 from fracomp.support.arrays import Array
 from fracomp.support.errors import LimitError, ModelError
+from fracomp.support.progress import Progress
 
 MOST_SUMS = 20_000
+# The matrices of many times are formed together, up to so many pairs of groups in all.
+_MOST_PAIRS = 20_000
 
 
 def require_infections(network: Network) -> None:
@@ -50,8 +53,18 @@ def refuse_reinfection(network: Network, counts: Array) -> None:
             )
 
 
+def in_chunks(groups: int, count: int, numbers_of: Callable[[slice], Array]) -> Array:
+    """Return ``count`` reproduction numbers, asking for as many at once as fit in memory."""
+    numbers, size = np.empty(count), 1 + _MOST_PAIRS // groups**2
+    with Progress("Reproduction numbers", count) as progress:
+        for first in range(0, count, size):
+            numbers[first : first + size] = numbers_of(slice(first, first + size))
+            progress.update(first)
+    return numbers
+
+
 def _carried(pressure: Expr) -> Expr:
-    """The pressure, with the counts that carry it set apart from any in its factors."""
+    """Return the pressure with ``head`` leaves for the cases, as against counts in its factors."""
     if pressure.op == "count":
         return Expr("head", value=pressure.value)
     args = list(pressure.args)
@@ -91,17 +104,15 @@ def responses(network: Network, time: Array, counts: Array, sums: Array) -> tupl
     ``sums`` are by case, 1, sum and group, and the results by case, time, edge or compartment, and
     group.
     """
-    system, heads, lead = network.system, network.counts(sums), (len(sums), len(counts))
-    head = dict(zip(system.compartments, np.moveaxis(heads, -2, 0), strict=True))
-    linear = network.at(time, counts, sums[..., network.stays :, :], head=head)
+    linear, lead = network.at(time, counts, sums), (len(sums), len(counts))
     moved = network.table(linear, transitions(network), lead)
 
     def born(gain: Expr, people: Array) -> Array:
         return network.at(time, people)(gain)
 
-    for flow, gain in zip(system.flows, network.gains, strict=True):
+    for flow, gain in zip(network.system.flows, network.gains, strict=True):
         if flow.source is None and network.infected[flow.target]:
-            shed = exact_slopes(partial(born, gain), counts, heads)
+            shed = slopes(partial(born, gain), counts, network.counts(sums))
             moved[:, :, flow.target] += np.maximum(shed, 0.0)
     return network.table(linear, forces_of_infection(network), lead), moved
 
@@ -109,11 +120,11 @@ def responses(network: Network, time: Array, counts: Array, sums: Array) -> tupl
 class NextGeneration:
     """The matrices at each of several times, with ``counts`` by time, compartment and group."""
 
-    def __init__(self, network: Network, times: Any, counts: Array) -> None:
+    def __init__(self, network: Network, times: Sequence[float] | Array, counts: Array) -> None:
         self.network, self._times, self._counts = network, np.ravel(times), counts
         self.unsure_below = -np.inf
         """The largest discount at which ``laplace`` gave an inf that may be finite."""
-        sick = np.broadcast_to(network.infected[network.home[network.owner], None], network.shape)
+        sick = np.broadcast_to(network.infected_sums[:, None], network.shape)
         self.sums = np.flatnonzero(sick)
         """The infected sums, as flat indices. The head counts are the first ``size``."""
         if self.sums.size > MOST_SUMS:
@@ -135,22 +146,22 @@ class NextGeneration:
         """λ, by time, stay and group."""
         shares = network.table(held, network.shares, lead)
         self.susceptible = counts[:, network.sources].reshape(*lead, -1)
-        """By time and type."""
+        """The people whom each type of infection can take, by time and type."""
         groups = np.tile(np.arange(network.width), network.targets.size)
         stay, group = self.stay[: self.size], self.group[: self.size]
         fits = network.home[stay, None] == np.repeat(network.targets, network.width)
         self.entry = shares[:, stay, group, None] * (fits & (group[:, None] == groups))
-        """P."""
+        """P, by time, infected stay and type."""
 
         # The sums come first, so that whatever varies by time broadcasts against them.
         units = np.zeros((self.sums.size, 1, *network.shape))
         units[np.arange(self.sums.size), 0, index, self.group] = 1
         force, moved = responses(network, time, counts, units)
         self.force = np.moveaxis(force.reshape(*force.shape[:2], -1), 0, 2)
-        """F for one susceptible person."""
+        """F for one susceptible person, by time, type and infected sum."""
         moved = np.moveaxis(moved[:, :, network.home[stay], group], 0, 2)
         self.transitions = moved * shares[:, stay, group, None]
-        """V."""
+        """V, by time, infected stay and infected sum."""
         self._check(np.ravel(time))
 
     def _check(self, times: Array) -> None:
@@ -174,7 +185,7 @@ class NextGeneration:
         """λ, by time and infected sum."""
         return self.hazard[:, self.stay, self.group]
 
-    def laplace(self, z: float, wanted: Any = True) -> Array:
+    def laplace(self, z: float, wanted: Array | bool = True) -> Array:
         """ĝ(z + λ), by time and ``wanted`` sum. A Caputo equation has z^α in place of z.
 
         With moves between groups there is one more axis, for the stay and group of entry.
@@ -189,15 +200,13 @@ class NextGeneration:
     def _with_moves(self, z: float, row: int) -> Array:
         network = self.network
         evaluate = network.at(self._times[row], self._counts[row])
-        sick = network.infected[network.home[network.owner]]
-        found, exact = lifetime_matrix(
-            network, evaluate, self.hazard[row] + network.symbol(z), sick
-        )
+        discount = self.hazard[row] + network.symbol(z)
+        found, exact = lifetime_matrix(network, evaluate, discount, network.infected_sums)
         self.unsure_below = self.unsure_below if exact else max(self.unsure_below, z)
         return found
 
     def step(self, yields: Array) -> tuple[Array, Array]:
-        """F G and V G."""
+        """Return F G and V G, given the ``laplace`` transforms."""
         mine = self.owner[:, None] == np.arange(self.size)
         lifetime = yields if yields.ndim == 3 else np.where(mine, yields[:, :, None], 0.0)
         infections = matrices.product(self.susceptible[:, :, None] * self.force, lifetime)
@@ -226,7 +235,4 @@ class NextGeneration:
         """The spectral radius of K at each time, with offspring discounted at the rate ``z``."""
         infections, moves = self.step(self.laplace(z, self.read))
         visits = matrices.product(matrices.neumann_series(moves), self.entry)
-        found = matrices.product(infections, visits)
-        if np.isfinite(found).all():
-            return np.abs(np.linalg.eigvals(found)).max(axis=1, initial=0.0)
-        return np.array([matrices.spectral_radius(matrix) for matrix in found])
+        return matrices.spectral_radii(matrices.product(infections, visits))

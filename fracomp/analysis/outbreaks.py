@@ -12,9 +12,9 @@ from collections import Counter
 import numpy as np
 
 from fracomp.analysis import matrices
+from fracomp.analysis.markov_chain import markov_chain
 from fracomp.analysis.network import Network
 from fracomp.analysis.next_generation import NextGeneration
-from fracomp.analysis.supports import markov_chain
 from fracomp.analysis.time_dependence import FOR_EVER, time_dependent
 from fracomp.derivation.history import start_of
 from fracomp.expressions.tree import Expr

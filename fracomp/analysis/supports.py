@@ -1,23 +1,23 @@
-"""Which stays hold people in the long run, and which totals they keep.
+"""The support of a steady state: which stays hold people in the long run, and their totals.
 
-With its rates held, the model is a Markov chain on stays. People last where births replace them,
-and in the closed classes of that chain. Indices here are flat, over stays and groups.
+People last where births replace them, and in the closed classes of the model's Markov chain.
+Indices here are flat, over stays and groups.
 """
 
-import itertools
 from typing import NamedTuple
 
-import networkx as nx
 import numpy as np
 
 from fracomp.analysis import matrices
-from fracomp.analysis.network import Network
+from fracomp.analysis.markov_chain import births, markov_chain, probing_scales
+from fracomp.analysis.network import JoinedGroups, Network
 from fracomp.analysis.time_dependence import sample_times
 from fracomp.support.arrays import Array
 from fracomp.support.errors import ModelError
 
 # A clock whose chance of ringing is above this always rings, but for the error of a quadrature.
 _SURE = 1 - 1e-8
+_SOLVE_INSTEAD = "Use final_size, or solve the model."
 
 
 class NotIsolated(ModelError):
@@ -37,62 +37,21 @@ class Support(NamedTuple):
     """The stays that were required to be empty."""
 
 
-def markov_chain(network: Network, time: float, sums: Array) -> tuple[Array, Array, Array]:
-    """The chance that each stay (column) leads to each other, to death, and to no move at all.
-
-    A move starts the clock again here. For people who keep their age as they move, the chain
-    therefore shows where they can go, but not with what chance.
-    """
-    system, stays, groups = network.system, network.stays, np.arange(network.width)
-    evaluate = network.at_sums(time, sums)
-    transfers, occupied = network.transfers(evaluate, sums), ~network.empty_stays
-    hazard = network.leaving(evaluate, ()) * occupied
-    for transfer in transfers:
-        hazard[network.home == transfer.source] += transfer.hazard
-    shares = network.table(evaluate, network.shares, ())
-    hazards = network.table(evaluate, network.hazards, ())
-    clocks = {s: stays + one.terms[0] for s, one in enumerate(system.stays) if one.flow is not None}
-    wanted = np.zeros(network.shape, dtype=bool)
-    wanted[list(clocks.values())] = True
-    timely = network.transformed(hazard, wanted)
-    moves = np.zeros((stays, network.width) * 2)
-    dies, stuck = np.zeros((2, stays, network.width))
-    for s, stay in enumerate(system.stays):
-        by_clock = timely[clocks[s]] if s in clocks else np.zeros(network.width)
-        stuck[s] = np.where((hazard[s] == 0) & (by_clock < 1 - 1e-12), 1 - by_clock, 0.0)
-        # However rarely a hazard beats the clock, the chain must show that it can.
-        by_hazard = np.maximum(1 - by_clock, 1e-12) / np.where(hazard[s] > 0, hazard[s], np.inf)
-        for transfer in (one for one in transfers if one.source == stay.compartment):
-            with np.errstate(invalid="ignore"):
-                arriving = transfer.destinations * transfer.hazard * by_hazard
-            if transfer.keeps_age:
-                moves[s, :, s, :] += arriving
-                continue
-            for target in system.stays_of[transfer.target]:
-                moves[target, :, s, :] += arriving * shares[target, :, None]
-        for index, flow in enumerate(system.flows):
-            if flow.source != stay.compartment:
-                continue
-            chance = by_clock if index == stay.flow else hazards[index] * by_hazard * occupied[s]
-            if flow.target is None:
-                dies[s] += chance
-                continue
-            for target in system.stays_of[flow.target]:
-                moves[target, groups, s, groups] += chance * shares[target]
-    return moves.reshape(dies.size, -1), dies.ravel(), stuck.ravel()
-
-
-def births(network: Network, time: float, sums: Array) -> Array:
-    evaluate = network.at_sums(time, sums)
-    born = np.zeros(network.supplied.shape)
-    for flow, gain in zip(network.system.flows, network.gains, strict=True):
-        if flow.source is None:
-            born[flow.target] += evaluate(gain)
-    return (born[network.home] * network.table(evaluate, network.shares, ())).ravel()
+def supports(network: Network, time: float, absent: Array) -> list[Support]:
+    """Return where people may last while the ``absent`` stays are empty, if they can be."""
+    counts = network.without_infected(network.supplied)
+    shares = network.table(network.at(time, counts), network.shares)
+    start = (counts[network.home] * shares).ravel() * ~absent
+    found = {}
+    for scale in probing_scales(network):
+        fates = _Fates(network, time, absent, start, scale)
+        if fates.settle() and (support := fates.support()):
+            found[support.flowing.tobytes(), support.resting.tobytes()] = support
+    return list(found.values())
 
 
 def balanced(network: Network, times: Array, present: Array, pooled: bool = True) -> Array:
-    """Whether births equal deaths whatever the state, by population and group.
+    """Whether births equal deaths whatever the ``present`` sums are, by population and group.
 
     If ``pooled``, groups that moves join are judged by their sum.
     """
@@ -107,185 +66,151 @@ def balanced(network: Network, times: Array, present: Array, pooled: bool = True
     return np.asarray(np.isclose(born, died, rtol=1e-12, atol=0).all(axis=(0, 1)))
 
 
-def species(network: Network) -> dict[int, set[int]]:
-    """The compartments whose births may need parents, each with all that its people go on to."""
-    graph = network.moves.copy()
-    graph.add_edges_from(zip(network.sources.tolist(), network.targets.tolist(), strict=True))
-    flows = (flow for flow in network.live if flow.source is None and flow.target is not None)
-    parents = {f.target: network.reads([f.amount]) for f in flows if not network.infected[f.target]}
-    lines = {c: {c, *nx.descendants(graph, c)} for c in network.born_into if parents.get(c)}
-    return {c: own for c, own in lines.items() if parents[c] & set().union(*lines.values())}
+class _Fates:
+    """What becomes of the ``start`` and of the newborn, at ``scale`` times a typical state."""
 
+    def __init__(self, network: Network, time: float, absent: Array, start: Array, scale: float):
+        self.network, self.time, self.scale = network, time, scale
+        self.absent, self.start = absent, start
+        self.present = ~absent
+        self.visited = np.zeros_like(absent)
+        """The stays that the initial people pass through."""
 
-def unreached(network: Network) -> Array:
-    """The stays that nobody ever enters: those of a strain or a species that starts with nobody."""
-    doubtful = network.infected_stays | network.stays_in(set().union(*species(network).values()))
-    reached = ~doubtful | (network.supplied[network.home] > 0).ravel()
-    reached |= network.stays_in(f.target for f in network.system.counted if f.target is not None)
-    times = sample_times(network)
-    while not reached.all():
-        sums = network.typical() * reached.reshape(network.stays, -1)[network.owner]
-        before = reached
-        for time, scale in itertools.product(times, _scales(network)):
-            leads = matrices.reachability(
-                np.nan_to_num(markov_chain(network, time, scale * sums)[0])
-            )
-            reached = leads[:, reached | (births(network, time, scale * sums) > 0)].any(axis=1)
-            if not np.array_equal(before, reached):
-                break
-        else:
-            break
-    return ~reached
+    def _state(self, seed: int = 0) -> Array:
+        return self.scale * self.network.typical(seed) * self.network.sums_of(self.present)
 
+    def settle(self) -> bool:
+        """Empty the stays in which nobody lasts, and say whether the absent ones stay empty.
 
-def _scales(network: Network) -> tuple[float, ...]:
-    """Multiples of a typical state, at which to see whether a flow is open."""
-    return (1.0, 1e-6, 1e6) if network.piecewise or species(network) else (1.0,)
+        An empty stay may end some infections or births, so this goes on until nothing changes.
+        """
+        cases = self.network.infected_stays & ~self.absent
+        while True:
+            state = self._state()
+            self.chain = chain = markov_chain(self.network, self.time, state)
+            if not np.isfinite(chain.moves).all():
+                return False
+            self.leads, self.closed = matrices.reachability(chain.moves), chain.closed_classes()
+            self.visited |= self.leads[:, self.start > 0].any(axis=1)
+            self.born = self._lasting_births(state)
+            self.fed = self.leads @ self.born
+            self.ending = chain.endings(self.closed, self.start)
+            self.flowing = self.fed.copy()
+            for members in self.closed:
+                self.flowing[members] |= self.ending[members].any()
+            lasting = self.flowing | (self.ending > 0)
+            if (lasting & self.absent).any() or (cases.any() and not (lasting & cases).any()):
+                return False
+            if lasting[self.present].all() or not lasting[self.present].any():
+                return True
+            self.present = self.present & lasting
 
-
-def supports(network: Network, time: float, absent: Array) -> list[Support]:
-    """Where people may last while the ``absent`` stays are empty; none if those cannot stay so."""
-    found = (_support(network, time, absent, scale) for scale in _scales(network))
-    return list({(s.flowing.tobytes(), s.resting.tobytes()): s for s in found if s}.values())
-
-
-def _support(network: Network, time: float, absent: Array, scale: float) -> Support | None:
-    infected = network.infected_stays
-    counts = network.without_infected(network.supplied)
-    shares = network.table(network.at(time, counts), network.shares, ())
-    start = (counts[network.home] * shares).ravel() * ~absent
-    present, wanted = ~absent, (infected & ~absent).any()
-    visited = np.zeros_like(absent)
-    while True:
-        mask = present.reshape(network.stays, -1)[network.owner]
-        sums = scale * network.typical() * mask
-        moves, dies, stuck = markov_chain(network, time, sums)
-        if not np.isfinite(moves).all():
-            return None
-        leads = matrices.reachability(moves)
-        closed = [
-            members
-            for members in matrices.strong_components(moves)
-            if stuck[members[0]] == 1
-            or (leads[:, members[0]].sum() == members.size and not (dies + stuck)[members].any())
-        ]
-        born = births(network, time, sums) > 0
-        kept = balanced(network, np.array([time]), mask)
+    def _lasting_births(self, state: Array) -> Array:
+        """Return the stays whose births go on. Births that only replace deaths need people."""
+        network, now, present = self.network, np.array([self.time]), state > 0
+        born = births(network, network.at_sums(self.time, state)) > 0
+        self.keeps_total = balanced(network, now, present)
         # Groups stay joined by the moves of those who have all left, as they count in the total.
-        visited |= leads[:, start > 0].any(axis=1)
-        joined = network.joined_groups(time, (present | visited).reshape(network.stays, -1))
-        for population, groups, links in joined:
-            members = _stays_of(network, population, groups)
-            born[members] &= not kept[population, groups].all() or start[members].any()
-            if groups.size > 1:
-                each_keeps = balanced(network, np.array([time]), mask, pooled=False)
-                if each_keeps[population, groups].all() and born[members].any():
-                    born[_stays_of(network, population, groups[_drained(links)])] = False
-        fed = leads @ born
-        ending = _endings(moves, stuck, closed, start)
-        flowing = fed.copy()
-        for members in closed:
-            flowing[members] |= ending[members].any()
-        lasting = flowing | (ending > 0)
-        if (lasting & absent).any() or (wanted and not (lasting & infected).any()):
+        ever_present = (self.present | self.visited).reshape(network.stays, -1)
+        self.joined = network.joined_groups(self.time, ever_present)
+        for joined in self.joined:
+            (population, groups, _), stays = joined, self._stays_of(joined)
+            if self.keeps_total[population, groups].all() and not self.start[stays].any():
+                born[stays] = False
+            if groups.size > 1 and born[stays].any():
+                each_keeps = balanced(network, now, present, pooled=False)[population, groups]
+                if each_keeps.all():
+                    born[stays[:, _drained(joined.links)]] = False
+        return born
+
+    def _stays_of(self, joined: JoinedGroups) -> Array:
+        """Return the flat indices of a population, by stay and joined group."""
+        network = self.network
+        stays = np.flatnonzero(network.population_sums[joined.population, : network.stays])
+        return stays[:, None] * network.width + joined.groups
+
+    def support(self) -> Support | None:
+        """Return the support, or None if people would rest in a source that is taken as empty."""
+        network, stuck = self.network, self.chain.stuck
+        ends = [members for members in self.closed if not self.fed[members[0]]]
+        if network.system.moving_stays:
+            self._refuse_shares_by_age(ends)
+        if ends:
+            self._refuse_shares_by_course(ends)
+        flowing, resting, totals = self.flowing.copy(), np.where(self.flowing, 0.0, self.ending), []
+        for members in self.closed:
+            if self.fed[members[0]] or stuck[members[0]] == 1:
+                resting[members] = np.inf if self.fed[members[0]] else self.ending[members]
+                flowing[members] = False
+            elif flowing[members[0]]:
+                totals.append((members, float(self.ending[members].sum())))
+        # A few states cannot show that births and deaths which switch will always balance.
+        always_keeps = balanced(network, sample_times(network), np.ones(network.shape))
+        always_keeps &= not network.piecewise
+        isolated = True
+        for joined in self.joined:
+            stays, where = self._stays_of(joined).ravel(), (joined.population, joined.groups)
+            if self.absent[stays].all():
+                continue
+            renewed = bool(self.born[stays].any())
+            conserved = renewed and self.keeps_total[where].all()
+            if conserved:
+                people = float(self.start[stays].sum() - resting[stays].sum())
+                totals.append((stays[flowing[stays]], people))
+            # People must have one fate, and a total that the start fixes must never change.
+            fates = sum(members[0] in stays for members in ends)
+            fates += int(((stuck[stays] > 0) & (stuck[stays] < 1)).sum())
+            drifts = (fates or conserved) and not always_keeps[where].all()
+            isolated &= fates + renewed <= 1 and not drifts
+        empty = network.empty_stays.ravel()
+        if resting[empty].any():
             return None
-        # Only the loss of a source of infection or of births changes the chain.
-        if np.array_equal(present & lasting, present) or not (present & lasting).any():
-            break
-        present = present & lasting
+        totals = [(stays[~empty[stays]], people) for stays, people in totals]
+        return Support(flowing, resting, totals, isolated, self.absent)
 
-    if network.system.moving_stays:
-        _refuse_shares_by_age(network, leads, start, dies, [c for c in closed if not fed[c[0]]])
-    resting, totals = np.where(flowing, 0.0, ending), []
-    other = _endings(
-        *markov_chain(network, time, scale * network.typical(1) * mask)[::2], closed, start
-    )
-    for members in closed:
-        if not np.isclose(other[members].sum(), ending[members].sum()) and not fed[members[0]]:
-            raise NotIsolated(
-                f"How many people end in {_name(network, members[0])!r} depends on the course "
-                "of the outbreak, so the equilibria are not isolated.",
-                "Use final_size, or solve the model.",
-            )
-        if fed[members[0]] or stuck[members[0]] == 1:
-            resting[members] = np.inf if fed[members[0]] else ending[members]
-            flowing[members] = False
-        elif flowing[members[0]]:
-            totals.append((members, float(ending[members].sum())))
-    isolated, always = True, balanced(network, sample_times(network), np.ones(network.shape))
-    # A few states cannot show that births and deaths which switch will always balance.
-    always &= not network.piecewise
-    for population, groups, _ in joined:
-        members = _stays_of(network, population, groups)
-        keeps, ever = kept[population, groups].all(), always[population, groups].all()
-        if absent[members].all():
-            continue
-        ends = sum(own[0] in members and not fed[own[0]] for own in closed)
-        ends += int(((stuck[members] > 0) & (stuck[members] < 1)).sum())
-        renewed = bool(born[members].any())
-        if renewed and keeps:
-            people = float(start[members].sum() - resting[members].sum())
-            totals.append((members[flowing[members]], people))
-        isolated &= ends + renewed <= 1 and (ever or not (ends or (renewed and keeps)))
-    holds_people = ~network.empty_stays.ravel()
-    if resting[~holds_people].any():
-        return None
-    totals = [(own[holds_people[own]], size) for own, size in totals]
-    return Support(flowing, resting, totals, bool(isolated), absent)
-
-
-def _refuse_shares_by_age(
-    network: Network, leads: Array, start: Array, dies: Array, ends: list[Array]
-) -> None:
-    """Refuse if a stay with moves decides which share of the initial people comes to each end."""
-    reached = leads[:, start > 0].any(axis=1)
-    fates = sum((leads[members[0]].astype(int) for members in ends), np.zeros(start.size, int))
-    decides = (fates > 0) & (fates + leads[dies > 0].any(axis=0) > 1)
-    for stay in network.system.moving_stays:
-        own = network.system.stays[stay]
-        for group in np.flatnonzero(reached.reshape(network.stays, -1)[stay]):
-            index = stay * network.width + group
-            may_stay = False
-            if own.flow is not None:
-                clock = network.transforms[network.stays + own.terms[0]][group]
-                may_stay = bool(clock.real(np.zeros(())) < _SURE)
-            if decides[index] or (may_stay and not dies[index]):
+    def _refuse_shares_by_course(self, ends: list[Array]) -> None:
+        """Refuse if the share of the initial people who come to each end depends on the state."""
+        network = self.network
+        other = markov_chain(network, self.time, self._state(1)).endings(self.closed, self.start)
+        for members in ends:
+            if not np.isclose(other[members].sum(), self.ending[members].sum()):
+                name = network.system.compartments[network.home[members[0] // network.width]]
                 raise NotIsolated(
-                    f"{own.place}: where the initial people end depends on their time in this "
-                    "stay, which they keep as they move between groups. That is not computed.",
-                    "Use final_size, or solve the model.",
+                    f"How many people end in {name!r} depends on the course of the outbreak, so "
+                    "the equilibria are not isolated.",
+                    _SOLVE_INSTEAD,
                 )
 
-
-def _stays_of(network: Network, population: int, groups: Array) -> Array:
-    """The flat indices of a population's stays in some groups."""
-    stays = np.flatnonzero(np.isin(network.home, network.populations[population]))
-    return (stays[:, None] * network.width + groups).ravel()
+    def _refuse_shares_by_age(self, ends: list[Array]) -> None:
+        """Refuse if a stay with moves decides the share of the initial people at each end."""
+        network, leads, dies = self.network, self.leads, self.chain.dies
+        reached = leads[:, self.start > 0].any(axis=1).reshape(network.stays, -1)
+        fates = leads[[members[0] for members in ends]].sum(axis=0)
+        decides = (fates > 0) & (fates + leads[dies > 0].any(axis=0) > 1)
+        for stay in network.system.moving_stays:
+            own = network.system.stays[stay]
+            for group in np.flatnonzero(reached[stay]):
+                index = stay * network.width + group
+                may_stay = False
+                if own.flow is not None:
+                    clock = network.transforms[network.stays + own.terms[0]][group]
+                    may_stay = bool(clock.real(np.zeros(())) < _SURE)
+                if decides[index] or (may_stay and not dies[index]):
+                    raise NotIsolated(
+                        f"{own.place}: where the initial people end depends on their time in this "
+                        "stay, which they keep as they move between groups. That is not computed.",
+                        _SOLVE_INSTEAD,
+                    )
 
 
 def _drained(links: Array) -> Array:
-    """Which joined groups the moves empty, if the births of each only replace its deaths."""
+    """Return which joined groups the moves empty, if the births of each only replace its deaths."""
     leads = matrices.reachability(links)
     drained = (leads & ~leads.T).any(axis=0)
     if not leads[np.ix_(~drained, ~drained)].all():
         raise NotIsolated(
             "People move for good to several groups, and how many end in each depends on the "
             "course of the outbreak, so the equilibria are not isolated.",
-            "Use final_size, or solve the model.",
+            _SOLVE_INSTEAD,
         )
     return np.asarray(drained)
-
-
-def _endings(moves: Array, stuck: Array, closed: list[Array], start: Array) -> Array:
-    """Where the people of ``start`` stop, or first enter a closed class."""
-    final = np.zeros(start.size, dtype=bool)
-    for members in closed:
-        final[members] = True
-    visits = matrices.product(matrices.neumann_series(np.where(final, 0.0, moves)), start[:, None])[
-        :, 0
-    ]
-    return matrices.multiply(visits, np.where(final, 1.0, stuck))
-
-
-def _name(network: Network, index: int) -> str:
-    return network.system.compartments[network.home[index // network.width]]

@@ -6,12 +6,12 @@ import numpy as np
 import sympy
 
 from fracomp.analysis.algebra import USE_NUMBERS, slope_at, solutions, spectral_radius
+from fracomp.analysis.disease_free import disease_free_counts
 from fracomp.analysis.network import Network
 from fracomp.analysis.next_generation import NextGeneration, forces_of_infection, transitions
 from fracomp.analysis.state import read_state
 from fracomp.analysis.supports import balanced
 from fracomp.analysis.symbolic_network import State, SymbolicNetwork
-from fracomp.analysis.threshold import disease_free_counts
 from fracomp.expressions.tree import ZERO
 from fracomp.support.arrays import Array
 from fracomp.support.errors import LimitError, ModelError

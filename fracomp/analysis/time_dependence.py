@@ -15,6 +15,7 @@ from fracomp.support.arrays import Array
 from fracomp.support.errors import ModelError
 
 FOR_EVER = 1e15
+_BISECTIONS = 40
 _PERIODIC = ("sin", "cos", "tan", "floor", "mod")
 
 
@@ -125,17 +126,16 @@ def event_times(network: Network) -> Array:
         seen.add(expr)
         for arg in [parameters.definitions[expr.value]] if expr.op == "parameter" else expr.args:
             visit(arg)
-        ends = [*expr.args, ONE] if expr.op == "log" else expr.args
-        pairs = [(a, apply("neg", b)) for a, b in itertools.combinations(ends, 2)]
-        sums = [expr.args] if expr.op == "add" else pairs * (expr.op in ("min", "max", "log"))
-        for terms in sums:
+        for terms in _differences(expr):
             if any(_lasting(network, term) for term in terms):
                 continue
             times = np.union1d(grid, np.concatenate(found))
             sign = signs(terms, times)
             cell, group = np.nonzero(sign[1:] * sign[:-1] < 0)
+            if not cell.size:
+                continue
             low, high = times[cell], times[cell + 1]
-            for _ in range(40 * bool(cell.size)):
+            for _ in range(_BISECTIONS):
                 middle = (low + high) / 2
                 same = signs(terms, middle)[np.arange(cell.size), group] == sign[cell, group]
                 low, high = np.where(same, middle, low), np.where(same, high, middle)
@@ -145,6 +145,14 @@ def event_times(network: Network) -> Array:
         for guard in time_dependent(network):
             visit(guard.value)
     return np.unique(np.concatenate(found))
+
+
+def _differences(expr: Expr) -> list[Sequence[Expr]]:
+    """Return the terms of each sum at whose zeros the operation changes its course."""
+    if expr.op not in ("min", "max", "log"):
+        return [expr.args] if expr.op == "add" else []
+    ends = [*expr.args, ONE] if expr.op == "log" else expr.args
+    return [(a, apply("neg", b)) for a, b in itertools.combinations(ends, 2)]
 
 
 def sample_times(network: Network) -> Array:

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import attrs
 import numpy as np
 
-from fracomp.analysis.threshold import r0, r0_of_many
+from fracomp.analysis.r0_batches import r0_of_many
+from fracomp.analysis.threshold import r0
 from fracomp.assembly.assembly import Assembly
 from fracomp.assembly.varying import check_used
 from fracomp.declaration.names import entry_name

@@ -152,6 +152,6 @@ def test_a_schedule_is_not_flattened():
 
 
 def test_a_branch_that_is_lost_is_refused(monkeypatch):
-    monkeypatch.setattr("fracomp.analysis.bifurcations._MOST_STEPS", 3)
+    monkeypatch.setattr("fracomp.analysis.continuation._MOST_STEPS", 3)
     with pytest.raises(fc.SolverError, match="could not be followed past h"):
         fc.bifurcation(fc.from_equations({"x": "1 - h*x"}, {"x": 1}, {"h": 1}), "h", (1, 3))

@@ -5,9 +5,9 @@ from functools import partial
 import attrs
 import numpy as np
 
-from fracomp.analysis.many_groups import spectral_radii
+from fracomp.analysis.instantaneous import instantaneous_numbers
 from fracomp.analysis.network import Network
-from fracomp.analysis.next_generation import refuse_reinfection, require_infections
+from fracomp.analysis.next_generation import require_infections
 from fracomp.inference.predictive import Draws, check_size
 from fracomp.integrators.solution_map import SolutionMap
 from fracomp.support.arrays import Array
@@ -30,8 +30,5 @@ def reproduction_numbers(draws: Draws, times: Array) -> Array:
 
 def _numbers(network: Network, solver: SolutionMap, owners: Array, values: Array) -> Array:
     curves = solver(values[owners])
-    network, counts = network.with_values(curves.instance), np.maximum(curves.counts, 0)
-    refuse_reinfection(network, counts)
-    chunk = 1 + 20_000 // network.width**2
-    parts = (slice(first, first + chunk) for first in range(0, len(counts), chunk))
-    return np.concatenate([spectral_radii(network, solver.times[p], counts[p]) for p in parts])
+    counts = np.maximum(curves.counts, 0)
+    return instantaneous_numbers(network.with_values(curves.instance), solver.times, counts)

@@ -1,16 +1,22 @@
-"""The spectral radius of a next-generation matrix that is too large to form.
+"""The spectral radius of the next-generation matrix, which serves both R0 and R(t).
 
-Arnoldi's method needs only its products with vectors, and each of those follows one generation of
-cases through the model's own expressions, in which the contacts are factors.
+In many groups that matrix is too large to form. Arnoldi's method needs only its products with
+vectors, and each of those follows one generation of cases through the model's own expressions, in
+which the contacts are factors.
 """
 
-from typing import Any
+from contextlib import suppress
 
 import numpy as np
 
 from fracomp.analysis.moves import yields_of
 from fracomp.analysis.network import Network
-from fracomp.analysis.next_generation import NextGeneration, responses
+from fracomp.analysis.next_generation import (
+    NextGeneration,
+    in_chunks,
+    refuse_reinfection,
+    responses,
+)
 from fracomp.support.arrays import Array
 
 _FEW = 100
@@ -22,15 +28,20 @@ class _Unsuited(Exception):
     """Something is infinite or does not settle, which only the matrix itself can deal with."""
 
 
-def spectral_radii(network: Network, times: Any, counts: Array) -> Array:
-    """The spectral radius at each time, with ``counts`` by time, compartment and group."""
+def instantaneous_numbers(network: Network, times: Array, counts: Array) -> Array:
+    """Return the reproduction number with the state and the rates held as they are at each time.
+
+    ``counts`` are by time, compartment and group. R0 is this number in a disease-free state.
+    """
+    refuse_reinfection(network, counts)
+    return in_chunks(network.width, len(times), lambda s: _radii(network, times[s], counts[s]))
+
+
+def _radii(network: Network, times: Array, counts: Array) -> Array:
     if network.width > _FEW and len(network.instance.evaluate.parameters.groups.factors) > 1:
-        try:
-            return np.array(
-                [_radius(_Generation(network, *at)) for at in zip(times, counts, strict=True)]
-            )
-        except _Unsuited:
-            pass
+        with suppress(_Unsuited):
+            states = zip(times, counts, strict=True)
+            return np.array([_radius(_Generation(network, *state)) for state in states])
     return NextGeneration(network, times, counts).spectral_radii()
 
 
@@ -40,16 +51,16 @@ class _Generation:
     def __init__(self, network: Network, time: float, counts: Array) -> None:
         self.network, self.time, self.counts = network, np.full((1, 1), time), counts[None]
         held = network.at(time, counts)
-        discount = network.leaving(held, ()) + network.symbol(0.0)
-        self.shares = network.table(held, network.shares, ())
+        discount = network.leaving(held) + network.symbol(0.0)
+        self.shares = network.table(held, network.shares)
         self.size = network.targets.size * network.width
-        self.sick = network.infected[network.home[network.owner]]
+        self.sick = network.infected_sums
         probes = np.eye(len(self.sick))[:, None, :, None] * np.ones(network.width)
         caused = np.concatenate(responses(network, self.time, self.counts, probes), axis=2)
         matter = np.append(np.ones(network.targets.size, bool), network.infected)
         read = self.sick & caused[:, :, matter].any(axis=(1, 2, 3))
         self.moving = list(yields_of(network, held, discount, read))
-        still = read & [not network.system.moves[c] for c in network.home[network.owner]]
+        still = read & [not network.system.moves[c] for c in network.compartment]
         self.yields = network.transformed(discount, np.outer(still, np.ones(network.width, bool)))
         for values in (caused[self.sick], discount, self.yields, *(y.matrix for y in self.moving)):
             if not (np.isfinite(values) & (values >= 0)).all():

@@ -1,0 +1,124 @@
+"""The disease-free state in which R0 is taken by default."""
+
+import numpy as np
+
+from fracomp.analysis import matrices
+from fracomp.analysis.characteristic import linearise
+from fracomp.analysis.markov_chain import births, unreached
+from fracomp.analysis.moves import lifetime_matrix
+from fracomp.analysis.network import Network
+from fracomp.analysis.next_generation import transitions
+from fracomp.analysis.stability import leading_root
+from fracomp.analysis.steady_states import SteadyState, disease_free_states, populated
+from fracomp.analysis.supports import NotIsolated
+from fracomp.declaration.graph import MAX_COMPARTMENTS
+from fracomp.support.arrays import Array
+from fracomp.support.errors import LimitError, ModelError
+
+_GIVE_STATE = "Pass state='initial', or the people as a dict."
+# An infinite stay is carried as the first number, and a count above the second comes from one.
+_ENDLESS_STAY, _ENDLESS_COUNT = 1e200, 1e100
+
+
+def disease_free_counts(network: Network, time: float, initial: Array) -> Array:
+    """Return the ``initial`` counts, with each population that has births at its equilibrium."""
+    if network.infected[network.born_into].all():
+        return initial
+    network = network.without_imports()
+    _refuse_counts(network, time)
+    if network.system.declaration.moves:
+        return _settled_with_moves(network, time, initial)
+    sums = np.zeros(network.shape)
+    sums[: network.stays] = heads = initial[network.home]
+    inflow, hazard = network.rates(time, sums)
+    clocked = [stay.kernel is not None for stay in network.system.stays]
+    if np.allclose(inflow, hazard * heads, rtol=1e-14, atol=0) and not heads[clocked].any():
+        return initial
+    _require_few(network)
+    state = fixed_by_births(network, time)
+    return initial if state is None else renewed_counts(network, time, state.sums, initial)
+
+
+def _refuse_counts(network: Network, time: float) -> None:
+    held = network.at(time, network.counts(network.typical()))
+    for flow in network.system.counted:
+        if flow.rate is not None and np.any(held(flow.rate)):
+            raise ModelError(
+                f"{flow.place} has a count, and the equilibrium with the births is not found for "
+                "a flow that stops when its source runs out.",
+                "Pass state='initial' or the people as a dict, or an at= when the count is 0.",
+            )
+
+
+def _require_few(network: Network) -> None:
+    if (count := network.stays * network.width) > MAX_COMPARTMENTS:
+        raise LimitError(
+            f"The disease-free equilibrium needs a matrix of {count:,} stays, groups counted, and "
+            f"the limit is {MAX_COMPARTMENTS:,}.",
+            _GIVE_STATE,
+        )
+
+
+def _settled_with_moves(network: Network, time: float, initial: Array) -> Array:
+    """Return the people whom the births keep up. With the rates held, that is a linear system.
+
+    Solving it again at the rates that result is far quicker than Newton's method in many groups.
+    """
+    _require_few(network)
+    healthy, counts = ~network.infected_sums, initial
+    stays = np.flatnonzero(healthy[: network.stays])
+    # Births in proportion to the people leave their number to the start, which this would forget.
+    fixed = not network.reads(node.birth for node in network.system.declaration.nodes)
+    for _ in range(100):
+        held = network.at(time, counts)
+        lifetime = lifetime_matrix(network, held, network.leaving(held), healthy)[0]
+        sums = np.zeros((lifetime.shape[1], *network.shape))  # Those of one entrant to each stay.
+        sums[:, healthy] = np.minimum(lifetime.T, _ENDLESS_STAY).reshape(
+            len(sums), -1, network.width
+        )
+        onward = network.table(network.at(time, counts, sums), transitions(network), (len(sums),))
+        onward = onward[:, network.home[stays]] * network.table(held, network.shares)[stays]
+        visits = matrices.neumann_series(onward.reshape(len(sums), -1).T)
+        entering = matrices.product(visits, births(network, held)[~network.infected_stays])
+        heads = network.counts(sums).reshape(len(sums), -1)
+        found = matrices.product(entering, heads).reshape(initial.shape)
+        for members in network.populations:
+            own = found[members]
+            is_renewed = own.any(axis=0) & (own < _ENDLESS_COUNT)
+            found[members] = np.where(is_renewed, own, initial[members])
+        if not fixed and not np.isclose(found.sum(), initial.sum(), rtol=1e-9, atol=0):
+            break
+        if np.allclose(found, counts, rtol=1e-12, atol=0):
+            return found
+        counts = found
+    raise ModelError(
+        "The disease-free equilibrium is not found where people move between groups and the "
+        "births or other rates depend this much on the counts.",
+        _GIVE_STATE,
+    )
+
+
+def fixed_by_births(network: Network, time: float) -> SteadyState | None:
+    """Return the disease-free state, if the initial people can reach just one that is stable."""
+    never = network.infected_stays | (unreached(network) if network.species else False)
+    try:
+        states = populated(network, disease_free_states(network, time, never))
+    except NotIsolated:
+        return None
+    if len(states) > 1:
+        roots = [leading_root(linearise(network, time, state.sums, never)) for state in states]
+        states = [s for s, root in zip(states, roots, strict=True) if root is None or root.real < 0]
+    return states[0] if len(states) == 1 else None
+
+
+def renewed_counts(network: Network, time: float, sums: Array, initial: Array) -> Array:
+    """Return the counts of ``sums`` where a population has births, and else the ``initial``."""
+    settled, counts, lines = network.counts(sums), initial.copy(), network.species.keys()
+    born = network.turnover(time, np.nan_to_num(sums, posinf=0.0))[0] > 0
+    for index, members in enumerate(network.populations):
+        renewed = born[..., index, None, :] | bool(lines & set(members))
+        own = settled[..., members, :]
+        counts[..., members, :] = np.where(
+            renewed & np.isfinite(own), own, initial[..., members, :]
+        )
+    return counts

@@ -1,0 +1,79 @@
+"""The rates of a network, linearised at a state.
+
+Every slope of a rate is found by a complex step. It is exact to rounding, and at an empty
+compartment or at the corner of a ``max`` it gives the slope on the side of more people.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from fracomp.analysis.network import Network
+from fracomp.support.arrays import Array
+from fracomp.support.errors import ModelError
+
+# So small that its square is lost in rounding.
+_IMAGINARY_STEP = 1e-40
+
+
+def slopes(function: Callable[[Array], Array], point: Array, directions: Array) -> Array:
+    """Return the derivative along each of the ``directions``, which make the first axis."""
+    return np.imag(function(point + 1j * _IMAGINARY_STEP * directions)) / _IMAGINARY_STEP
+
+
+class Linearisation:
+    """The rates at some sums, and their slopes. Sums and stays go by flat index.
+
+    Not every sum is a variable of its own. A term with a constant weight is a multiple of its head
+    count, and the share that an empty source serves follows what arrives there. A slope by a
+    variable includes the change of the sums that are tied to it.
+
+    Attributes:
+        is_variable: By sum.
+        basis: How each sum (column) changes with each variable (row).
+        inflow, hazard: By stay.
+        d_inflow, d_hazard: By stay and variable.
+    """
+
+    def __init__(self, network: Network, time: float, sums: Array) -> None:
+        self.network, self.time, self.sums = network, time, np.nan_to_num(sums, posinf=0.0)
+        self.values = self.sums.ravel()
+        self.owner = (network.owner[:, None] * network.width + np.arange(network.width)).ravel()
+        self.transforms = [transform for row in network.transforms for transform in row]
+        self.inflow, self.hazard = (part.ravel() for part in network.rates(time, self.sums))
+        self.basis, self.is_variable = np.eye(sums.size), np.ones(sums.size, dtype=bool)
+        for term in range(self.inflow.size, sums.size):
+            head = self.owner[term]
+            own, heads = self.transforms[term].exponential, self.transforms[head].exponential
+            if own and heads and np.isclose(own[1], heads[1], rtol=1e-12, atol=0):
+                self.basis[head, term], self.is_variable[term] = own[0], False
+        if network.empty_stays.any():
+            self._tie_empty_sources(np.flatnonzero(network.empty_stays))
+        self.d_inflow, self.d_hazard = self._slopes_of_rates()
+        if not (np.isfinite(self.d_inflow).all() and np.isfinite(self.d_hazard).all()):
+            raise ModelError(
+                "A rate has no finite slope at an equilibrium, so its stability cannot be found.",
+                "Look for a division by a count that is 0 there.",
+            )
+
+    def slopes(self, function: Callable[[float, Array], Array]) -> Array:
+        """Return the slopes of a function of time and sums. The variables are the first axis."""
+        directions = self.basis.reshape(-1, *self.sums.shape)
+        return slopes(lambda sums: function(self.time, sums), self.sums, directions)
+
+    def _slopes_of_rates(self) -> Array:
+        found = self.slopes(lambda time, sums: np.stack(self.network.rates(time, sums), axis=1))
+        return found.reshape(self.values.size, 2, -1).transpose(1, 2, 0)
+
+    def _tie_empty_sources(self, empty: Array) -> None:
+        """An empty source passes on all that arrives, so its inflow equals hazard × share."""
+        if not self.hazard[empty].all():
+            raise ModelError(
+                "A count asks for nobody at an equilibrium in which its source is empty, so the "
+                "stability of that state cannot be found.",
+                "Give the edge a rate, or use final_size.",
+            )
+        d_inflow, d_hazard = self._slopes_of_rates()
+        surplus = d_inflow[empty] - self.values[empty, None] * d_hazard[empty]
+        shares = np.linalg.solve(np.diag(self.hazard[empty]) - surplus[:, empty], surplus)
+        self.basis[:, empty], self.is_variable[empty] = shares.T, False
