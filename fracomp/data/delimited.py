@@ -28,7 +28,7 @@ _CLOSE = "Close the quote, or take it out."
 class Delimited:
     """UTF-8 text whose lines end in a line feed."""
 
-    epoch = EPOCH
+    epoch: np.datetime64 = EPOCH
 
     def __init__(self, data: bytes, decimal: str | None) -> None:
         self._data, self._decimal = data, decimal

@@ -185,7 +185,7 @@ def _above_dates(
         return (
             2 * _filled(text) >= _filled(kinds[first]) and len(text.rstrip()) > 1,
             date is not None and key(date) in labels,
-            bool(roles & {"date", "day", "time", "week"}),
+            bool(roles & {"date", "day", "time", "week", "period"}),
             len({key(cell) for cell, kind in zip(row, text, strict=True) if kind == "t"}),
             all(k in kinds for k in range(i, above[-1])),
             -i,

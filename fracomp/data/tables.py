@@ -423,8 +423,8 @@ class TableReader:
         labels = {names[j]: body.columns[j] for j in np.setdiff1d(range(len(names)), time)}
         picked = selection.picked_by(self.options.where, names, body)
         if len(picked) > 1:  # A note under the table is no row of it.
-            used = read_each(is_number, cells[picked].ravel(), bool)
-            used = used.reshape(len(picked), -1).any(axis=1)
+            numeric = read_each(is_number, cells[picked].ravel(), bool)
+            used = numeric.reshape(len(picked), -1).any(axis=1)
             picked = picked[used] if used.any() else picked
         if len(picked) > 1 and not self.options.add:
             raise selection.several_rows("", picked, labels, body.rows)

@@ -24,7 +24,8 @@ class Worksheet:
     last_line = ""
 
     def __init__(self, rows: list[list[str]], epoch: datetime.datetime) -> None:
-        self._rows, self.head, self.epoch = rows, head_of(rows), np.datetime64(epoch, "us")
+        self._rows, self.head = rows, head_of(rows)
+        self.epoch: np.datetime64 = np.datetime64(epoch, "us")
 
     def body(self, wanted: Wanted) -> Body:
         rows = self._rows[wanted.start :]

@@ -276,8 +276,8 @@ class Fit:
         # For the summary and the saved file. It is no part of the public API.
         intervals, doubts = ({}, []) if level is None else self._profiled(level)
         doubts = [*self._doubts, *self.noise_doubts, *doubts]
-        results = self._own, self._noise, self.loss, self.aic, level, intervals, doubts
-        return Findings(self._objective, self._search, *self._scheme, *results)
+        found = self._objective, self._search, *self._scheme, self._own, self._noise
+        return Findings(*found, self.loss, self.aic, level, intervals, doubts)
 
     @cached_property
     def _error(self) -> float:

@@ -18,6 +18,7 @@ _WORDS = {
     "time": "t time",
     "clock": "hour hora ora heure zeit uhrzeit",
     "unit": "second seconds minute minutes hours weeks months years times",
+    "period": "period periodo periode zeitraum",
     "number": "number num no nr index numero nummer",
     "start": f"{_START_STEMS} starting beginning beginn from ini desde von",
     "end": "end ending ended to until fim fin fine ende eind hasta bis",

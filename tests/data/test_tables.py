@@ -186,6 +186,12 @@ def test_refusals(read, content, options, message):
         read(content, **options)
 
 
+@pytest.mark.parametrize("top", ["Details,Values\nperiod,cases", "period,cases\nrange,people"])
+def test_of_two_rows_the_header_is_that_which_names_the_periods(read, top):
+    table = read(f"{top}\n2024-01-01/2024-01-07,5\n2024-01-08/2024-01-14,9\n")
+    assert table.to_dict("list") == {"cases": [5, 9]}
+
+
 def test_encoding(read):
     assert read("day;Łódź\n1;2\n".encode("cp1250"), encoding="cp1250").columns[0] == "Łódź"
 
