@@ -143,7 +143,7 @@ def test_any_executor_gives_the_same_even_once_closed(dask_client, dask_cluster)
         assert fit.intervals() == expected[1]
 
 
-@pytest.mark.parametrize("step", ["h", "D"])
+@pytest.mark.parametrize("step", ["D", pytest.param("h", marks=pytest.mark.slow)])
 def test_20000_rows_with_a_reporting_delay(step):
     """The data comes from scipy's solution of SIRS, with the delay as a chain of three stages."""
     people, truth = 1e7, dict(beta=0.3, share=0.4, stage=2.0)
