@@ -1,24 +1,39 @@
 """One model at many values of some of its numbers."""
 
-from collections.abc import Iterable, Sequence
-from functools import partial
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from functools import lru_cache, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fracomp.assembly.lowering import indices, numbers_of, slots_of
 from fracomp.assembly.routine import Routine
 from fracomp.assembly.varying import replacements
+from fracomp.autodiff import SparseMap, Variable
+from fracomp.autodiff.variable import linear
 from fracomp.declaration.evaluation import Evaluator
 from fracomp.derivation import binding
 from fracomp.derivation.binding import Instance
-from fracomp.derivation.guards import holds
+from fracomp.derivation.guards import allowed_range, holds
 from fracomp.derivation.history import check_history
 from fracomp.derivation.integral_form import integral_form
 from fracomp.expressions.tree import ZERO, Expr, walk
 from fracomp.model import Model, instance_of
 from fracomp.support.arrays import Array
 from fracomp.support.errors import ModelError
+
+_LARGEST_VALUE = 1e308
+
+
+class Varied(NamedTuple):
+    """A system within a function that is being recorded."""
+
+    named: Variable
+    """A value for each of the assembly's names."""
+    numbers: Variable
+    """All the named numbers, by slot and group."""
+    instance: Callable[[], Instance]
+    """It gives the system at the present values, for an operation that runs in Python."""
 
 
 class Assembly:
@@ -111,9 +126,23 @@ class Assembly:
         found[self._owners, self._cells] = 1
         return found.reshape(-1, *self.numbers.shape)
 
-    def gradient(self, by_numbers: Array) -> Array:
-        """A gradient by the names, from one by slot and group."""
-        return np.bincount(self._owners, by_numbers.flat[self._cells], len(self.names))
+    def record(self, named: Variable) -> Varied:
+        """As ``at`` for a solve. Python is needed only to make kernels, or to word an error."""
+        cached = lru_cache(1)(lambda key: self.at(np.frombuffer(key), solving=True))
+
+        def instance() -> Instance:
+            return cached(named.value.tobytes())
+
+        named.require(-_LARGEST_VALUE, _LARGEST_VALUE, instance)
+        shape = self.numbers.size, len(self.names)
+        placing = SparseMap.of(self._cells, self._owners, 1.0, shape)
+        numbers = linear(self.numbers.shape, [(placing, named)], self.numbers_at(0 * self.values))
+        if self._any_checked:
+            self._checked.record_constants(numbers).require(*allowed_range(self._sums), instance)
+        has_fields = any(fields.size for fields in self.fields) or self._operators_vary
+        if has_fields or self._has_pulses or self.timing.size or self._has_history:
+            named.recorder.add_to_values(instance)
+        return Varied(named, numbers, instance)
 
     def changes(self, values: Array) -> dict[str, float]:
         """The values by name, as ``with_parameters`` takes them."""
@@ -130,7 +159,7 @@ class Assembly:
             ModelError: If the model is not valid there.
         """
         values = np.array(values, dtype=float)
-        if not np.abs(values).max(initial=0) < 1e308:
+        if not np.abs(values).max(initial=0) < _LARGEST_VALUE:
             return instance_of(self.model.with_parameters(**self.changes(values)))
         base, system, numbers = self.instance, self.instance.system, self.numbers_at(values)
         changes = partial(self.changes, values)

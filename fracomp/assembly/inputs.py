@@ -1,15 +1,24 @@
 """Filling a program's inputs, and explaining a run that went wrong."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 import numpy as np
 
 from fracomp.assembly.lowering import numbers_of
 from fracomp.assembly.program import Program
+from fracomp.autodiff import Variable
 from fracomp.declaration.evaluation import Evaluator
 from fracomp.derivation.binding import Instance
-from fracomp.derivation.guards import USE_A_COUNT, check_guard, divisors, holds, in_group
+from fracomp.derivation.guards import (
+    LARGEST,
+    USE_A_COUNT,
+    allowed_range,
+    check_guard,
+    divisors,
+    holds,
+    in_group,
+)
 from fracomp.support.arrays import Array
 from fracomp.support.errors import ModelError, SolverError
 
@@ -70,6 +79,25 @@ def signals_at(instance: Instance, program: Program, times: Array, leaves: Array
             f"at t = {times[row]:.6g}{in_group(instance.evaluate, group)}.",
             "It must be finite for the whole run.",
         )
+    return values
+
+
+def record_signals(
+    program: Program,
+    numbers: Variable,
+    instance: Callable[[], Instance],
+    times: Array,
+    leaves: Array,
+) -> Variable:
+    """As ``signals_at``, within a function that is being recorded."""
+    found = program.signal_values.record(numbers, Variable(numbers.recorder, leaves))
+    values, guarded = found[: len(program.signals)], found[len(program.signals) :]
+
+    def mend_or_raise() -> None:
+        values.value[:] = signals_at(instance(), program, times, leaves)
+
+    guarded.require(*allowed_range([guard.sum for guard in program.timed]), mend_or_raise)
+    values.require(-LARGEST, LARGEST, mend_or_raise)
     return values
 
 

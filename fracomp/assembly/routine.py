@@ -6,12 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from fracomp.assembly.lowering import Lowering, Slots, indices, is_literal, literal_values
+from fracomp.autodiff import ADJOINTS, VALUES, Variable
 from fracomp.declaration.evaluation import sample_function
 from fracomp.expressions.machine import PICK, pull_back, push_forward, run
 from fracomp.expressions.mixing import Mixing
 from fracomp.expressions.tree import Expr, number, walk
 from fracomp.support.arrays import Array
-from fracomp.support.jit import compiled_in_place, inlined
+from fracomp.support.calls import Call
+from fracomp.support.jit import called_by_address, compiled_in_place, inlined, internal
 from fracomp.support.reference import by_reference
 
 _LANES = 32
@@ -24,8 +26,7 @@ class Routine:
     A leaf is what instructions cannot compute: the time, a Python function of it, the level at
     which a schedule stands, or a count that the caller gives. Whatever depends on no leaf is
     worked out once. Arrays are by expression, leaf or slot, then by time if they vary, then by
-    group. Changes have one more axis in front, for several directions at once. An array of
-    numbers must not be changed once it has been given.
+    group. An array of numbers must not be changed once it has been given.
     """
 
     def __init__(self, slots: Slots, exprs: Iterable[Expr]) -> None:
@@ -55,16 +56,9 @@ class Routine:
         """The values by expression and group, if none of them varies."""
         return self._fixed(numbers)[self._rows]
 
-    def constants_forward(self, numbers: Array, of_numbers: Array) -> Array:
-        """As ``forward``, for ``constants``."""
-        return self._fixed_forward(numbers, of_numbers)[:, self._rows]
-
-    def constants_reverse(self, numbers: Array, weights: Array) -> Array:
-        """As ``reverse``, for ``constants``."""
-        if len(self._row) < self._rows.size:  # Equal expressions share a row.
-            given, weights = weights, np.zeros((len(self._row), weights.shape[1]))
-            np.add.at(weights, self._rows, given)
-        return self._fixed_reverse(numbers, weights)
+    def record_constants(self, numbers: Variable) -> Variable:
+        """As ``constants``, within a function that is being recorded."""
+        return self._record_fixed(numbers)[self._rows]
 
     def leaves(
         self,
@@ -96,18 +90,9 @@ class Routine:
     def __call__(self, numbers: Array, leaves: Array) -> Array:
         return self._body.values(self._fixed(numbers), leaves)
 
-    def forward(
-        self, numbers: Array, leaves: Array, of_numbers: Array, of_leaves: Array | None = None
-    ) -> Array:
-        """The changes of the values, for changes of the numbers and of the leaves."""
-        of_constants = self._fixed_forward(numbers, of_numbers)
-        of_leaves = np.zeros((len(of_numbers), *leaves.shape)) if of_leaves is None else of_leaves
-        return self._body.forward(self._fixed(numbers), leaves, of_constants, of_leaves)
-
-    def reverse(self, numbers: Array, leaves: Array, weights: Array) -> tuple[Array, Array]:
-        """The gradient of the sum of ``weights`` times the values, by numbers and by leaves."""
-        by_constants, by_leaves = self._body.reverse(self._fixed(numbers), leaves, weights)
-        return self._fixed_reverse(numbers, by_constants), by_leaves
+    def record(self, numbers: Variable, leaves: Variable) -> Variable:
+        """As a call, within a function that is being recorded."""
+        return self._body.record(self._record_fixed(numbers), leaves)
 
     def _fixed(self, numbers: Array) -> Array:
         last, found = self._last
@@ -116,13 +101,12 @@ class Routine:
             self._last = numbers, found
         return found
 
-    def _fixed_forward(self, numbers: Array, of_numbers: Array) -> Array:
-        unchanged = np.zeros((len(of_numbers), *self._literals.shape))
-        given = self._literals, numbers[:, None]
-        return self._setup.forward(*given, unchanged, of_numbers[:, :, None])[:, :, 0]
-
-    def _fixed_reverse(self, numbers: Array, weights: Array) -> Array:
-        return self._setup.reverse(self._literals, numbers[:, None], weights[:, None])[1][:, 0]
+    def _record_fixed(self, numbers: Variable) -> Variable:
+        slots, groups = numbers.shape
+        found = self._setup.record(
+            numbers.constant(self._literals), numbers.reshape(slots, 1, groups)
+        )
+        return found.reshape(found.shape[0], groups)
 
 
 def _used(slots: Slots, exprs: list[Expr]) -> list[str]:
@@ -159,22 +143,39 @@ class _Stage(NamedTuple):
     def values(self, constants: Array, leaves: Array) -> Array:
         found = np.empty((self.results.size, *leaves.shape[1:]))
         constants, leaves = np.ascontiguousarray(constants), np.ascontiguousarray(leaves)
-        _evaluate(self, self.registers(leaves), constants, leaves, found)
+        _evaluate_from_python(self, _Arrays(self.registers(leaves), constants, leaves, found))
         return found
 
-    def forward(self, constants: Array, leaves: Array, *changes: Array) -> Array:
-        found = np.empty((len(changes[0]), self.results.size, *leaves.shape[1:]))
-        self._sweep(False, constants, leaves, *changes, found)
-        return found
+    def record(self, constants: Variable, leaves: Variable) -> Variable:
+        results = leaves.new(self.results.size, *leaves.shape[1:])
 
-    def reverse(self, constants: Array, leaves: Array, weights: Array) -> tuple[Array, Array]:
-        found = np.zeros((1, *constants.shape)), np.empty((1, *leaves.shape))
-        self._sweep(True, constants, leaves, *found, weights[None])
-        return found[0][0], found[1][0]
+        def rule(kind: int) -> list[Call]:
+            values = _Arrays(
+                self.registers(leaves.value), constants.value, leaves.value, results.value
+            )
+            changes = _Arrays(
+                self.registers(leaves.value), constants.change, leaves.change, results.change
+            )
+            return [Call(_take_pass, _Pass(kind, self, values, changes))]
 
-    def _sweep(self, reverse: bool, *arrays: Array) -> None:
-        scratch = self.registers(arrays[1]), self.registers(arrays[1])
-        _differentiate(self, reverse, *scratch, *map(np.ascontiguousarray, arrays))
+        leaves.recorder.add(rule)
+        return results
+
+
+class _Arrays(NamedTuple):
+    """The values of a stage, or their changes."""
+
+    registers: Array
+    constants: Array
+    leaves: Array
+    results: Array
+
+
+class _Pass(NamedTuple):
+    kind: int
+    stage: _Stage
+    values: _Arrays
+    changes: _Arrays
 
 
 class _Picking(Lowering):
@@ -220,70 +221,85 @@ def _spread(rows: Array, values: Array, registers: Array) -> None:
 
 
 @inlined
-def _load(rows: Array, values: Array, first: int, registers: Array, add: bool) -> None:
-    """Lanes past the last time repeat it, or if they are added to, are left alone."""
+def _load(rows: Array, values: Array, first: int, registers: Array) -> None:
+    """Fill the registers from the time ``first`` on. Lanes past the last time repeat it."""
     _, times, groups = values.shape
     for index in range(rows.size):
         for step in range(registers.shape[1] // groups):
-            for g in range(groups if first + step < times or not add else 0):
-                before = registers[rows[index], step * groups + g] if add else 0.0
-                value = values[index, min(first + step, times - 1), g]
-                registers[rows[index], step * groups + g] = before + value
+            for g in range(groups):
+                registers[rows[index], step * groups + g] = values[
+                    index, min(first + step, times - 1), g
+                ]
 
 
 @inlined
-def _store(rows: Array, values: Array, first: int, registers: Array, clear: bool) -> None:
+def _store(rows: Array, values: Array, first: int, registers: Array) -> None:
     _, times, groups = values.shape
     for index in range(rows.size):
         for step in range(min(registers.shape[1] // groups, times - first)):
             for g in range(groups):
                 values[index, first + step, g] = registers[rows[index], step * groups + g]
-                if clear:
-                    registers[rows[index], step * groups + g] = 0.0
 
 
-@compiled_in_place
-def _evaluate(stage: _Stage, registers: Array, constants: Array, leaves: Array, out: Array) -> None:
-    stage = by_reference(stage)
-    _spread(stage.constants, constants, registers)
-    for first in range(0, out.shape[1], registers.shape[1] // out.shape[2]):
-        _load(stage.leaves, leaves, first, registers, False)
-        run(stage.code, registers, stage.contacts)
-        _store(stage.results, out, first, registers, False)
-
-
-@compiled_in_place
-def _differentiate(
-    stage: _Stage,
-    reverse: bool,
-    registers: Array,
-    changes: Array,
-    constants: Array,
-    leaves: Array,
-    of_constants: Array,
-    of_leaves: Array,
-    of_results: Array,
+@internal
+def _move_adjoints(
+    rows: Array, adjoints: Array, first: int, registers: Array, inwards: bool
 ) -> None:
-    stage = by_reference(stage)
-    code, contacts, groups = stage.code, stage.contacts, leaves.shape[2]
-    _spread(stage.constants, constants, registers)
-    for way in range(of_results.shape[0]):
-        _spread(stage.constants, of_constants[way], changes)
-        for first in range(0, leaves.shape[1], registers.shape[1] // groups):
-            _load(stage.leaves, leaves, first, registers, False)
-            run(code, registers, contacts)
-            if reverse:
-                _load(stage.results, of_results[way], first, changes, True)
-                for line in range(code.shape[0] - 1, -1, -1):
-                    op, out, a, b = code[line, 0], code[line, 1], code[line, 2], code[line, 3]
-                    pull_back(op, out, a, b, registers, changes, contacts)
-                _store(stage.leaves, of_leaves[way], first, changes, True)
-            else:
-                _load(stage.leaves, of_leaves[way], first, changes, False)
-                for line in range(code.shape[0]):
-                    op, out, a, b = code[line, 0], code[line, 1], code[line, 2], code[line, 3]
-                    push_forward(op, out, a, b, registers, changes, contacts)
-                _store(stage.results, of_results[way], first, changes, False)
-        for index in range(stage.constants.size if reverse else 0):
-            for lane in range(changes.shape[1]):
-                of_constants[way, index, lane % groups] += changes[stage.constants[index], lane]
+    """Add the ``adjoints`` to the registers, or else move those of the registers out to them."""
+    _, times, groups = adjoints.shape
+    for index in range(rows.size):
+        own = registers[rows[index]]
+        for step in range(min(own.size // groups, times - first)):
+            for g in range(groups):
+                if inwards:
+                    own[step * groups + g] += adjoints[index, first + step, g]
+                else:
+                    adjoints[index, first + step, g] += own[step * groups + g]
+                    own[step * groups + g] = 0.0
+
+
+@internal
+def _evaluate(stage: _Stage, values: _Arrays) -> None:
+    registers, results = values.registers, values.results
+    _spread(stage.constants, values.constants, registers)
+    for first in range(0, results.shape[1], registers.shape[1] // results.shape[2]):
+        _load(stage.leaves, values.leaves, first, registers)
+        run(stage.code, registers, stage.contacts)
+        _store(stage.results, results, first, registers)
+
+
+@compiled_in_place
+def _evaluate_from_python(stage: _Stage, values: _Arrays) -> None:
+    _evaluate(by_reference(stage), by_reference(values))
+
+
+@called_by_address
+def _take_pass(given: _Pass) -> int:
+    stage, values, changes = given.stage, given.values, given.changes
+    if given.kind == VALUES:
+        _evaluate(stage, values)
+        return 0
+    code, contacts, registers, own = stage.code, stage.contacts, values.registers, changes.registers
+    _, times, groups = values.leaves.shape
+    _spread(stage.constants, values.constants, registers)
+    if given.kind != ADJOINTS:
+        _spread(stage.constants, changes.constants, own)
+    for first in range(0, times, registers.shape[1] // groups):
+        _load(stage.leaves, values.leaves, first, registers)
+        run(code, registers, contacts)
+        if given.kind == ADJOINTS:
+            _move_adjoints(stage.results, changes.results, first, own, True)
+            for line in code[::-1]:
+                pull_back(line[0], line[1], line[2], line[3], registers, own, contacts)
+            _move_adjoints(stage.leaves, changes.leaves, first, own, False)
+        else:
+            _load(stage.leaves, changes.leaves, first, own)
+            for line in code:
+                push_forward(line[0], line[1], line[2], line[3], registers, own, contacts)
+            _store(stage.results, changes.results, first, own)
+    if given.kind == ADJOINTS:
+        for index in range(stage.constants.size):
+            for lane in range(own.shape[1]):
+                changes.constants[index, lane % groups] += own[stage.constants[index], lane]
+                own[stage.constants[index], lane] = 0.0
+    return 0

@@ -11,6 +11,9 @@ from fracomp.expressions.tree import Expr, walk
 from fracomp.support.errors import ModelError, located
 
 SUM_TOLERANCE = 1e-9
+LARGEST = float(np.finfo(float).max)
+_LEAST = -1e-15
+"""A remainder such as 1 - p - q can round to just below zero."""
 USE_A_COUNT = (
     "To move a set number of people per unit time until they run out, give the edge that number "
     "as count= in place of its rate."
@@ -45,8 +48,12 @@ def divisors(rate: Expr, parameters: Parameters) -> set[str]:
 
 def holds(value: Any, is_sum: Any) -> Any:
     """Where a guarded value is allowed."""
-    # A remainder such as 1 - p - q can round to just below zero.
-    return (value >= -1e-15) & (value < np.inf) & ((abs(value - 1) <= SUM_TOLERANCE) >= is_sum)
+    return (value >= _LEAST) & (value < np.inf) & ((abs(value - 1) <= SUM_TOLERANCE) >= is_sum)
+
+
+def allowed_range(is_sum: Any) -> tuple[Any, Any]:
+    """The least and the most for which ``holds`` is true."""
+    return np.where(is_sum, 1 - SUM_TOLERANCE, _LEAST), np.where(is_sum, 1 + SUM_TOLERANCE, LARGEST)
 
 
 def complaint(guard: Guard, value: float, context: str) -> tuple[str, str]:

@@ -35,7 +35,7 @@ _ranges = switch([row.range or _unused for row in _ROWS])
 
 
 @internal
-def _value(op: int, a: float, b: float) -> float:
+def value_of(op: int, a: float, b: float) -> float:
     return _values(op, (a, b))
 
 
@@ -70,7 +70,7 @@ def execute(op: int, out: int, a: int, b: int, registers: Array, contacts: Mixin
             registers[out, lane] = registers[a, lane] - registers[b, lane]
     elif op < PICK:
         for lane in range(lanes):
-            registers[out, lane] = _value(op, registers[a, lane], registers[b, lane])
+            registers[out, lane] = value_of(op, registers[a, lane], registers[b, lane])
     elif op == PICK:
         for lane in range(lanes):
             registers[out, lane] = registers[int(registers[a, lane]), lane]
@@ -193,8 +193,8 @@ def run_ranges(code: Array, registers: Array, contacts: Mixing) -> None:
                 for j in range(groups):
                     low, high = low + registers[a, j, 0], high + registers[a, j, 1]
             elif _RISING[op]:
-                low = _value(op, registers[a, i, 0], registers[b, i, 0])
-                high = _value(op, registers[a, i, 1], registers[b, i, 1])
+                low = value_of(op, registers[a, i, 0], registers[b, i, 0])
+                high = value_of(op, registers[a, i, 1], registers[b, i, 1])
                 if low != low and high == high:  # Only part of the range is in the domain.
                     low, high = -math.inf, math.inf
             else:

@@ -100,14 +100,14 @@ def _gamma_range(a: float, A: float, b: float, B: float) -> Interval:
     return _LOWEST_GAMMA[1] if a < _LOWEST_GAMMA[0] < A else min(first, last), max(first, last)
 
 
-def _gamma_slopes(a: float, b: float, result: float) -> tuple[float, float]:
-    """Γψ, with the digamma function ψ by reflection, recurrence and Stirling's series."""
-    x, digamma = (a, 0.0) if a > 0 else (1 - a, -math.pi / math.tan(math.pi * a))
+@register_jitable
+def digamma(a: float) -> float:
+    """The function ψ = Γ'/Γ, by reflection, recurrence and Stirling's series."""
+    x, found = (a, 0.0) if a > 0 else (1 - a, -math.pi / math.tan(math.pi * a))
     while x < 20:
-        x, digamma = x + 1, digamma - 1 / x
+        x, found = x + 1, found - 1 / x
     y = 1 / (x * x)
-    digamma += math.log(x) - 0.5 / x - y * (1 / 12 - y * (1 / 120 - y * (1 / 252 - y / 240)))
-    return result * digamma, 0.0
+    return found + math.log(x) - 0.5 / x - y * (1 / 12 - y * (1 / 120 - y * (1 / 252 - y / 240)))
 
 
 def _remainders(a: Any, b: Any) -> Any:
@@ -230,7 +230,7 @@ OPERATIONS = {
     "gamma": Operation(
         1,
         lambda a, b: math.gamma(a),
-        _gamma_slopes,
+        lambda a, b, r: (r * digamma(a), 0.0),
         _gamma_range,
         r"\Gamma",
         "gamma",

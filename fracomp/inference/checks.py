@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fracomp.inference.columns import POISSON, SQUARES, Column
-from fracomp.inference.noise import LEAST_MEAN, Noise
+from fracomp.inference.densities import LEAST_MEAN
+from fracomp.inference.noise import Noise
 from fracomp.inference.prediction import Prediction
 from fracomp.inference.totals import holds_increments, is_cumulative
 from fracomp.support.arrays import Array

@@ -10,15 +10,19 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fracomp.autodiff import ADJOINTS, VALUES, Variable
+from fracomp.autodiff.recording import fill
+from fracomp.autodiff.sparse import SparseMap, consecutive
 from fracomp.inference.mesh import SAME_TIME, Mesh, positions
 from fracomp.integrators.alignment import lie_on
 from fracomp.integrators.grid.basis import NODES, PORTS, SAMPLES, WEIGHTS, gauss, projected
-from fracomp.integrators.grid.blocks import blocks_of
-from fracomp.integrators.grid.convolution import Tables, convolve, new_past, tables_of
-from fracomp.integrators.linear_maps import SparseMap, consecutive
+from fracomp.integrators.grid.blocks import Blocks, blocks_of
+from fracomp.integrators.grid.convolution import convolving, tables_of
 from fracomp.kernels import Headcount, Kernel
 from fracomp.support.arrays import Array
+from fracomp.support.calls import Call
 from fracomp.support.errors import LimitError
+from fracomp.support.jit import called_by_address
 
 _ACCURACY = 1e-12
 """That of the convolution's cells. A row is a small difference of totals, so it is tight."""
@@ -30,36 +34,8 @@ _MOST_TERMS = 10_000_000
 """Of those that are integrated one by one. Each takes about a hundred bytes."""
 
 
-class Delay(NamedTuple):
-    """The linear map from the people at a mesh's nodes to all the reports up to some times."""
-
-    last_nodes: Array
-    """By time, the last node up to it."""
-    signals: SparseMap
-    """From the nodes to the input of the convolution, by equal step and port."""
-    tables: Tables
-    transposed_tables: Tables
-    waiting: SparseMap
-    """From the output of the convolution to the people who wait at each time."""
-    other_waiting: SparseMap
-    """From the nodes to the waiting people whom the convolution leaves out."""
-
-    def forward(self, given: Array) -> Array:
-        moved = given.cumsum(axis=0)[self.last_nodes]
-        sums = _convolved(self.tables, self.signals.forward(given), backwards=False)
-        reported = moved - self.waiting.forward(sums) - self.other_waiting.forward(given)
-        return np.where(np.abs(reported) < _ROUNDING * np.abs(moved), 0, reported)
-
-    def transposed(self, weights: Array) -> Array:
-        by_total = np.bincount(self.last_nodes, weights, self.signals.shape[1])
-        by_sums = self.waiting.transposed(weights)
-        by_signals = _convolved(self.transposed_tables, by_sums, backwards=True)
-        by_waiting = self.signals.transposed(by_signals) + self.other_waiting.transposed(weights)
-        return by_total[::-1].cumsum()[::-1] - by_waiting
-
-
-class DelayLayout:
-    """All of a ``Delay`` up to the ``targets`` that does not depend on its kernel."""
+class Delay:
+    """From the people at a mesh's nodes to all their reports up to each of the ``targets``."""
 
     def __init__(self, mesh: Mesh, targets: Array) -> None:
         self.mesh, times = mesh, mesh.times
@@ -85,13 +61,13 @@ class DelayLayout:
             (targets.size, PORTS * self._steps),
         )
 
-    def delay(self, kernel: Kernel) -> Delay:
-        h, steps, table = self._h, self._steps, np.zeros((1, 1), np.int64)
-        blocks = [blocks_of([(1.0, Headcount(kernel), None)], True, h, steps, _ACCURACY)]
-        tables, back = (tables_of(blocks, table, [True], h, steps, way) for way in (False, True))
-        back = back._replace(present=back.present.swapaxes(1, 2).copy())
-        last_nodes = NODES * (self._targets + 1) - 1
-        return Delay(last_nodes, self._signals, tables, back, self._waiting, self._others(kernel))
+    def record(self, kernel: Kernel, people: Variable) -> Variable:
+        blocks = blocks_of([(1.0, Headcount(kernel), None)], True, self._h, self._steps, _ACCURACY)
+        sums = _convolved(blocks, self._h, people.mapped(self._signals))
+        moved = people.running_sum()[NODES * (self._targets + 1) - 1]
+        reported = moved - sums.mapped(self._waiting) - people.mapped(self._others(kernel))
+        people.recorder.add_to_values(Call(_drop_rounding, _Reports(reported.value, moved.value)))
+        return reported
 
     def _others(self, kernel: Kernel) -> SparseMap:
         """The unequal steps for the targets that the convolution serves, and all for the rest."""
@@ -129,14 +105,42 @@ def _usual_step(times: Array) -> tuple[float, float]:
     return float(h), float(start - h * np.ceil(start / h - 1e-9))
 
 
-def _convolved(tables: Tables, signals: Array, backwards: bool) -> Array:
-    """The signals are by step and port together, and then by anything else."""
-    order = slice(None, None, -1 if backwards else 1)
-    by_step = signals.reshape(len(signals) // PORTS, 1, PORTS, -1)[order].swapaxes(2, 3).copy()
-    tables = tables._replace(table=np.zeros(by_step.shape[1:3], np.int64))
-    sums, discounts = np.empty(by_step.shape), np.ones(by_step.shape[:3])
-    convolve(tables, new_past(tables, len(by_step)), by_step, discounts, sums)
-    return sums[order].swapaxes(2, 3).reshape(signals.shape)
+def _convolved(blocks: Blocks, h: float, signals: Variable) -> Variable:
+    """Record the sums of one memory. Signals and sums are by step and port together."""
+    steps, sums = signals.size // PORTS, signals.new(signals.size)
+    shape, undiscounted = (steps, 1, 1, PORTS), np.ones((steps, 1, 1))
+
+    def rule(kind: int) -> list[Call]:
+        tables = tables_of([blocks], np.zeros((1, 1), np.int64), [True], h, steps, kind == ADJOINTS)
+        if kind != ADJOINTS:
+            given, found = (own.value if kind == VALUES else own.change for own in (signals, sums))
+            return [convolving(tables, given.reshape(shape), undiscounted, found.reshape(shape))]
+        # The transpose is the same sum backwards in time, with transposed blocks.
+        tables = tables._replace(present=tables.present.swapaxes(1, 2).copy())
+        reversal = SparseMap.by_row(np.arange(steps)[::-1, None], 1.0, steps)
+        given, found = np.empty(shape), np.empty(shape)
+        return [
+            fill(given, 0.0),
+            reversal.adding(sums.change, given),
+            convolving(tables, given, undiscounted, found),
+            reversal.adding(found, signals.change),
+        ]
+
+    signals.recorder.add(rule)
+    return sums
+
+
+class _Reports(NamedTuple):
+    reported: Array
+    moved: Array
+
+
+@called_by_address
+def _drop_rounding(own: _Reports) -> int:
+    for index in range(own.reported.size):
+        if abs(own.reported[index]) < _ROUNDING * abs(own.moved[index]):
+            own.reported[index] = 0.0
+    return 0
 
 
 def waiting_shares(kernel: Kernel, times: Array, steps: Array, until: Array | float) -> Array:

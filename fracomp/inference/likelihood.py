@@ -23,7 +23,7 @@ from fracomp.integrators.solve import choose_method
 from fracomp.model.model import Model, extended, instance_of
 from fracomp.support.arrays import Array
 from fracomp.support.calendar import WEEK
-from fracomp.support.errors import ModelError, Trial, located, suggestion, warn
+from fracomp.support.errors import ModelError, Trial, held_warnings, located, suggestion, warn
 
 _DAYS = "Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"
 
@@ -127,23 +127,22 @@ class Likelihood:
         return self.unrefined
 
     def __call__(self, x: Any) -> float:
-        values, noise = self._split(x)
-        found = self.predictor.attempt(values) if _is_valid(noise) else None
-        return -math.inf if found is None else self.noise.log_density(found.means, noise)
+        numbers = as_vector(self.names, x)
+        with Trial(), held_warnings(), np.errstate(all="ignore"):
+            if math.isfinite(value := self.predictor.log_density(numbers).item()):
+                return value
+        return -math.inf
 
     def value_and_gradient(self, x: Any) -> tuple[float, Array]:
         """The log-likelihood, and its derivatives in the order of ``names``, by a reverse sweep.
 
         Where the value is minus infinity, the gradient is 0.
         """
-        values, noise = self._split(x)
-        found = self.predictor.attempt(values) if _is_valid(noise) else None
-        if found is not None:
-            value = self.noise.log_density(found.means, noise)
-            by_means, by_noise = self.noise.slopes(found.means, noise)
-            with Trial():  # A kernel may be invalid on both sides of these values.
-                if value > -math.inf:
-                    return value, np.concatenate([found.gradient(by_means), by_noise])
+        numbers = as_vector(self.names, x)
+        with Trial(), held_warnings(), np.errstate(all="ignore"):
+            value, gradient = self.predictor.log_density.value_and_gradient(numbers)
+            if math.isfinite(value):
+                return value, gradient
         return -math.inf, np.zeros(len(self.names))
 
     def residuals_and_jacobian(self, x: Any) -> tuple[Array, Array]:
@@ -156,7 +155,7 @@ class Likelihood:
             FracompError: Where the log-likelihood is minus infinity. It says why.
         """
         values, noise = self._split(x)
-        if not _is_valid(noise):
+        if not np.all(noise > 0):
             raise ModelError(f"The noise's parameters are {noise}.", "They must be positive.")
         found = self.predictor(values)
         residuals, slopes = self.noise.residuals(found.means, noise)
@@ -179,10 +178,6 @@ class Likelihood:
     def _split(self, x: Any) -> tuple[Array, Array]:
         numbers = as_vector(self.names, x)
         return numbers[: self.predictor.size], numbers[self.predictor.size :]
-
-
-def _is_valid(noise: Array) -> bool:
-    return all(value > 0 for value in noise.tolist())
 
 
 def as_vector(names: Sequence[str], given: Any) -> Array:

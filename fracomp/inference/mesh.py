@@ -17,10 +17,10 @@ from numpy.polynomial.polynomial import polyvander
 
 from fracomp.assembly.assembly import Assembly
 from fracomp.assembly.routine import Routine
+from fracomp.autodiff.sparse import SparseMap, consecutive
 from fracomp.expressions.tree import Expr
 from fracomp.integrators.alignment import lie_on
 from fracomp.integrators.grid.basis import NODES, POINTS, WEIGHTS
-from fracomp.integrators.linear_maps import SparseMap, consecutive
 from fracomp.support.arrays import Array
 
 SAME_TIME = 1e-12

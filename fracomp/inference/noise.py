@@ -8,108 +8,23 @@ multiplies the logarithm.
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
+from fracomp.autodiff import SparseMap, Variable
+from fracomp.autodiff.variable import linear, with_jacobian
 from fracomp.inference.columns import LOGNORMAL, NEGATIVE_BINOMIAL, POISSON, SQUARES, Column
+from fracomp.inference.densities import COUNTS, NORMAL, NORMAL_LOGARITHM, Rows, Terms
 from fracomp.support.arrays import Array
 
-LEAST_MEAN = 1e-12
-"""Stands in for a mean of 0, under which any count would make every trial equally impossible."""
 _DISPERSIONS = np.log([1e-3, 1, 30, 1e3, 3e4, 1e6, 1e9]).tolist()
-
-
-class _Normal:
-    """The noise of one column. Its methods take the means and the value of its parameter."""
-
-    def __init__(self, column: Column) -> None:
-        self.weights, self.roots = column.weights, np.sqrt(column.weights)
-        self.values, slopes = self.transformed(column.values)
-        self.constant = float(np.log(self.roots * slopes / math.sqrt(2 * math.pi)).sum())
-
-    def transformed(self, mean: Array) -> tuple[Array, Any]:
-        """The means on the scale of the noise, and the slope of that map."""
-        return mean, 1.0
-
-    def log_density(self, mean: Array, sd: float) -> float:
-        residuals = self.residuals(mean, sd)[0]
-        return self.constant - residuals.size * math.log(sd) - float(residuals @ residuals) / 2
-
-    def slopes(self, mean: Array, sd: float) -> tuple[Array, float]:
-        """The derivatives of the log-density, by the means and by the parameter."""
-        residuals, slopes = self.residuals(mean, sd)
-        return -residuals * slopes, float(residuals @ residuals - residuals.size) / sd
-
-    def residuals(self, mean: Array, sd: float) -> tuple[Array, Array]:
-        """Deviance residuals, and their derivatives by the means."""
-        centre, slopes = self.transformed(mean)
-        return (self.values - centre) * self.roots / sd, -slopes * self.roots / sd
-
-
-class _LogNormal(_Normal):
-    def transformed(self, mean: Array) -> tuple[Array, Any]:
-        floored = np.maximum(mean, 1e-300)
-        return np.log(floored), (mean > 1e-300) / floored
-
-
-class _Counts:
-    """Negative binomial noise, which is Poisson where ``k`` is infinite."""
-
-    def __init__(self, column: Column) -> None:
-        from scipy import special
-
-        self.values, self.weights = column.values, column.weights
-        self.roots, self.total = np.sqrt(column.weights), column.weights.sum()
-        self.factorials = float(self.weights @ special.gammaln(self.values + 1))
-
-    def log_density(self, mean: Array, k: float) -> float:
-        from scipy.special import betaln
-
-        y, mean = self.values, np.maximum(mean, LEAST_MEAN)
-        if k == math.inf:
-            return float(self.weights @ (y * np.log(mean) - mean)) - self.factorials
-        ways = betaln(k, y + 1) + np.log(k + y)
-        return -float(self.weights @ (ways + k * np.log1p(mean / k) + y * np.log1p(k / mean)))
-
-    def slopes(self, mean: Array, k: float) -> tuple[Array, float]:
-        floored = np.maximum(mean, LEAST_MEAN)
-        by_mean = self.weights * (self.values / floored - 1) / (1 + floored / k)
-        return by_mean * (mean > LEAST_MEAN), 0.0 if k == math.inf else self.score(floored, k)
-
-    def score(self, mean: Array, k: float) -> float:
-        from scipy.special import digamma
-
-        rest = digamma(k + self.values) - np.log1p(mean / k) + (mean - self.values) / (k + mean)
-        return float(self.weights @ (rest - digamma(k)))
-
-    def residuals(self, mean: Array, k: float) -> tuple[Array, Array]:
-        from scipy.special import xlog1py
-
-        y, floored = self.values, np.maximum(mean, LEAST_MEAN)
-        gap, variance = y - floored, floored * (1 + floored / k)
-        # log1p keeps the digits of a small residual.
-        rest = gap if k == math.inf else xlog1py(y + k, gap / (floored + k))
-        found = np.sign(gap) * np.sqrt(2 * np.maximum(xlog1py(y, gap / floored) - rest, 0))
-        small = np.abs(found) < 1e-4
-        slopes = np.where(small, variance**-0.5, gap / (variance * (found + small)))
-        return self.roots * found, -self.roots * slopes * (mean > LEAST_MEAN)
-
-    def dispersion(self, mean: Array) -> float:
-        """The first root of the score, sought from below: for a large k it is mostly rounding."""
-        from scipy.optimize import brentq
-
-        mean = np.maximum(mean, LEAST_MEAN)
-        for index, top in enumerate(_DISPERSIONS):
-            if not self.score(mean, math.exp(top)) > 0:
-                if index:
-                    low = _DISPERSIONS[index - 1]
-                    top = brentq(lambda x: self.score(mean, math.exp(x)), low, top, xtol=1e-5)
-                break
-        return math.exp(top)
-
-
-_KINDS = {SQUARES: _Normal, LOGNORMAL: _LogNormal, POISSON: _Counts, NEGATIVE_BINOMIAL: _Counts}
+"""The brackets in which the logarithm of a dispersion is sought."""
+_FAMILIES = {
+    SQUARES: NORMAL,
+    LOGNORMAL: NORMAL_LOGARITHM,
+    POISSON: COUNTS,
+    NEGATIVE_BINOMIAL: COUNTS,
+}
 _NAMES = {SQUARES: "sd", LOGNORMAL: "sd[{}]", NEGATIVE_BINOMIAL: "dispersion[{}]"}
 
 
@@ -120,7 +35,6 @@ class Noise:
         self.columns = columns
         ends = np.cumsum([0, *(column.values.size for column in columns)]).tolist()
         self.slices, self.size = list(map(slice, ends, ends[1:])), ends[-1]
-        self._kinds: list[Any] = [_KINDS[column.loss](column) for column in columns]
         own = [_NAMES.get(column.loss, "").format(column.name) for column in columns]
         self.names = tuple(name for name in dict.fromkeys(own) if name)
         self._owners = [self.names.index(name) if name else -1 for name in own]
@@ -128,6 +42,10 @@ class Noise:
         self.only_squares, self.only_poisson = len(squares) == len(columns), not self.names
         self._values = np.concatenate([column.values for column in columns])
         sizes = np.diff(ends)
+        families = np.repeat([_FAMILIES[column.loss] for column in columns], sizes)
+        weights = np.concatenate([column.weights for column in columns], dtype=float)
+        self._data = Rows(families, self._values.astype(float), weights)
+        self._row_owners = np.repeat(self._owners, sizes)
         self._units = np.repeat([1e-4 * np.abs(c.values).max() or 1.0 for c in columns], sizes)
         self._rows = np.zeros(len(self.names) + 1)
         self._powers = self._rows.copy()
@@ -142,31 +60,33 @@ class Noise:
         values = [*noise.tolist(), math.inf]
         return [values[owner] for owner in self._owners]
 
-    def _each(self, means: Array, noise: Array) -> Any:
-        own = (means[place] for place in self.slices)
-        return zip(self._kinds, own, self.by_column(noise), strict=True)
+    def record(self, means: Variable, noise: Variable) -> Variable:
+        """Record the log-density. It is NaN if a parameter of the noise is not positive."""
+        own = np.flatnonzero(self._row_owners >= 0)
+        placing = SparseMap.of(own, self._row_owners[own], 1.0, (self.size, noise.size))
+        sizes = linear(means.shape, [(placing, noise)], np.where(self._row_owners < 0, np.inf, 0))
+        terms = Terms.empty(self.size)
+        slopes = (
+            (SparseMap.diagonal(terms.by_mean), means),
+            (SparseMap.diagonal(terms.by_size), sizes),
+        )
+        step = self._data.filling(means.value, sizes.value, terms)
+        return with_jacobian(Variable(means.recorder, terms.log_density), [step], slopes).sum()
+
+    def _terms(self, means: Array, noise: Array) -> Terms:
+        return self._data.terms(means, np.append(noise, math.inf)[self._row_owners])
 
     def log_density(self, means: Array, noise: Array) -> float:
-        total = sum(kind.log_density(mean, value) for kind, mean, value in self._each(means, noise))
+        total = float(self._terms(means, noise).log_density.sum())
         return total if math.isfinite(total) else -math.inf
 
-    def slopes(self, means: Array, noise: Array) -> tuple[Array, Array]:
-        """The derivatives of the log-density, by the means and by the noise's parameters."""
-        by_means, by_noise = np.empty(self.size), np.zeros(len(self.names) + 1)
-        for index, (kind, mean, value) in enumerate(self._each(means, noise)):
-            by_means[self.slices[index]], own = kind.slopes(mean, value)
-            by_noise[self._owners[index]] += own
-        return by_means, by_noise[:-1]
-
-    def residuals(self, means: Array, noise: Array) -> Array:
-        """Deviance residuals, and in a second row their derivatives by the means.
+    def residuals(self, means: Array, noise: Array) -> tuple[Array, Array]:
+        """Deviance residuals, and their derivatives by the means.
 
         At a fixed noise, half their squares sum to a constant minus the log-density.
         """
-        found = np.empty((2, self.size))
-        for place, (kind, mean, value) in zip(self.slices, self._each(means, noise), strict=True):
-            found[:, place] = kind.residuals(mean, value)
-        return found
+        terms = self._terms(means, noise)
+        return terms.residual, terms.residual_slope
 
     def ratios(self, means: Array) -> Array:
         """As ``residuals``, on a scale that is nearly logarithmic, for finding the way from afar.
@@ -180,13 +100,12 @@ class Noise:
     def estimate(self, means: Array) -> Array:
         """The most likely noise about these means."""
         found = np.zeros(len(self.names) + 1)
-        for column, kind, place, owner in zip(
-            self.columns, self._kinds, self.slices, self._owners, strict=True
-        ):
+        misfit = self.residuals(means, found[:-1] + 1)[0] if self._rows.any() else means
+        for column, place, owner in zip(self.columns, self.slices, self._owners, strict=True):
             if column.loss == NEGATIVE_BINOMIAL:
-                found[owner] = kind.dispersion(means[place])
+                found[owner] = _dispersion(Rows(*(own[place] for own in self._data)), means[place])
             elif not column.counts:
-                found[owner] += np.sum(kind.residuals(means[place], 1.0)[0] ** 2)
+                found[owner] += misfit[place] @ misfit[place]
         normal = self._rows > 0
         least = 1e-30 * np.where(self._powers, self._powers, self._rows)
         found[normal] = np.sqrt(np.maximum(found, least)[normal] / self._rows[normal])
@@ -232,3 +151,23 @@ class Noise:
         """
         square = self.quantile(level, free) ** 2
         return square if self.only_poisson else self.size * math.log1p(square / self.size)
+
+
+def _dispersion(rows: Rows, means: Array) -> float:
+    """The most likely one: the first root of the score, sought from below."""
+    from scipy.optimize import brentq
+
+    sizes, terms = np.empty(means.size), Terms.empty(means.size)
+    fill_terms = rows.filling(np.ascontiguousarray(means), sizes, terms)
+
+    def score(logarithm: float) -> float:
+        sizes[:] = math.exp(logarithm)
+        fill_terms()
+        return float(terms.by_size.sum())
+
+    for index, top in enumerate(_DISPERSIONS):
+        if not score(top) > 0:
+            return math.exp(
+                brentq(score, _DISPERSIONS[index - 1], top, xtol=1e-5) if index else top
+            )
+    return math.exp(_DISPERSIONS[-1])

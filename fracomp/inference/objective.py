@@ -56,7 +56,7 @@ class Objective(Problem):
         return self.space.values(point)
 
     def slopes(self, point: Array) -> Array:
-        return self.space.jacobian(point)[:-1]
+        return self.space.placed(point)[1][:-1]
 
     def penalty(self, hyper: Array | None, point: Array) -> Penalty:
         ties = np.zeros((len(self.predictor.weeks), point.size))

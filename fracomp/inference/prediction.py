@@ -4,19 +4,20 @@ The chain is: the values, one solve, a readout for each part of each column, and
 """
 
 import copy
-from collections.abc import Iterator, Sequence
-from functools import partial
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
 
 import attrs
 import numpy as np
 
+from fracomp.autodiff import Function, Variable, evaluated
+from fracomp.autodiff.variable import concatenate
 from fracomp.inference.columns import Column
 from fracomp.inference.mesh import Meshes, distinct
 from fracomp.inference.noise import Noise
 from fracomp.inference.reporting import Reporter, RowTimes, is_integral
 from fracomp.inference.weekdays import Weekdays
-from fracomp.integrators.differences import SECOND_ORDER, Rule, difference
-from fracomp.integrators.readout import Gradient
 from fracomp.integrators.solution_map import Curves, SolutionMap
 from fracomp.integrators.trajectory import Trajectory
 from fracomp.support.arrays import Array
@@ -33,8 +34,6 @@ _NEGLIGIBLE = 0.01
 of its standard error. The mesh may take up to half of it, and the solver has the rest."""
 _LARGEST_MEAN = 1e100
 """Beyond this, the square of a residual could overflow."""
-_SHAPING_STEP = 1e-5
-"""The step of a difference of a readout's linear maps, as a share of the value."""
 
 
 class Predictor:
@@ -53,7 +52,6 @@ class Predictor:
     Attributes:
         size: The number of values.
         slices: Where each column stands in a vector of means.
-        reporters: One for each part of each column, with the place of that column's means.
         meshes: None if no part is an integral.
     """
 
@@ -76,45 +74,96 @@ class Predictor:
         ends = np.cumsum([0, *(own.times.size for own in rows)]).tolist()
         self.slices = list(map(slice, ends, ends[1:]))
         self.size = int(owners.max(initial=-1)) + 1
-        self.weekdays: list[Weekdays] = []
+        self._weekdays: dict[int, Weekdays] = {}
         parts = []
-        for column, own, place in zip(columns, rows, self.slices, strict=True):
+        for index, (column, own) in enumerate(zip(columns, rows, strict=True)):
             if column.weekday:
                 week = slice(self.size, self.size + WEEK)
-                self.weekdays.append(Weekdays(week, place, calendar.days_of_week(own.times)))
+                self._weekdays[index] = Weekdays(week, calendar.days_of_week(own.times))
                 self.size += WEEK
             if own.times.size:
                 for part in column.parts:
-                    reported = part if truncated else part._replace(truncation=None)
-                    parts.append((reported, own, column.filed, place))
-        times = distinct(np.concatenate([[], *(own.edges(part) for part, own, *_ in parts)]))
-        scales = [part.value for part, *_ in parts if is_integral(assembly, part)]
+                    parts.append((part if truncated else part._replace(truncation=None), index))
+        times = distinct(np.concatenate([[], *(rows[index].edges(part) for part, index in parts)]))
+        scales = [part.value for part, _ in parts if is_integral(assembly, part)]
         self.meshes = Meshes(assembly, scales, times, halvings) if scales else None
         times = times if self.meshes is None else self.meshes.times
         self.solver = attrs.evolve(solver, times=times)
-        self.reporters = [
-            (Reporter(assembly, part, own, times, self.meshes, filed), place)
-            for part, own, filed, place in parts
-        ]
+        self._reporters: dict[int, list[Reporter]] = {}
+        """By column that has rows, one for each of its parts."""
+        for part, index in parts:
+            reporter = Reporter(
+                assembly, part, rows[index], times, self.meshes, columns[index].filed
+            )
+            self._reporters.setdefault(index, []).append(reporter)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy records its own functions, since it may be given another solver."""
+        return {name: own for name, own in vars(self).items() if not isinstance(own, Function)}
+
+    @cached_property
+    def means(self) -> Function:
+        """The means as a function of the values. They need not be finite."""
+        # The function holds a copy, or the two would keep each other and their tapes alive.
+        return Function(copy.copy(self).record_means, self.size)
+
+    @cached_property
+    def log_density(self) -> Function:
+        """The log-likelihood, as a function of the values and then the noise's parameters."""
+        assert self.noise is not None
+        return Function(copy.copy(self).record_log_density, self.size + len(self.noise.names))
+
+    def record_means(self, values: Variable) -> Variable:
+        varied = self.assembly.record(values[self.owners])
+        curves = self.solver.record(varied)
+        return self._record_columns(values, lambda reporter: reporter.record(varied, curves))
+
+    def _record_columns(
+        self, values: Variable, reports: Callable[[Reporter], Variable]
+    ) -> Variable:
+        columns = [values.new(0)]
+        for index, reporters in self._reporters.items():
+            first, *others = map(reports, reporters)
+            means, weekdays = sum(others, first), self._weekdays.get(index)
+            columns.append(means if weekdays is None else means * weekdays.factors(values))
+        return concatenate(columns)
+
+    def record_log_density(self, x: Variable) -> Variable:
+        assert self.noise is not None
+        means = self.record_means(x[: self.size])
+        means.require(-_LARGEST_MEAN, _LARGEST_MEAN, lambda: self._check_finite(means.value))
+        return self.noise.record(means, x[self.size :])
+
+    def means_of(self, values: Array, counts: Array, moved: Array) -> Array:
+        """The means that any solve at these values, and at the solver's times, gives."""
+        named = values[self.owners]
+
+        def record(values: Variable, numbers: Variable, curves: Variable) -> Variable:
+            return self._record_columns(values, lambda own: own.reports(named, numbers, curves))
+
+        curves = np.concatenate([counts, moved], axis=1)
+        return evaluated(record, values, self.assembly.numbers_at(named), curves)
 
     @property
     def weeks(self) -> list[slice]:
         """For each column with weekdays, where its factors stand among the values."""
-        return [weekdays.values for weekdays in self.weekdays]
+        return [weekdays.values for weekdays in self._weekdays.values()]
 
     def __call__(self, values: Array) -> "Prediction":
         """Raises whatever the run does, and a ``SolverError`` for a mean that is not finite."""
         with held_warnings(), np.errstate(all="ignore"):
             found = self.unchecked(values)
-        if not np.abs(found.means).max(initial=0) < _LARGEST_MEAN:
-            for column, place in zip(self.columns, self.slices, strict=True):
-                if not np.all(np.abs(found.means[place]) < _LARGEST_MEAN):
-                    raise SolverError(
-                        f"{column.observed}, for column {column.name!r}, is not finite in every "
-                        "row.",
-                        "Look for a division by 0 or the logarithm of 0, and leave those rows out.",
-                    )
+        if not np.abs(found.means).max(initial=0) <= _LARGEST_MEAN:
+            self._check_finite(found.means)
         return found
+
+    def _check_finite(self, means: Array) -> None:
+        for column, place in zip(self.columns, self.slices, strict=True):
+            if not np.all(np.abs(means[place]) <= _LARGEST_MEAN):
+                raise SolverError(
+                    f"{column.observed}, for column {column.name!r}, is not finite in every row.",
+                    "Look for a division by 0 or the logarithm of 0, and leave those rows out.",
+                )
 
     def attempt(self, values: Array) -> "Prediction | None":
         """None where the model is not valid, or cannot be solved."""
@@ -124,7 +173,7 @@ class Predictor:
 
     def unchecked(self, values: Array) -> "Prediction":
         """As a call, but a mean need not be finite."""
-        return Prediction(self, values, self.solver(values[self.owners]))
+        return Prediction(self, values, self.means(values))
 
     def with_solver(self, solver: SolutionMap) -> "Predictor":
         other = copy.copy(self)
@@ -157,9 +206,8 @@ class Predictor:
             verdicts = []
 
             def negligible(curves: Curves, exact: Trajectory) -> bool:
-                found = Prediction(best, values, curves)
-                shift = self._shift(found.means, found.means_of(exact))
-                verdicts.append(shift <= allowance)
+                both = (best.means_of(values, own.counts, own.moved) for own in (curves, exact))
+                verdicts.append(self._shift(*both) <= allowance)
                 return verdicts[-1]
 
             named = values[self.owners]
@@ -219,93 +267,27 @@ def announce_differences(solver: SolutionMap) -> None:
         )
 
 
+@attrs.frozen(eq=False, slots=False)
 class Prediction:
     """The means at one vector of values, with all columns in one array."""
 
-    def __init__(self, predictor: Predictor, values: Array, curves: Curves) -> None:
-        self.predictor, self.values, self.curves = predictor, values, curves
-        self._named = named = values[predictor.owners]
-        self._plain = np.zeros(predictor.slices[-1].stop)
-        """The means before the weekdays' factors."""
-        self._readings = []
-        for reporter, place in predictor.reporters:
-            readout = reporter.at(named)
-            tape = readout.read(named, curves.counts, curves.moved)
-            self._plain[place] += tape.results
-            self._readings.append((readout, tape, place))
-        self._factors = np.ones(self._plain.size)
-        for weekdays in predictor.weekdays:
-            self._factors[weekdays.rows] = weekdays.factors(values)
-        self.means = self._plain * self._factors
+    predictor: Predictor
+    values: Array
+    means: Array
 
     @property
     def columns(self) -> list[Array]:
         return [self.means[place] for place in self.predictor.slices]
 
-    def means_of(self, other: Trajectory) -> Array:
-        """The means that another solve at the same values and times gives."""
-        found = np.zeros(self.means.size)
-        for readout, _, place in self._readings:
-            found[place] += readout.read(self._named, other.counts, other.moved).results
-        return found * self._factors
+    @cached_property
+    def curves(self) -> Curves:
+        with held_warnings():
+            return self.predictor.solver(self.values[self.predictor.owners])
 
     def jacobian(self) -> Array:
         """The derivatives of the means, by row and value."""
-        predictor = self.predictor
-        found = np.zeros((predictor.size, self.means.size))
-        by_name = np.zeros((self._named.size, self.means.size))
         with held_warnings(), np.errstate(all="ignore"):
-            of_curves = self.curves.jacobian()
-            for readout, tape, place in self._readings:
-                by_name[:, place] += readout.forward(tape, *of_curves)
-            np.add.at(found, predictor.owners, by_name * self._factors)
-            for own, place, slopes in self._other_slopes():
-                found[own, place] += slopes
-        return found.T
-
-    def gradient(self, by_means: Array) -> Array:
-        """The gradient by the values of a number with these derivatives by the means."""
-        predictor, curves, weights = self.predictor, self.curves, by_means * self._factors
-        parts = Gradient.zeros(self._named, curves.counts, curves.moved)
-        with held_warnings(), np.errstate(all="ignore"):
-            for readout, tape, place in self._readings:
-                readout.reverse(tape, weights[place], parts)
-            by_name = parts.by_name + curves.gradient(parts.by_counts, parts.by_moved)
-            found = np.bincount(predictor.owners, by_name, predictor.size).astype(float)
-            for own, place, slopes in self._other_slopes():
-                found[own] += slopes @ by_means[place]
-        return found
-
-    def _other_slopes(self) -> Iterator[tuple[int | slice, slice, Array]]:
-        """The derivatives that go neither through the curves nor through an expression.
-
-        Each comes with the places of its values and of its rows. Those of a readout's linear maps
-        are differences on the same curves, which serves for any kernel.
-        """
-        predictor, named = self.predictor, self._named
-        for weekdays in predictor.weekdays:
-            slopes = weekdays.slopes(self.values) * self._plain[weekdays.rows]
-            yield weekdays.values, weekdays.rows, slopes
-        for reporter, place in predictor.reporters:
-            for index in reporter.shaping.tolist():
-                step = _SHAPING_STEP * (abs(named[index]) or 1)
-                results = partial(self._reshaped, reporter)
-                slopes = difference(results, named, index, step, self._rules(index, step))
-                yield predictor.owners[index], place, slopes * self._factors[place]
-
-    def _reshaped(self, reporter: Reporter, named: Array) -> Array:
-        return reporter.at(named).read(self._named, self.curves.counts, self.curves.moved).results
-
-    def _rules(self, index: int, step: float) -> list[Rule]:
-        """Those that move no break out of its step, since the curves have it there."""
-        meshes, named = self.predictor.meshes, self._named
-        if meshes is None or index not in meshes.free:
-            return SECOND_ORDER
-        shift, here = step * (np.arange(named.size) == index), meshes.holders(named)
-        holders = {n: meshes.holders(named + n * shift) for n in range(-2, 3)}
-        keeping_all = [rule for rule in SECOND_ORDER if all(holders[n] == here for n in rule)]
-        keeping_pulses = [r for r in SECOND_ORDER if all(holders[n][1] == here[1] for n in r)]
-        return keeping_all or keeping_pulses or SECOND_ORDER
+            return self.predictor.means.jacobian(self.values).T
 
 
 def _relative_change(means: Array, better: Array) -> float:

@@ -68,6 +68,9 @@ class Space(Transform):
         ordered = all(values[a] <= values[b] <= values[a] + 1 for a, b in self.ordered)
         return bool(inside) and ordered
 
+    def values(self, point: Array) -> Array:
+        return self.placed(point)[0][:-1]
+
     def spread(self, shares: Array) -> Array:
         """The values that lie these shares of the way between their own bounds."""
         shares = shares.clip(0, 1)

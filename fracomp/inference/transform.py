@@ -6,17 +6,13 @@ leaves it. So the orders are valid at every point, and no search needs a constra
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import networkx as nx
 import numpy as np
 
 from fracomp.support.arrays import Array
-
-PullBack = Callable[[Array], Array]
-"""Takes derivatives by the values to those by the coordinates. It overwrites its argument, which
-may have a second axis."""
 
 
 class Between(NamedTuple):
@@ -72,36 +68,23 @@ class Transform(ABC):
         setters = [max(firsts, key=values.__getitem__), min(firsts, key=values.__getitem__)]
         return setters, (values[setters] + [0, 1]).clip(self.low[index], self.high[index])
 
-    def __call__(self, coordinates: Array) -> tuple[Array, PullBack]:
-        """Return the values, and the function that takes derivatives back to the coordinates.
+    def placed(self, coordinates: Array) -> tuple[Array, Array]:
+        """Return the values, and their derivatives by value and coordinate.
 
         After the values comes one more number. It is the logarithm of the weight that a prior
         keeps at this point, once it is cut down to pairs that are in order.
         """
-        values = self._fixed.copy()
-        values[self.places], slopes = self._separately(coordinates)
-        links = []
+        values, own = self._fixed.copy(), np.arange(len(self.places))
+        jacobian = np.zeros((values.size, own.size))
+        values[self.places], jacobian[self.places, own] = self._separately(coordinates)
         for index, firsts in self._seconds:
             second = self.places[index]
             setters, ends = self._range(index, firsts, values)
             placed = self._between(index, float(coordinates[index]), *ends.tolist())
-            values[second], slopes[index] = placed.value, placed.slope
+            values[second], jacobian[second, index] = placed.value, placed.slope
             values[-1] += placed.log_weight
             for side, first in enumerate(setters):
                 if ends[side] == values[first] + side:  # Otherwise its own bound sets this end.
-                    links.append((first, second, placed.by_ends[side], placed.weight_by_ends[side]))
-
-        def pull_back(by_values: Array) -> Array:
-            for first, second, slope, weight in reversed(links):
-                by_values[first] += slope * by_values[second] + weight * by_values[-1]
-            return (by_values[self.places].T * slopes).T
-
-        return values, pull_back
-
-    def values(self, coordinates: Array) -> Array:
-        return self(coordinates)[0][:-1]
-
-    def jacobian(self, coordinates: Array) -> Array:
-        """Return the derivatives by value and coordinate. The last row is the weight's."""
-        values, pull_back = self(coordinates)
-        return pull_back(np.eye(values.size)).T
+                    jacobian[second] += placed.by_ends[side] * jacobian[first]
+                    jacobian[-1] += placed.weight_by_ends[side] * jacobian[first]
+        return values, jacobian

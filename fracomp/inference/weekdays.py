@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fracomp.autodiff import Variable
 from fracomp.support.arrays import Array
 from fracomp.support.calendar import WEEK
 from fracomp.support.errors import ModelError
@@ -14,19 +15,15 @@ class Weekdays(NamedTuple):
 
     values: slice
     """Where they stand among the free values."""
-    rows: slice
-    """Where the column stands among the means."""
     days: Array
-    """The day of the week of each of those rows."""
+    """The day of the week of each row of the column."""
 
-    def factors(self, values: Array) -> Array:
-        """By row of the column."""
+    def factors(self, values: Variable) -> Variable:
+        """Record them, by row of the column."""
         own = values[self.values]
-        if not own.min() >= 0:
-            raise ModelError("The factor of a weekday is negative.", "Give 0 or more.")
-        return own[self.days] / own.mean()
+        own.require(0, np.inf, _refuse)
+        return (own / (own.sum() / WEEK))[self.days]
 
-    def slopes(self, values: Array) -> Array:
-        """The derivatives of ``factors``, by value and row."""
-        is_own_day = self.days == np.arange(WEEK)[:, None]
-        return (is_own_day - self.factors(values) / WEEK) / values[self.values].mean()
+
+def _refuse() -> None:
+    raise ModelError("The factor of a weekday is negative.", "Give 0 or more.")

@@ -1,18 +1,22 @@
 """The curves of a model as a function of some of its numbers, with that function's derivatives."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
 import attrs
 import numpy as np
 
-from fracomp.assembly.assembly import Assembly
+from fracomp.assembly.assembly import Assembly, Varied
+from fracomp.autodiff import Function, SparseMap, Variable
+from fracomp.autodiff.in_python import with_slopes
+from fracomp.autodiff.variable import linear
+from fracomp.derivation.binding import Instance
 from fracomp.integrators.differences import FIRST_ORDER, difference
 from fracomp.integrators.grid import refinement
 from fracomp.integrators.grid.dependence import Dependence
-from fracomp.integrators.grid.driver import ChangedWeights, Grid, GridSolve, Unresolved
+from fracomp.integrators.grid.driver import Unresolved, record_solve
+from fracomp.integrators.grid.grid import Grid
 from fracomp.integrators.grid.spacing import Roughness, aligned_step, coarse_step, roughness_of
 from fracomp.integrators.grid.step import step_of
 from fracomp.integrators.solve import choose_method, integrate
@@ -26,6 +30,8 @@ _EFFORT = 2e4
 _NAMES_PER_EFFORT = 5
 """Differences cost a solve for each name, so the grid may take that effort for each so many."""
 _MOST_FIRST_STEPS = 4000
+_STEP, _LEAST_STEP = 1e-5, 1e-8
+"""The step of a difference of solves, as a share of the value, and for a value of 0."""
 _SLOPE_STEP, _SLOPE_ERROR = 1e-3, 1e-2
 """A change of the values by the first share must have its true effect to within the second."""
 
@@ -77,6 +83,48 @@ class SolutionMap:
     def __call__(self, values: Any) -> "Curves":
         """Raises a ``FracompError`` where the model is not valid, or cannot be solved."""
         return Curves(self, np.array(values, dtype=float))
+
+    def record(self, varied: Varied) -> Variable:
+        """Record the curves: by time, by compartment and then flow, and by group."""
+        instance, recorder = self.assembly.instance, varied.named.recorder
+        if self.method != "grid" or recorder.is_second_way:
+            return self._record_adaptive(varied)
+        insists = bool(self.dt) and self.asked == "grid"
+        if not insists:
+            # Values far from those that chose the step may need the adaptive steps after all.
+            recorder.retry_on = (Unresolved,)
+        changes = self.dependence.weight_changes(self.scales, rough=self.rtol >= 1e-4)
+        channels = record_solve(self.grid, instance, varied, changes, may_overshoot=insists)
+        return _by_compartment(instance, self.grid, channels)
+
+    def _record_adaptive(self, varied: Varied) -> Variable:
+        """The derivatives are differences of solves."""
+        system, named = self.assembly.instance.system, varied.named
+        method = "auto" if self.method == "grid" else self.method
+
+        def solved(instance: Instance, method: str) -> Array:
+            found = integrate(instance, self.times, method, self.rtol, self.dt, check=False)[0]
+            return np.concatenate([found.counts, found.moved], axis=1)
+
+        def near(values: Array) -> Array:
+            if values is named.value:
+                return curves.value
+            # A kernel may have no modes on the only side that is valid.
+            return solved(self.assembly.at(values, solving=True), method.replace("modes", "auto"))
+
+        def slope(place: int) -> Array:
+            size = np.maximum(np.abs(named.value), self.scales)[place]
+            return difference(near, named.value, place, _STEP * size or _LEAST_STEP, FIRST_ORDER)
+
+        shape = (
+            self.times.size,
+            len(system.compartments) + len(system.flows),
+            self.assembly.instance.width,
+        )
+        curves = with_slopes(
+            named, shape, lambda: solved(varied.instance(), method), range(named.size), slope
+        )
+        return curves
 
     @cached_property
     def dependence(self) -> Dependence:
@@ -193,85 +241,51 @@ class SolutionMap:
         return True
 
 
+def _by_compartment(instance: Instance, grid: Grid, channels: Variable) -> Variable:
+    """Add up the stays of each compartment."""
+    compartments, flows = len(instance.initial), len(instance.system.flows)
+    if grid.compartments.size == compartments:
+        return channels
+    times, before, groups = channels.shape
+    owners = np.append(grid.compartments, compartments + np.arange(flows))
+    after, each = compartments + flows, np.arange(times)[:, None]
+    rows, columns = each * after + owners, each * before + np.arange(before)
+    merging = SparseMap.of(rows, columns, 1.0, (times * after, times * before))
+    return linear((times, after, groups), [(merging, channels)])
+
+
 class Curves:
     """One solve.
 
     Attributes:
-        instance: The system at these values.
         counts: By time, compartment and group.
         moved: The people moved since time 0, by time, flow and group.
     """
 
     def __init__(self, solver: SolutionMap, values: Array) -> None:
         self.solver, self.values = solver, values
-        self.instance = instance = solver.assembly.at(values, solving=True)
-        self._solve: GridSolve | None = None
-        method, self._stays = solver.method, len(instance.system.stays)
-        if method == "grid":
-            # Values far from those that chose the step may need the adaptive steps after all.
-            insists = solver.dt and solver.asked == "grid"
-            with suppress(*() if insists else [Unresolved]):
-                solve = solver.grid(instance, taped=True)
-                if insists or not solve.overshoots():
-                    self._solve = solve
-                    self.counts, self.moved = self._split(solve.outputs)
-                    return
-            method = "auto"
-        trajectory, *_ = integrate(
-            instance, solver.times, method, solver.rtol, solver.dt, check=False
+        self._function = Function(
+            lambda named: solver.record(solver.assembly.record(named)), values.size
         )
-        self.counts, self.moved = trajectory.counts, trajectory.moved
+        self.counts, self.moved = self._split(self._function(values))
+
+    @cached_property
+    def instance(self) -> Instance:
+        """The system at these values."""
+        return self.solver.assembly.at(self.values, solving=True)
 
     @property
     def is_on_grid(self) -> bool:
-        return self._solve is not None
+        return self.solver.method == "grid" and not self._function.takes_second_way(self.values)
 
-    def _split(self, channels: Array) -> tuple[Array, Array]:
-        counts, moved = channels[..., : self._stays, :], channels[..., self._stays :, :]
-        if self._stays > len(self.instance.initial):
-            counts = np.add.reduceat(counts, step_of(self.instance).code.first_stay[:-1], axis=-2)
-        return counts, moved
-
-    def _changed_weights(self) -> ChangedWeights:
-        solver = self.solver
-        rough = solver.rtol >= 1e-4
-        return solver.dependence.changed_weights(self.instance, self.values, solver.scales, rough)
+    def _split(self, curves: Array) -> tuple[Array, Array]:
+        compartments = len(self.solver.assembly.instance.initial)
+        return curves[..., :compartments, :], curves[..., compartments:, :]
 
     def jacobian(self) -> tuple[Array, Array]:
         """The derivatives of ``counts`` and of ``moved``, with the names as a first axis."""
-        if self._solve is None:
-            return self._differences
-        directions = self.solver.assembly.directions()
-        return self._split(self._solve.forward(directions, self._changed_weights()))
+        return self._split(self._function.jacobian(self.values))
 
     def gradient(self, by_counts: Array, by_moved: Array) -> Array:
         """The gradient by the names of a number with these derivatives by the curves."""
-        if self._solve is None:
-            counts, moved = self._differences
-            return np.tensordot(counts, by_counts, 3) + np.tensordot(moved, by_moved, 3)
-        if self._stays > len(self.instance.initial):
-            by_counts = by_counts[:, self._solve.grid.compartments]
-        weights = np.ascontiguousarray(np.concatenate([by_counts, by_moved], axis=1, dtype=float))
-        by_numbers, by_weights = self._solve.reverse(weights, self._changed_weights())
-        gradient = self.solver.assembly.gradient(by_numbers)
-        for place, part in by_weights.items():
-            gradient[place] += part
-        return gradient
-
-    @cached_property
-    def _differences(self) -> tuple[Array, Array]:
-        solver = self.solver
-        if solver.method == "modes":  # A kernel may have none on the only side that is valid.
-            solver = attrs.evolve(solver, method="auto")
-
-        def both(values: Array) -> Array:
-            curves = self if values is self.values else solver(values)
-            return np.concatenate([curves.counts, curves.moved], axis=1)
-
-        steps = 1e-5 * np.maximum(np.abs(self.values), self.solver.scales)
-        found = [
-            difference(both, self.values, i, step or 1e-8, FIRST_ORDER)
-            for i, step in enumerate(steps)
-        ]
-        counts, moved = np.split(np.array(found), [self.counts.shape[1]], axis=2)
-        return counts, moved
+        return self._function.gradient(self.values, np.concatenate([by_counts, by_moved], axis=1))

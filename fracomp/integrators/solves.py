@@ -14,7 +14,7 @@ from fracomp.declaration.values import is_number
 from fracomp.derivation.binding import Instance
 from fracomp.integrators import curves
 from fracomp.integrators.batch import Batch, run_batch
-from fracomp.integrators.grid.driver import Grid
+from fracomp.integrators.grid.grid import Grid
 from fracomp.integrators.solution import Solution
 from fracomp.integrators.solve import as_solution, choose_method, integrate, shortfall
 from fracomp.integrators.times import MAX_VALUES, output_times

@@ -6,17 +6,18 @@ schedule and at every pulse. They are halved round whatever else in the rate cha
 
 import copy
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from fracomp.assembly.assembly import Assembly
+from fracomp.autodiff import Function, SparseMap, Variable
 from fracomp.derivation.binding import bind_breaks
 from fracomp.expressions.tree import Expr
 from fracomp.integrators import curves
 from fracomp.integrators.grid.basis import gauss
-from fracomp.integrators.linear_maps import SparseMap
-from fracomp.integrators.readout import Gradient, Readout, Sampling
+from fracomp.integrators.readout import Readout
 from fracomp.integrators.solution_map import SolutionMap
 from fracomp.support.arrays import Array
 from fracomp.support.errors import LimitError, ModelError, SolverError
@@ -69,39 +70,44 @@ class Integral:
         points = _points(edges[:-1], np.diff(edges), gauss(3), parts)
         self.times, self._weights = map(np.ravel, points)
         self.solver = SolutionMap(assembly, self.times, rtol=RTOL).refined(near)[0]
-        self._readout = self._readout_of(rate)
+        self._rate = self._function_of(rate)
 
     def of(self, rate: Expr) -> "Integral":
         """The integral of another rate, on the same grid."""
         other = copy.copy(self)
-        other._readout = self._readout_of(rate)
+        other._rate = self._function_of(rate)
         return other
 
-    def _readout_of(self, rate: Expr) -> Readout:
-        sampling = Sampling(self.times, SparseMap.diagonal(np.ones(self.times.size)))
+    def _function_of(self, rate: Expr) -> Function:
         readout = Readout(self.assembly, curves.over_all_groups(rate))
-        return readout.sampled(sampling, self.assembly.values)
+        return Function(partial(_record_rate, self.solver, readout), 2 * len(self.assembly.names))
 
     def __call__(self, levels: Array) -> Cost:
-        solved = self.solver(levels)
-        tape = self._readout.read(levels, solved.counts, solved.moved)
-        if not np.isfinite(tape.value).all():
+        twice = np.tile(levels, 2)
+        rates = self._rate(twice)
+        if not np.isfinite(rates).all():
             raise SolverError("The cost is not finite.", "Look for a division by 0 or a log of 0.")
-        if np.ptp(tape.value, axis=1).any():
+        if np.ptp(rates, axis=1).any():
             raise ModelError(
                 "The cost uses a parameter that differs by group, so it is no single number.",
                 "Sum the groups, as in total(w * I).",
             )
-        # The readout sums the groups, and each of them holds the whole rate.
-        weights = self._weights / self.assembly.instance.width
-        parts = Gradient.zeros(levels, solved.counts, solved.moved)
-        self._readout.reverse(tape, weights, parts)
-        return Cost(
-            value=float(weights @ tape.results),
-            size=float(weights @ np.abs(tape.results)),
-            direct=parts.by_name,
-            indirect=solved.gradient(parts.by_counts, parts.by_moved),
-        )
+        # Each group holds the whole rate, so the first stands for all.
+        weights = np.outer(self._weights, np.arange(rates.shape[1]) == 0)
+        direct, indirect = np.split(self._rate.gradient(twice, weights), 2)
+        value, size = self._weights @ rates[:, 0], self._weights @ np.abs(rates[:, 0])
+        return Cost(float(value), float(size), direct, indirect)
+
+
+def _record_rate(solver: SolutionMap, readout: Readout, twice: Variable) -> Variable:
+    """The rate by time and group. The levels come twice: for the rate, and then for the solve."""
+    assembly, times, count = solver.assembly, solver.times, twice.size // 2
+    numbers, solved = (
+        assembly.record(twice[:count]).numbers,
+        solver.record(assembly.record(twice[count:])),
+    )
+    same = SparseMap.diagonal(np.ones(times.size))
+    return readout.values(numbers, solved, times, same, assembly.values)
 
 
 def panel_edges(assembly: Assembly, rate: Expr, end: float) -> Array:

@@ -118,6 +118,11 @@ def compiled_in_place(function: F) -> F:
     return _compile(function, _nrt=False, no_cfunc_wrapper=True)
 
 
+def called_by_address(function: F) -> F:
+    """As ``compiled_in_place``, for a function of one named tuple that is run by a ``Call``."""
+    return _compile(function, _nrt=False, no_cpython_wrapper=True)
+
+
 def internal(function: F) -> F:
     """As ``compiled_in_place``, for a function that only compiled code may call."""
     return _compile_internal(function)

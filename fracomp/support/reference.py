@@ -13,7 +13,7 @@ from numba.core.typing.templates import AttributeTemplate
 from numba.extending import infer_getattr, intrinsic, lower_getattr_generic, models, register_model
 
 
-class _Reference(types.Type):
+class Reference(types.Type):
     def __init__(self, target: Any) -> None:
         self.target = target
         super().__init__(f"&{target}")
@@ -23,31 +23,31 @@ class _Reference(types.Type):
         return f"Reference{zlib.crc32(self.name.encode())}", ()
 
 
-@register_model(_Reference)
+@register_model(Reference)
 class _ReferenceModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, reference: _Reference) -> None:
+    def __init__(self, manager: Any, reference: Reference) -> None:
         super().__init__(
             manager, reference, manager.lookup(reference.target).get_value_type().as_pointer()
         )
 
 
-def _field_type(reference: _Reference, name: str) -> Any:
+def _field_type(reference: Reference, name: str) -> Any:
     field = reference.target[reference.target.fields.index(name)]
-    return _Reference(field) if isinstance(field, types.BaseNamedTuple) else field
+    return Reference(field) if isinstance(field, types.BaseNamedTuple) else field
 
 
 @infer_getattr
 class _ReferenceFields(AttributeTemplate):
-    key = _Reference
+    key = Reference
 
-    def generic_resolve(self, reference: _Reference, name: str) -> Any:  # type: ignore[override]
+    def generic_resolve(self, reference: Reference, name: str) -> Any:  # type: ignore[override]
         return _field_type(reference, name) if name in reference.target.fields else None
 
 
-@lower_getattr_generic(_Reference)
-def _load_field(context: Any, builder: Any, reference: _Reference, pointer: Any, name: str) -> Any:
+@lower_getattr_generic(Reference)
+def _load_field(context: Any, builder: Any, reference: Reference, pointer: Any, name: str) -> Any:
     address = cgutils.gep_inbounds(builder, pointer, 0, reference.target.fields.index(name))
-    nested = isinstance(_field_type(reference, name), _Reference)
+    nested = isinstance(_field_type(reference, name), Reference)
     return address if nested else builder.load(address)
 
 
@@ -57,7 +57,7 @@ def _by_reference(typing_context: Any, fields: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return cgutils.alloca_once_value(builder, arguments[0])
 
-    return _Reference(fields)(fields), generate
+    return Reference(fields)(fields), generate
 
 
 by_reference: Any = intrinsic(_by_reference)

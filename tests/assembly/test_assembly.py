@@ -9,6 +9,7 @@ import fracomp as fc
 from fracomp import models
 from fracomp.assembly.assembly import Assembly
 from fracomp.assembly.routine import Routine
+from fracomp.autodiff import Function
 from fracomp.expressions.parser import parse
 from fracomp.integrators.solve import integrate
 from fracomp.model import instance_of
@@ -128,10 +129,14 @@ def test_routines_agree_with_numpy_and_with_differences(text):
 
     leaves, x = routine.leaves(assembly.numbers, times), assembly.values
     np.testing.assert_allclose(routine(assembly.numbers, leaves)[0], by_numpy(x), 1e-13)
-    slopes = routine.forward(assembly.numbers, leaves, assembly.directions())[:, 0]
+    function = Function(
+        lambda named: routine.record(assembly.record(named).numbers, named.constant(leaves)),
+        assembly.values.size,
+    )
+    slopes = function.jacobian(assembly.values)[:, 0]
     for found, step in zip(slopes, np.diag(1e-6 * x), strict=True):
         expected = (by_numpy(x + step) - by_numpy(x - step)) / (2 * step.sum())
         np.testing.assert_allclose(found, expected, 1e-5, 1e-7)
     weights = np.cos(np.arange(74.0)).reshape(1, 37, 2)
-    gradient = assembly.gradient(routine.reverse(assembly.numbers, leaves, weights)[0])
+    gradient = function.gradient(assembly.values, weights)
     np.testing.assert_allclose(gradient, (slopes * weights).sum((1, 2)), 1e-11, 1e-13)

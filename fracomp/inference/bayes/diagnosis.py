@@ -101,7 +101,7 @@ def _wasted_tail(density: Laplace, points: Array, log_weights: Array) -> float:
     if is_wasted.sum() < _FEWEST_WASTED:
         return 0.0
     with np.errstate(all="ignore"):
-        inner = np.array([density.coordinates(point) for point in points])[:, density.prior.hyper :]
+        inner = np.array([density.draw(point)[0] for point in points])[:, density.prior.hyper :]
     low, high = np.quantile(inner, [0.05, 0.95], axis=0)
     tails = np.hstack([inner < low, inner > high])
     return float((tails[is_wasted].sum(axis=0) / tails.sum(axis=0).clip(1)).max(initial=0))
@@ -143,7 +143,7 @@ def doubts_of_priors(target: Target, coordinates: Array) -> Iterator[str]:
     """
     joint, scores = target.prior, np.median(coordinates, axis=0).tolist()
     for place, prior, score in zip(joint.places, joint.priors, scores, strict=False):
-        name, value = joint.names[place], prior(score)[0]
+        name, value = joint.names[place], prior(np.array([score]))[0].item()
         chosen = {name, base_name(name)} & target.chosen or name.startswith("walk_")
         if chosen and abs(score) > 4 and prior.pdf(value) < 1e-3 * prior.pdf(prior.median):
             yield (

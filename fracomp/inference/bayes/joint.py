@@ -5,14 +5,19 @@ the noise's parameters; the scores of the other parameters; and the steps of the
 of the logarithm. A score has the prior N(0, 1), and a step N(0, sd²).
 """
 
+import copy
 import math
 from collections.abc import Mapping, Sequence
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from fracomp.inference.bayes.priors import Prior, RandomWalk
-from fracomp.inference.transform import Between, PullBack, Transform
+from fracomp.autodiff import Function, SparseMap, Variable
+from fracomp.autodiff.in_python import with_slopes
+from fracomp.autodiff.variable import concatenate, linear
+from fracomp.inference.bayes.priors import Prior, RandomWalk, record_quantiles
+from fracomp.inference.transform import Between, Transform
 from fracomp.support.arrays import Array
 
 
@@ -33,10 +38,6 @@ class Walk(NamedTuple):
         upper = self.rule.upper
         return np.exp(linked) if upper is None else upper / (1 + np.exp(-linked))
 
-    def stretch(self, values: Any) -> Any:
-        """The derivative of ``unlink``."""
-        return values if self.rule.upper is None else values * (1 - values / self.rule.upper)
-
 
 class JointPrior(Transform):
     """The transform of a posterior. Each score sets a value by the quantiles of its prior.
@@ -52,6 +53,7 @@ class JointPrior(Transform):
     Attributes:
         places: That of each score's value.
         hyper: How many of the coordinates are hyperparameters.
+        steps: For each walk, where its steps stand among the coordinates.
     """
 
     def __init__(
@@ -70,59 +72,69 @@ class JointPrior(Transform):
         fixed = np.array([self.fixed.get(place, 0.0) for place in range(len(names))])
         low, high = np.reshape([(own.low, own.high) for own in self.priors], (-1, 2)).T
         super().__init__(places, fixed, low, high, ordered)
-        self.size, self._steps = len(free), []
-        for walk in walks:
-            lags = np.arange(walk.levels.stop - walk.levels.start)
-            # How the first level, and then each step, carries over to each level.
-            carried = np.tril(float(walk.rule.persistence) ** np.abs(lags[:, None] - lags))
-            self._steps.append((slice(self.size, self.size + lags.size - 1), carried))
-            self.size += lags.size - 1
+        counts = [walk.levels.stop - walk.levels.start - 1 for walk in walks]
+        ends = np.cumsum([len(free), *counts]).tolist()
+        self.size, self.steps = ends[-1], list(map(slice, ends, ends[1:]))
+        self._of_scores = Function(partial(record_quantiles, self.priors), len(free))
+        self._function = Function(copy.copy(self).record, self.size)
 
-    def precisions(self, hyper: Array) -> tuple[Array, Array]:
-        """Of the coordinates after the hyperparameters, with their derivatives by those."""
-        found, slopes = np.ones(self.size), np.zeros((self.hyper, self.size))
-        for walk, (steps, _) in zip(self.walks, self._steps, strict=True):
-            if walk.sd in self.fixed:
-                found[steps] = self._fixed[walk.sd] ** -2
-            else:
-                index = self.places.index(walk.sd)
-                sd, slope = np.array(self.priors[index](float(hyper[index])))
-                found[steps], slopes[index, steps] = sd**-2, -2 * slope / sd**3
-        return found[self.hyper :], slopes[:, self.hyper :]
+    def __call__(self, coordinates: Array) -> Array:
+        """Return the values, and after them the logarithm of the weight that ``placed`` gives."""
+        return self._function(coordinates)
+
+    def jacobian(self, coordinates: Array) -> Array:
+        """Return the derivatives of those, by value and coordinate."""
+        return self._function.jacobian(coordinates).T
+
+    def values(self, coordinates: Array) -> Array:
+        return self(coordinates)[:-1]
+
+    def record(self, coordinates: Variable) -> Variable:
+        """As a call, within a function that is being recorded."""
+        values = self._record_scores(coordinates[: len(self.places)])
+        for walk, steps in zip(self.walks, self.steps, strict=True):
+            start, stop = walk.levels.start, walk.levels.stop
+            first, level = (walk.link(values[place : place + 1]) for place in (start, walk.level))
+            gaps = concatenate([first - level, coordinates[steps]])
+            levels = walk.unlink(level + gaps.running_sum(float(walk.rule.persistence)))
+            values = concatenate([values[:start], levels, values[stop:]])
+        return values
+
+    def _record_scores(self, scores: Variable) -> Variable:
+        """Record the values that the scores set, and the fixed ones."""
+        if not self._seconds:
+            shape = self._fixed.size, scores.size
+            placing = SparseMap.of(np.array(self.places, int), np.arange(scores.size), 1.0, shape)
+            return linear(
+                shape[:1], [(placing, record_quantiles(self.priors, scores))], self._fixed
+            )
+        # A prior that is cut down anew for each point needs scipy.
+        placed = lru_cache(1)(lambda key: self.placed(np.frombuffer(key)))
+        return with_slopes(
+            scores,
+            self._fixed.shape,
+            value=lambda: placed(scores.value.tobytes())[0],
+            places=range(scores.size),
+            slope=lambda place: placed(scores.value.tobytes())[1][:, place],
+        )
 
     def hyperparameters(self, hyper: Array) -> Array:
         """The values, of which only these and the fixed ones are filled in."""
-        values = self._fixed.copy()
-        for place, prior, score in zip(self.places, self.priors, hyper.tolist(), strict=False):
-            values[place] = prior(score)[0]
+        values, scores = self._fixed.copy(), np.zeros(len(self.places))
+        scores[: self.hyper] = hyper
+        values[self.places[: self.hyper]] = self._of_scores(scores)[: self.hyper]
         return values
 
-    def __call__(self, coordinates: Array) -> tuple[Array, PullBack]:
-        scores = len(self.places)
-        values, to_scores = super().__call__(coordinates[:scores])
-        for walk, (steps, carried) in zip(self.walks, self._steps, strict=True):
-            first, level = walk.link(values[walk.levels.start]), walk.link(values[walk.level])
-            linked = level + carried[:, 0] * (first - level) + carried[:, 1:] @ coordinates[steps]
-            values[walk.levels] = walk.unlink(linked)
-
-        def pull_back(by_values: Array) -> Array:
-            by_coordinates = np.empty((self.size, *by_values.shape[1:]))
-            for walk, (steps, carried) in zip(self.walks, self._steps, strict=True):
-                stretch = walk.stretch(values[walk.levels])
-                by_linked = (by_values[walk.levels].T * stretch).T
-                by_steps = carried.T @ by_linked
-                by_coordinates[steps], by_level = by_steps[1:], by_linked.sum(axis=0) - by_steps[0]
-                by_values[walk.levels.start] = by_steps[0] / stretch[0]
-                by_values[walk.level] += by_level / walk.stretch(values[walk.level])
-            by_coordinates[:scores] = to_scores(by_values)
-            return by_coordinates
-
-        return values, pull_back
+    def precisions(self, hyper: Array) -> Array:
+        """Those of the coordinates after the hyperparameters."""
+        found, values = np.ones(self.size), self.hyperparameters(hyper)
+        for walk, steps in zip(self.walks, self.steps, strict=True):
+            found[steps] = values[walk.sd] ** -2
+        return found[self.hyper :]
 
     def _separately(self, coordinates: Array) -> tuple[Array, Array]:
-        pairs = zip(self.priors, coordinates.tolist(), strict=True)
-        found = np.array([prior(score) for prior, score in pairs]).reshape(-1, 2)
-        return found[:, 0], found[:, 1]
+        values = self._of_scores(coordinates)
+        return values, self._of_scores.gradient(coordinates, np.ones(values.size))
 
     def _between(self, index: int, coordinate: float, floor: float, ceiling: float) -> Between:
         """The score gives a quantile of the prior, once that is cut to the range."""

@@ -4,20 +4,30 @@
 first to the hyperparameters, and then through Q for *their* value of a walk's ``sd``. So steps that
 the data leaves open shrink with ``sd``, those that it fixes do not, and there is no funnel for the
 sampler to fall into.
+
+Factoring Q anew for each draw would take the cube of its size. But there are axes V along which
+both Q at the mode and the precision of a walk's steps are diagonal, and along those a change of
+``sd`` only rescales each coordinate. That is exact for one free ``sd``. With several, what is left
+off the diagonal is ignored. The density includes the Jacobian of the map, so NUTS is exact anyway.
 """
 
+import copy
 import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from fracomp.autodiff import Function, Variable
+from fracomp.autodiff.variable import concatenate
+from fracomp.inference.bayes.joint import JointPrior
 from fracomp.inference.bayes.mode import Linearised, PosteriorProblem, inverse_root
+from fracomp.inference.bayes.priors import record_quantiles
 from fracomp.inference.likelihood import Likelihood
 from fracomp.inference.problem import Optimum
 from fracomp.integrators.batch import run_batch
 from fracomp.support.arrays import Array
-from fracomp.support.errors import ModelError
+from fracomp.support.errors import ModelError, Trial, held_warnings
 
 _FEWEST_VALID = 0.05
 """With a smaller share of valid draws, an approximation is refused."""
@@ -28,21 +38,13 @@ _ROUNDING = 1e-6
 
 
 class _Mapped(NamedTuple):
-    """The prior's coordinates for a standard normal vector, with the steps on the way to them."""
+    """What a standard normal vector is mapped to."""
 
-    hyper: Array
-    inner: Array
-    mean: Array
-    """That of the inner coordinates, given these hyperparameters."""
-    root: Array
-    """The inverse of the Cholesky factor of Q."""
-    precisions: Array
-    slopes: Array
-    """The derivatives of the prior's ``precisions`` by the hyperparameters."""
-
-    @property
-    def coordinates(self) -> Array:
-        return np.concatenate([self.hyper, self.inner])
+    coordinates: Variable
+    """Those of the prior."""
+    values: Variable
+    log_prior: Variable
+    """With the Jacobian of the map, but for a constant."""
 
 
 class Laplace:
@@ -60,13 +62,20 @@ class Laplace:
         self._centre = problem.coordinates(mode.point, mode.hyper)[: self.prior.hyper]
         with np.errstate(all="ignore"):
             here = Linearised(problem, mode.point)
-            self._curvature, gradient = here.normal(self._centre)
-            self._pull = self._curvature @ self._inner + gradient
+            curvature, gradient = here.normal(self._centre)
             sizes, axes = np.linalg.eigh(-_hessian(here.marginal, self._centre))
         self._spread = axes / np.sqrt(sizes.clip(0.5))
-        precisions, slopes = self.prior.precisions(self._centre)
-        self._root = inverse_root(self._curvature, precisions)
-        self._has_free_sd = bool(slopes.any())
+        self._precisions = self.prior.precisions(self._centre)
+        self._root = root = inverse_root(curvature, self._precisions)
+        self._mean = root @ (curvature @ self._inner + gradient) @ root
+        self._free_sds, self._is_step = _walks_with_free_sd(self.prior)
+        self._axes = root.T
+        if self._free_sds:
+            # With a different multiple for each walk, no axis mixes the steps that data leaves open.
+            multiples = self._is_step @ (1.0 + np.arange(len(self._free_sds)))
+            self._axes = root.T @ np.linalg.eigh(root * multiples * self._precisions @ root.T)[1]
+        self._density = Function(copy.copy(self)._record_density, self.size)
+        self._draw = Function(copy.copy(self)._record_draw, self.size)
 
     def distance(self, other: Optimum) -> float:
         """Return how far another mode is from this one, in standard deviations."""
@@ -77,47 +86,65 @@ class Laplace:
         """Return that of the inner coordinates, at the mode's hyperparameters."""
         return self._root.T @ self._root
 
-    def coordinates(self, point: Array) -> Array:
-        """Return the prior's coordinates at a point."""
-        return self._mapped(point).coordinates
-
-    def _mapped(self, point: Array) -> _Mapped:
-        hyper = self._centre + self._spread @ point[: self.prior.hyper]
-        precisions, slopes = self.prior.precisions(hyper)
-        root = inverse_root(self._curvature, precisions) if self._has_free_sd else self._root
-        mean = root @ self._pull @ root
-        return _Mapped(hyper, mean + point[hyper.size :] @ root, mean, root, precisions, slopes)
-
-    def _log_prior(self, at: _Mapped) -> float:
-        """Return the prior's log-density, with the Jacobian of the map, but for a constant."""
-        value = -(at.hyper @ at.hyper + at.precisions @ at.inner**2) / 2
-        if self._has_free_sd:
-            value += np.log(np.sqrt(at.precisions) * at.root.diagonal()).sum()
-        return value
+    def draw(self, point: Array) -> tuple[Array, Array, float]:
+        """Return the prior's coordinates and values at a point, and the prior's log-density."""
+        found = self._draw(point)
+        return found[: self.size], found[self.size : -1], found[-1]
 
     def __call__(self, point: Array) -> tuple[float, Array]:
         """Return the exact log-density but for a constant, and its gradient."""
-        with np.errstate(all="ignore"):
-            hyper, inner, mean, root, precisions, slopes = at = self._mapped(point)
-            values, pull_back = self.prior(at.coordinates)
-            count, by_values = len(self.likelihood.names), np.zeros(values.size)
-            value, by_values[:count] = self.likelihood.value_and_gradient(values[:count])
-            value += values[-1] + self._log_prior(at)
-            by_values[-1] = 1
-            gradient = pull_back(by_values)
-            by_hyper = gradient[: hyper.size] - hyper
-            by_point = root @ (gradient[hyper.size :] - precisions * inner)
-            if self._has_free_sd:
-                # With R the inverse root, dR = −Φ(R dQ Rᵀ) R, where Φ keeps the lower triangle and
-                # half of the diagonal.
-                terms = root * by_point[:, None]
-                moved = point[hyper.size :] @ (root * (terms.cumsum(axis=0) - terms / 2))
-                own = 1 / precisions - inner**2 - (root * root).sum(axis=0)
-                by_hyper += slopes @ (own / 2 - (by_point @ root) * mean - moved)
-            gradient = np.concatenate([by_hyper @ self._spread, by_point])
+        with Trial(), held_warnings(), np.errstate(all="ignore"):
+            value, gradient = self._density.value_and_gradient(point)
             if math.isfinite(value + gradient.sum()):
-                return float(value), gradient
+                return value, gradient
         return -math.inf, np.zeros(self.size)
+
+    def _record_draw(self, point: Variable) -> Variable:
+        return concatenate(self._mapped(point))
+
+    def _record_density(self, point: Variable) -> Variable:
+        mapped, predictor = self._mapped(point), self.likelihood.predictor
+        return (
+            predictor.record_log_density(mapped.values[: len(self.likelihood.names)])
+            + mapped.log_prior
+        )
+
+    def _mapped(self, point: Variable) -> _Mapped:
+        hyper = self._centre + self._spread @ point[: self.prior.hyper]
+        along_axes, precisions, log_scales = point[self.prior.hyper :], self._precisions, 0.0
+        if self._free_sds:
+            along_axes, precisions, log_scales = self._rescaled(hyper, along_axes)
+        inner = self._mean + self._axes @ along_axes
+        coordinates = concatenate([hyper, inner])
+        values = self.prior.record(coordinates)
+        squares = (hyper * hyper).sum() + (precisions * inner * inner).sum()
+        return _Mapped(coordinates, values[:-1], values[-1] + log_scales - squares / 2)
+
+    def _rescaled(self, hyper: Variable, normal: Variable) -> tuple[Variable, Variable, Variable]:
+        """Allow for the walks' ``sd``, as these hyperparameters have it.
+
+        Returns:
+            The distances along the axes, the prior's precisions, and what the two add to the
+            logarithm of the density.
+        """
+        priors = [self.prior.priors[index] for index in self._free_sds]
+        at_mode = self.prior.hyperparameters(self._centre)[
+            np.take(self.prior.places, self._free_sds)
+        ]
+        ratios = at_mode / record_quantiles(priors, hyper[self._free_sds])
+        gains = ratios * ratios - 1
+        of_steps = self._is_step * self._precisions[:, None]
+        shares = ((self._axes**2).T @ of_steps).clip(max=1)
+        variances = 1 / (1 + shares @ gains)
+        pulls = self._axes.T @ (of_steps * self._mean[:, None]) @ gains
+        log_scales = (self._is_step.sum(axis=0) * np.log(ratios)).sum() + np.log(
+            variances
+        ).sum() / 2
+        return (
+            np.sqrt(variances) * normal - variances * pulls,
+            self._precisions + of_steps @ gains,
+            log_scales,
+        )
 
     def valid_draws(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """Draw from the approximation, cut to the values at which the model can be solved.
@@ -157,14 +184,28 @@ class Laplace:
         """Raises a ``FracompError`` if the draw is not valid."""
         predictor, noise = self.problem.predictor, self.problem.noise
         with np.errstate(all="ignore"):
-            at = self._mapped(point)
-            values = self.prior(at.coordinates)[0]
+            _, values, log_prior = self.draw(point)
             found = predictor(values[: predictor.size])
             for column, means in zip(noise.columns, found.columns, strict=True):
                 if column.counts and means.min() < -_ROUNDING * max(means.max(), 1):
                     raise ModelError(f"The expected count of {column.name!r} is negative.")
-            value = noise.log_density(found.means, self.problem.noise_at(at.hyper))
-            return float(value + values[-1] + self._log_prior(at) + point @ point / 2)
+            value = noise.log_density(
+                found.means, values[predictor.size : len(self.likelihood.names)]
+            )
+            return float(value + log_prior + point @ point / 2)
+
+
+def _walks_with_free_sd(prior: JointPrior) -> tuple[list[int], Array]:
+    """Return the coordinate of each free ``sd``, and a column for each that marks its steps."""
+    free = [
+        (w.sd, steps)
+        for w, steps in zip(prior.walks, prior.steps, strict=True)
+        if w.sd in prior.places
+    ]
+    is_step = np.zeros((prior.size, len(free)))
+    for column, (_, steps) in enumerate(free):
+        is_step[steps, column] = 1
+    return [prior.places.index(sd) for sd, _ in free], is_step[prior.hyper :]
 
 
 def _hessian(function: Callable[[Array], float], point: Array, step: float = 0.05) -> Array:

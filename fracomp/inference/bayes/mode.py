@@ -47,7 +47,7 @@ class PosteriorProblem(Problem):
     @cached_property
     def units(self) -> Array:
         """The derivative of each inner coordinate by the point's."""
-        return _WIDTH / np.sqrt(self.prior.precisions(np.zeros(self.prior.hyper))[0])
+        return _WIDTH / np.sqrt(self.prior.precisions(np.zeros(self.prior.hyper)))
 
     def inner(self, point: Array) -> Array:
         return (point - 0.5) * self.units
@@ -93,7 +93,7 @@ class PosteriorProblem(Problem):
 
     def log_weight(self, point: Array) -> float:
         """Return the logarithm of the weight that keeping orders in order puts on a point."""
-        return self.prior(self.coordinates(point))[0][-1] if self.prior.ordered else 0.0
+        return self.prior(self.coordinates(point))[-1] if self.prior.ordered else 0.0
 
     def weight_penalty(self, point: Array) -> Penalty:
         """That weight is at most 1, so it too can be written as one square."""
@@ -102,9 +102,7 @@ class PosteriorProblem(Problem):
         return Penalty(root, -slopes / root)
 
     def penalty(self, hyper: Array | None, point: Array) -> Penalty:
-        roots = np.sqrt(
-            self.prior.precisions(self.coordinates(point, hyper)[: self.prior.hyper])[0]
-        )
+        roots = np.sqrt(self.prior.precisions(self.coordinates(point, hyper)[: self.prior.hyper]))
         weight, scale = self.weight_penalty(point), _ROUGH_NOISE if hyper is None else 1.0
         return Penalty(
             scale * np.append(weight.values, roots * self.inner(point)),
@@ -171,7 +169,7 @@ class Linearised:
     def marginal(self, hyper: Array) -> float:
         """Return the log-density of the hyperparameters, with the inner ones integrated out."""
         problem, inner = self._problem, self._inner
-        (curvature, gradient), precisions = self.normal(hyper), problem.prior.precisions(hyper)[0]
+        (curvature, gradient), precisions = self.normal(hyper), problem.prior.precisions(hyper)
         root = inverse_root(curvature, precisions)
         gain = root @ (gradient - precisions * inner)
         here = problem.noise.log_density(self._means, problem.noise_at(hyper)) + self._log_weight

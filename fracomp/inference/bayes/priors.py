@@ -1,19 +1,26 @@
 """The prior of one parameter: a distribution, or a random walk in time."""
 
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
 
+from fracomp.autodiff import SparseMap, Variable
+from fracomp.autodiff.variable import with_jacobian
 from fracomp.declaration.values import is_number
 from fracomp.studies.ranges import FORMS, quantiles, read_distribution
 from fracomp.support.arrays import Array
+from fracomp.support.calls import Call
 from fracomp.support.errors import ModelError, located
+from fracomp.support.jit import called_by_address
 
 _REACH, _CELLS = 6, 32
 """The quantiles are tabulated to this many standard deviations, with so many cells in each."""
+_MARGIN = 1e-9
+"""It keeps a score at the very end of a table from rounding into a cell that is not there."""
 
 
 class Prior:
@@ -38,7 +45,6 @@ class Prior:
                 f"It has next to no weight between {low:g} and {high:g}, where the value must lie.",
                 "Move it there.",
             )
-        self._cubics: list[list[float]] = []
 
     def cdf(self, values: Any) -> Any:
         """Before any cut, as ``pdf`` and ``ppf`` are."""
@@ -66,18 +72,8 @@ class Prior:
 
         return float(ndtri(np.clip((self.cdf(value) - self._below) / self._mass, 1e-4, 1 - 1e-4)))
 
-    def __call__(self, score: float) -> tuple[float, float]:
-        """The value, and its derivative. A call of scipy would cost a tenth of a whole solve."""
-        if not abs(score) < _REACH - 1e-9:
-            value, slope = self._exact(np.array([score]))
-            return float(value[0]), float(slope[0])
-        if not self._cubics:
-            self._cubics = self._tabulated()
-        cell, rest = divmod((score + _REACH) * _CELLS, 1)
-        a, b, c, d = self._cubics[int(cell)]
-        return ((a * rest + b) * rest + c) * rest + d, ((3 * a * rest + 2 * b) * rest + c) * _CELLS
-
-    def _exact(self, scores: Array) -> tuple[Array, Array]:
+    def __call__(self, scores: Array) -> tuple[Array, Array]:
+        """The values, and their derivatives by the scores."""
         from scipy.special import ndtr
 
         tails, upper, values = self._mass * ndtr(-np.abs(scores)), scores > 0, np.empty(scores.size)
@@ -88,16 +84,55 @@ class Prior:
             normal = np.exp(-(scores**2) / 2) / math.sqrt(2 * math.pi)
             return values, self._mass * normal / self.pdf(values)
 
-    def _tabulated(self) -> list[list[float]]:
+    @cached_property
+    def cubics(self) -> Array:
         """Hermite's cubics, with slopes held to three times the secants so that they never fall."""
         from scipy.interpolate import CubicHermiteSpline
 
         cells = np.arange(2 * _REACH * _CELLS + 1)
-        values, slopes = self._exact(cells / _CELLS - _REACH)
+        values, slopes = self(cells / _CELLS - _REACH)
         values = np.maximum.accumulate(np.nan_to_num(values, posinf=1e300, neginf=-1e300))
         rises = np.pad(np.diff(values), 1, "edge")
         slopes = np.fmin(slopes / _CELLS, 3 * np.minimum(rises[1:], rises[:-1]))
-        return CubicHermiteSpline(cells, values, slopes).c.T.tolist()
+        return CubicHermiteSpline(cells, values, slopes).c.T
+
+
+def record_quantiles(priors: Sequence[Prior], scores: Variable) -> Variable:
+    """Record each prior's value at its score. A call of scipy would cost more than a solve."""
+    values, slopes = scores.new(scores.size), np.zeros(scores.size)
+    cubics = np.array([prior.cubics for prior in priors]).reshape(-1, 2 * _REACH * _CELLS, 4)
+
+    def beyond_the_tables(status: int) -> None:
+        for index in np.flatnonzero(~(np.abs(scores.value) < _REACH - _MARGIN)).tolist():
+            own = slice(index, index + 1)
+            values.value[own], slopes[own] = priors[index](scores.value[own])
+
+    fields = _Lookup(cubics.copy(), scores.value, values.value, slopes)
+    step = Call(_look_up, fields, beyond_the_tables)
+    return with_jacobian(values, [step], [(SparseMap.diagonal(slopes), scores)])
+
+
+class _Lookup(NamedTuple):
+    cubics: Array
+    scores: Array
+    values: Array
+    slopes: Array
+
+
+@called_by_address
+def _look_up(own: _Lookup) -> int:
+    """Return how many scores lie beyond the tables."""
+    missed = 0
+    for index in range(own.scores.size):
+        if not abs(own.scores[index]) < _REACH - _MARGIN:
+            missed += 1
+            continue
+        place = (own.scores[index] + _REACH) * _CELLS
+        cubic, rest = own.cubics[index, int(place)], place - int(place)
+        a, b, c, d = cubic[0], cubic[1], cubic[2], cubic[3]
+        own.values[index] = ((a * rest + b) * rest + c) * rest + d
+        own.slopes[index] = ((3 * a * rest + 2 * b) * rest + c) * _CELLS
+    return missed
 
 
 def _continuous(given: Any) -> Any:

@@ -143,8 +143,7 @@ def _values_at(density: Laplace, points: Array) -> tuple[Array, Array]:
     coordinates, values = np.empty(points.shape), np.empty((len(points), len(prior.names)))
     with Progress("Sampling", len(points)) as progress, np.errstate(all="ignore"):
         for row, point in enumerate(points):
-            coordinates[row] = density.coordinates(point)
-            values[row] = prior.values(coordinates[row])
+            coordinates[row], values[row], _ = density.draw(point)
             progress.update(row)
     for week in density.problem.predictor.weeks:
         values[:, week] /= values[:, week].mean(axis=1, keepdims=True)

@@ -12,8 +12,6 @@ from fracomp.integrators.peaks import Peaks
 from fracomp.support.arrays import Array
 from fracomp.support.jit import inlined
 
-VALUES, TANGENTS, ADJOINTS = range(3)
-"""The kinds of sweep."""
 variable: Any = np.int64
 """Types a literal as a variable would be, so that a function is not compiled again for it."""
 
@@ -39,6 +37,8 @@ class Frame(NamedTuple):
     """By step, whether a rate below 0 is an error."""
     tape: Array
     """By step, the first registers, if derivatives will be wanted. Those need no others."""
+    heads: Array
+    """The registers of the tape that must not overshoot 0."""
     discounts: Array
     """By step, memory and group, the discount since the step before."""
     unmixed: Array
@@ -63,6 +63,10 @@ class SweepArrays(NamedTuple):
     """Room for what one memory takes or gives."""
     iterates: Array
     """Room for the iteration."""
+    done: Array
+    """It holds the number of steps that the sweep has taken, and 0 again once it has ended."""
+    steps_at_once: int
+    """After so many the sweep returns to Python, where Ctrl-C is seen."""
 
 
 @inlined

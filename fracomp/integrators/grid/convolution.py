@@ -13,8 +13,8 @@ from fracomp.integrators.grid import basis
 from fracomp.integrators.grid.basis import CELL, NODES, PORTS, TERMS
 from fracomp.integrators.grid.blocks import Blocks, sizes
 from fracomp.support.arrays import Array
-from fracomp.support.jit import compiled_in_place, inlined, internal, summing
-from fracomp.support.reference import by_reference
+from fracomp.support.calls import Call
+from fracomp.support.jit import called_by_address, inlined, internal, summing
 
 _CHUNK = 8
 """Lags are summed in multiples of this, which fill whole vector instructions."""
@@ -90,15 +90,31 @@ def tables_of(
 
 
 def new_past(tables: Tables, steps: int) -> PastSignals:
+    """Room for the signals of so many steps."""
     steps, levels, shape = steps + tables.first, tables.levels.shape[1], tables.table.shape
     starts = [0, PORTS * steps]
     for level in range(levels - 1):
         starts.append(starts[-1] + TERMS * (steps // (CELL << level) + 1))
-    signals, ahead = np.zeros((*shape, starts[-1])), np.zeros((*shape, levels + 1, TERMS))
-    reach = np.zeros(shape, np.int64)
-    return PastSignals(
-        signals, np.array(starts), ahead, np.zeros(shape) + 1, np.zeros(shape), reach
-    )
+    signals, ahead = np.empty((*shape, starts[-1])), np.empty((*shape, levels + 1, TERMS))
+    reach = np.empty(shape, np.int64)
+    return PastSignals(signals, np.array(starts), ahead, np.empty(shape), np.empty(shape), reach)
+
+
+@inlined
+def clear(array: Array) -> None:
+    cells = array.flat
+    for index in range(array.size):
+        cells[index] = 0
+
+
+@internal
+def forget(past: PastSignals) -> None:
+    """Empty every memory, as it must be before the first step."""
+    clear(past.signals)
+    clear(past.ahead)
+    for m in range(past.reach.shape[0]):
+        for g in range(past.reach.shape[1]):
+            past.discount[m, g], past.largest[m, g], past.reach[m, g] = 1.0, 0.0, 0
 
 
 @summing
@@ -207,19 +223,34 @@ def remember(tables: Tables, past: PastSignals, m: int, g: int, step: int, given
             break
 
 
-@compiled_in_place
-def convolve(
-    tables: Tables, past: PastSignals, signals: Array, discounts: Array, out: Array
-) -> None:
-    """Whole sums, lag 0 included. Arrays are by step, memory, group and port."""
-    tables, past = by_reference(tables), by_reference(past)
-    for m in range(out.shape[1]):
-        for g in range(out.shape[2]):
+def convolving(tables: Tables, signals: Array, discounts: Array, sums: Array) -> Call:
+    """Return the step that fills ``sums``, lag 0 included. Arrays are by step, memory and group."""
+    past = new_past(tables, len(signals))
+    return Call(_convolve, _Convolution(tables, past, signals, discounts, sums))
+
+
+class _Convolution(NamedTuple):
+    tables: Tables
+    past: PastSignals
+    signals: Array
+    discounts: Array
+    sums: Array
+
+
+@called_by_address
+def _convolve(own: _Convolution) -> int:
+    tables, past = own.tables, own.past
+    forget(past)
+    for m in range(own.sums.shape[1]):
+        for g in range(own.sums.shape[2]):
             table = tables.table[m, g]
-            for step in range(out.shape[0] if table >= 0 else 0):
-                given, result = signals[step, m, g], out[step, m, g]
-                recall(tables, past, m, g, step, discounts[step, m, g], result)
+            if table < 0:
+                continue
+            for step in range(own.sums.shape[0]):
+                given, result = own.signals[step, m, g], own.sums[step, m, g]
+                recall(tables, past, m, g, step, own.discounts[step, m, g], result)
                 remember(tables, past, m, g, step, given)
                 for i in range(PORTS):
                     for j in range(PORTS):
                         result[i] += tables.present[table, i, j] * given[j]
+    return 0

@@ -9,7 +9,8 @@ from fracomp.derivation.binding import Instance
 from fracomp.expressions.operations import OPERATIONS
 from fracomp.expressions.tree import Expr
 from fracomp.integrators.differences import FIRST_ORDER, FROM_BELOW, SECOND_ORDER, stencil
-from fracomp.integrators.grid.driver import ChangedWeights
+from fracomp.integrators.grid.driver import WeightChanges
+from fracomp.integrators.grid.grid import Stencil
 from fracomp.integrators.grid.known_inputs import FreeTimes
 from fracomp.integrators.grid.spacing import break_ages
 from fracomp.integrators.grid.step import step_of
@@ -99,31 +100,26 @@ class Dependence:
             found[place] = float(np.sign(sum(w * break_ages(near).sum() for w, near in terms)))
         return found
 
-    def changed_weights(
-        self, instance: Instance, values: Array, scales: Array | float, rough: bool
-    ) -> ChangedWeights:
-        """For each name in a weight, the systems around ``instance`` that give its derivative.
+    def weight_changes(self, scales: Array | float, rough: bool) -> WeightChanges:
+        """The differences of systems that give the derivatives of the weights.
 
         Args:
-            instance: The system at ``values``.
             scales: By name, what stands for the size of a value that is 0.
             rough: Whether differences of the first order will do.
         """
 
-        def system(at: Array) -> Instance:
-            return instance if at is values else self._assembly.at(at, solving=True)
+        def around(instance: Instance, values: Array, place: int) -> Stencil:
+            def system(at: Array) -> Instance:
+                return instance if at is values else self._assembly.at(at, solving=True)
 
-        found: ChangedWeights = {}
-        for place, memories in self._memories.items():
-            step = _SHARE * (
-                abs(values[place]) or np.broadcast_to(scales, values.shape)[place] or 1
-            )
-            rules = FIRST_ORDER if rough else SECOND_ORDER
+            size = abs(values[place]) or np.broadcast_to(scales, values.shape)[place] or 1
+            step, rules = _SHARE * size, FIRST_ORDER if rough else SECOND_ORDER
             if drift := self._drifts.get(place):
                 # A break on the end of a step is an exception, which has earlier ones as its limit.
                 step, rules = drift * step, FROM_BELOW
-            found[place] = memories, stencil(system, values, place, step, rules)
-        return found
+            return stencil(system, values, place, step, rules)
+
+        return WeightChanges(self._memories, around)
 
 
 def _switches(node: Expr) -> bool:

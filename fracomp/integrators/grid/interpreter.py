@@ -1,14 +1,8 @@
 """Runs a step's instructions: for values, for their tangents, or backwards for their adjoints."""
 
+from fracomp.autodiff.recording import ADJOINTS, TANGENTS, VALUES
 from fracomp.expressions.machine import ADD, MUL, SUB, execute, pull_back, push_forward, scaled
-from fracomp.integrators.grid.arrays import (
-    ADJOINTS,
-    TANGENTS,
-    VALUES,
-    Frame,
-    at_nodes,
-    taken,
-)
+from fracomp.integrators.grid.arrays import Frame, at_nodes, taken
 from fracomp.integrators.grid.basis import NODES
 from fracomp.integrators.grid.code import BLOCK, INTEGRATE, RESOLVE, SELECT, VARIATION
 from fracomp.support.arrays import Array

@@ -2,8 +2,9 @@
 
 import math
 
+from fracomp.autodiff.recording import ADJOINTS, VALUES
 from fracomp.expressions.machine import dot
-from fracomp.integrators.grid.arrays import ADJOINTS, VALUES, Frame, at_nodes
+from fracomp.integrators.grid.arrays import Frame, at_nodes
 from fracomp.integrators.grid.basis import NODES, POINTS, lagrange
 from fracomp.integrators.grid.code import StepCode
 from fracomp.integrators.grid.interpreter import run

@@ -10,7 +10,7 @@ That keeps the integral of the signal, and is continuous in the time of the jump
 that time is ``L_i(x) / (h w_i)`` times the size of the jump, so a time can be fitted on one grid.
 """
 
-from functools import cached_property
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +18,9 @@ import numpy as np
 from fracomp.assembly import inputs
 from fracomp.assembly.lowering import indices, numbers_of, slots_of
 from fracomp.assembly.routine import Routine
+from fracomp.autodiff import SparseMap, Variable
+from fracomp.autodiff.in_python import rerecorded
+from fracomp.autodiff.variable import Term, linear
 from fracomp.derivation.binding import Instance
 from fracomp.expressions.tree import Expr
 from fracomp.integrators.alignment import ON_GRID, lie_on
@@ -44,31 +47,17 @@ class _Sampling(NamedTuple):
     times: Array
     leaves: Array
     cut_steps: Array
-    first_sample: Array
-    """By step that is cut, where its own samples start, after those at the nodes."""
-    shares: Array
-    """By such a sample, what it adds to each node of its step."""
+    projection: SparseMap
+    """From the samples of all signals to their values at the nodes."""
 
-    def at_nodes(self, samples: Array) -> Array:
-        """From arrays that end in times and groups, to steps, nodes and groups."""
-        *leading, _, groups = samples.shape
-        count = self.times.size - len(self.shares)
-        found = samples[..., :count, :].reshape(*leading, count // NODES, NODES, groups)
-        if self.cut_steps.size:
-            parts = samples[..., count:, None, :] * self.shares[..., None]
-            found[..., self.cut_steps, :, :] = np.add.reduceat(parts, self.first_sample, axis=-3)
-        return found
 
-    def transposed(self, weights: Array) -> Array:
-        """The transpose of ``at_nodes``, for weights by signal, step, node and group."""
-        signals, steps, _, groups = weights.shape
-        if not self.cut_steps.size:
-            return weights.reshape(signals, steps * NODES, groups)
-        owners = np.repeat(self.cut_steps, np.diff(self.first_sample, append=len(self.shares)))
-        in_pieces = (weights[:, owners] * self.shares[..., None]).sum(axis=2)
-        at_nodes = weights.copy()
-        at_nodes[:, self.cut_steps] = 0
-        return np.concatenate([at_nodes.reshape(signals, steps * NODES, groups), in_pieces], axis=1)
+class Signals(NamedTuple):
+    """The signals of the solves that are being recorded."""
+
+    values: Variable
+    """By signal, step, node and group. The spread events follow the program's signals."""
+    is_sampled: Array
+    """By step, whether the values are true ones. A projection may dip below 0."""
 
 
 class KnownInputs:
@@ -91,10 +80,12 @@ class KnownInputs:
         self._nodes = ((np.arange(self.steps)[:, None] + POINTS) * h).ravel()
         if lie_on(end, h):  # Only the start of the last step is needed.
             self._nodes[-NODES:] = end
+        self._instance = instance
+        self._shape = step.code.signals.size, self.steps, NODES, instance.width
         self._fixed_cuts = np.setdiff1d(cuts, instance.breaks)
         self._fixed = None if free.steps or free.switches else self._sampled(instance, cuts)
 
-        on_grid, self.spread, masks = [], [], []
+        on_grid, self._spread, masks = [], [], []
         self.misses_an_event = False
         for event in step.events:
             times = instance.evaluate.by_group(event.time)
@@ -102,7 +93,7 @@ class KnownInputs:
             if event.signal is None:
                 self.misses_an_event |= bool((is_spread & (times <= end)).any())
             elif is_spread.any():
-                self.spread.append(event)
+                self._spread.append(event)
                 masks.append(is_spread)
             for group in np.flatnonzero(~is_spread & (times < (self.steps - 0.5) * h)).tolist():
                 at = round(times[group] / h)
@@ -110,137 +101,115 @@ class KnownInputs:
         listed = indices(sorted(on_grid)).reshape(-1, 4)
         self.first_event = listed[:, 0].searchsorted(np.arange(self.steps + 1))
         self.events = listed[:, 1:].copy()
-        self.is_spread = np.array(masks, bool).reshape(-1, instance.width)
-        timing = [*free.steps, *(e.time for e in self.spread), *(e.amount for e in self.spread)]
-        self.timing = Routine(slots_of(instance), timing) if timing else None
+        self._is_spread = np.array(masks, bool).reshape(-1, instance.width)
+        timing = [*free.steps, *(e.time for e in self._spread), *(e.amount for e in self._spread)]
+        self._timing = Routine(slots_of(instance), timing) if timing else None
         """The free times of steps, and then the times and the amounts of the spread events."""
 
-    def sampling(self, instance: Instance) -> _Sampling:
-        if self._fixed is not None:
-            return self._fixed
-        switches = switch_times(instance, self.step.program, self.end)
-        return self._sampled(instance, np.union1d(switches, self._fixed_cuts))
+    def record(self, numbers: Variable, instance: Callable[[], Instance]) -> Signals:
+        """Record the signals. Where a time is free, they are sampled anew for each solve."""
+        is_sampled = np.ones(self.steps, bool)
+        timing = numbers if self._timing is None else self._timing.record_constants(numbers)
+
+        def record_at(own: Instance) -> Variable:
+            is_sampled[:] = True
+            terms = self._rates(own, numbers, instance, is_sampled)
+            terms += self._events(own, timing, is_sampled)
+            return linear(self._shape, terms) if terms else numbers.new(*self._shape)
+
+        if any(self.free):
+            return Signals(rerecorded(numbers.new(*self._shape), instance, record_at), is_sampled)
+        return Signals(record_at(self._instance), is_sampled)
+
+    def _rates(
+        self, own: Instance, numbers: Variable, instance: Callable[[], Instance], is_sampled: Array
+    ) -> list[Term]:
+        """The program's signals, sampled for the schedules and switches of the system ``own``."""
+        program, sampling = self.step.program, self._fixed
+        if not (program.signals or program.timed):
+            return []
+        if sampling is None:
+            switches = switch_times(own, program, self.end)
+            sampling = self._sampled(own, np.union1d(switches, self._fixed_cuts))
+        is_sampled[sampling.cut_steps] = False
+        samples = inputs.record_signals(program, numbers, instance, sampling.times, sampling.leaves)
+        return [(sampling.projection, samples)]
 
     def _sampled(self, instance: Instance, cuts: Array) -> _Sampling:
         cuts = cuts[(cuts < self.end) & ~lie_on(cuts, self.h)] / self.h
         cut_steps = np.unique(cuts.astype(np.int64))
-        times, first, shares = self._nodes, cut_steps, np.empty((0, NODES))
+        times, rows = self._nodes, np.arange(self._nodes.size)
+        columns, shares = rows, np.ones(rows.size)
         if cuts.size:
             lows = np.union1d(cuts, cut_steps)
-            owners = np.floor(lows)
+            owners = np.floor(lows).astype(np.int64)
             widths = np.minimum(np.append(lows[1:], np.inf), owners + 1) - lows
             places = (lows - owners)[:, None] + widths[:, None] * POINTS
             times = np.append(times, (owners[:, None] + places) * self.h)
-            first = NODES * owners.searchsorted(cut_steps)
-            shares = basis.projected(places.ravel()) * np.outer(widths, WEIGHTS).reshape(-1, 1)
+            shares.reshape(-1, NODES)[cut_steps] = 0
+            in_pieces = basis.projected(places.ravel()) * np.outer(widths, WEIGHTS).reshape(-1, 1)
+            shares = np.append(shares, in_pieces)
+            columns = np.append(columns, np.arange(rows.size, times.size).repeat(NODES))
+            rows = np.append(rows, NODES * owners.repeat(NODES)[:, None] + np.arange(NODES))
+        each = np.arange(len(self.step.program.signals))[:, None]
+        shape = self._shape[0] * self._nodes.size, each.size * times.size
+        rows, columns = rows + each * self._nodes.size, columns + each * times.size
         leaves = inputs.signal_leaves(instance, self.step.program, times)
-        return _Sampling(times, leaves, cut_steps, first, shares)
+        return _Sampling(times, leaves, cut_steps, SparseMap.of(rows, columns, shares, shape))
 
+    def _events(self, own: Instance, timing: Variable, is_sampled: Array) -> list[Term]:
+        """The spread events, and the derivatives by all free times, at those of the system ``own``."""
+        if self._timing is None:
+            return []
+        count, spread = len(self.free.steps), len(self._spread)
+        found = self._timing.constants(numbers_of(own))
+        step_times, event_times, amounts = np.split(found, [count, count + spread])
+        steps, shapes = self._unit_events(event_times, derivative=False)
+        is_sampled[steps] = False
+        terms = [(self._in_steps(steps, shapes), timing[count + spread :])]
+        # These have the value 0, and the derivatives of the times.
+        shifts = timing - found
+        if self.free.events:
+            slopes = self._unit_events(event_times, derivative=True)[1] * amounts[..., None, None]
+            terms.append((self._in_steps(steps, slopes), shifts[count : count + spread]))
+        if count:
+            terms.append((self._in_steps(*self._jumps(own, step_times)), shifts[:count]))
+        return terms
 
-class _Slopes(NamedTuple):
-    """How the signals change with each of the ``timing`` numbers, in its own group."""
+    def _in_steps(self, steps: Array, values: Array) -> SparseMap:
+        """The map from some numbers by group, each of which changes the signals in one step.
 
-    steps: Array
-    """By number and group, the one step in which they do."""
-    values: Array
-    """By number, group, signal and node."""
+        ``steps`` is by number and group, and ``values`` also by signal and node.
+        """
+        number, group, signal, node = np.indices(values.shape, sparse=True)
+        rows = np.ravel_multi_index((signal, steps[..., None, None], node, group), self._shape)
+        columns = number * steps.shape[1] + group
+        return SparseMap.of(rows, columns, values, (int(np.prod(self._shape)), steps.size))
 
-
-class InputValues:
-    """The signals of one solve, with their derivatives by the named numbers.
-
-    Attributes:
-        values: By signal, step, node and group. The spread events follow the program's signals.
-        is_sampled: By step, whether the values are true ones. A projection may dip below 0.
-    """
-
-    def __init__(self, known: KnownInputs, instance: Instance) -> None:
-        self._known, self._program = known, known.step.program
-        self._numbers = numbers_of(instance)
-        self._sampling = sampling = known.sampling(instance)
-        samples = inputs.signals_at(instance, self._program, sampling.times, sampling.leaves)
-        self.values = self._with_room(sampling.at_nodes(samples))
-        self.is_sampled = np.ones(known.steps, bool)
-        self.is_sampled[sampling.cut_steps] = False
-        if known.timing is not None:
-            found, count = known.timing.constants(self._numbers), len(known.free.steps)
-            self._step_times = found[:count]
-            self._event_times, self._amounts = np.split(found[count:], 2)
-        if known.spread:
-            unit = self._spread(derivative=False)
-            self._add(self.values[None], unit, self._amounts[None])
-            self.is_sampled[unit.steps] = False
-
-    def forward(self, directions: Array) -> Array:
-        """The change of the ``values`` along each of the ``directions`` of the numbers."""
-        sampling, timing = self._sampling, self._known.timing
-        samples = self._program.signal_values.forward(self._numbers, sampling.leaves, directions)
-        found = self._with_room(sampling.at_nodes(samples[:, : len(self._program.signals)]))
-        if timing is not None:
-            self._add(found, self._slopes, timing.constants_forward(self._numbers, directions))
-        return found
-
-    def reverse(self, weights: Array) -> Array:
-        """The gradient by the numbers of the sum of ``weights`` times the ``values``."""
-        sampling, timing, program = self._sampling, self._known.timing, self._program
-        found = np.zeros(self._numbers.shape)
-        if count := len(program.signals):
-            by_samples = np.zeros((count + len(program.timed), *sampling.leaves.shape[1:]))
-            by_samples[:count] = sampling.transposed(weights[:count])
-            found += program.signal_values.reverse(self._numbers, sampling.leaves, by_samples)[0]
-        if timing is not None:
-            steps, slopes = self._slopes
-            own = weights[:, steps, :, np.arange(steps.shape[1])]
-            found += timing.constants_reverse(self._numbers, (own * slopes).sum(axis=(2, 3)))
-        return found
-
-    def _with_room(self, signals: Array) -> Array:
-        """Add rows of zeros for the spread events."""
-        missing = self._known.step.code.signals.size - signals.shape[-4]
-        if not missing:
-            return np.ascontiguousarray(signals)
-        room = np.zeros((*signals.shape[:-4], missing, *signals.shape[-3:]))
-        return np.concatenate([signals, room], axis=-4)
-
-    def _add(self, signals: Array, slopes: _Slopes, changes: Array) -> None:
-        """Both ``signals`` and ``changes`` have one more axis in front."""
-        parts = slopes.values[:, :, None] * np.moveaxis(changes, 0, -1)[..., None, None]
-        groups = np.arange(slopes.steps.shape[1])
-        np.add.at(signals.transpose(2, 4, 0, 1, 3), (slopes.steps, groups), parts)
-
-    @cached_property
-    def _slopes(self) -> _Slopes:
-        by_time, by_amount = self._spread(derivative=True), self._spread(derivative=False)
-        by_time = by_time._replace(values=by_time.values * self._amounts[..., None, None])
-        parts = self._of_steps(), by_time, by_amount
-        return _Slopes(*map(np.concatenate, zip(*parts, strict=True)))
-
-    def _spread(self, derivative: bool) -> _Slopes:
-        """One person in each event, or the derivative of that by the event's time."""
-        known, h = self._known, self._known.h
-        values = np.zeros((*self._amounts.shape, len(self.values), NODES))
+    def _unit_events(self, times: Array, derivative: bool) -> tuple[Array, Array]:
+        """One person in each spread event, or the derivative of that by the event's time."""
+        h, values = self.h, np.zeros((*times.shape, self._shape[0], NODES))
         # An output includes what arrives at its time, so that belongs to the step which ends there.
-        steps = np.ceil(self._event_times / h - ON_GRID).clip(1, known.steps).astype(np.int64) - 1
-        counts = known.is_spread & (self._event_times <= known.end + ON_GRID * h)
-        shapes = basis.projected(self._event_times / h - steps, derivative) / h ** (1 + derivative)
-        rows = [len(self._program.signals) + (event.signal or 0) for event in known.spread]
+        steps = np.ceil(times / h - ON_GRID).clip(1, self.steps).astype(np.int64) - 1
+        counts = self._is_spread & (times <= self.end + ON_GRID * h)
+        shapes = basis.projected(times / h - steps, derivative) / h ** (1 + derivative)
+        rows = [len(self.step.program.signals) + (event.signal or 0) for event in self._spread]
         values[np.arange(len(rows)), :, indices(rows)] = np.where(counts[..., None], shapes, 0)
-        return _Slopes(steps, values)
+        return steps, values
 
-    def _of_steps(self) -> _Slopes:
-        """A later step of a schedule holds the earlier level for longer."""
-        known, routine, h = self._known, self._program.signal_values, self._known.h
-        times = self._step_times.clip(0, known.end)
+    def _jumps(self, own: Instance, times: Array) -> tuple[Array, Array]:
+        """The derivatives by the times of steps. A later one holds the earlier level for longer."""
+        program, numbers, h = self.step.program, numbers_of(own), self.h
+        routine, times = program.signal_values, times.clip(0, self.end)
         steps = (times / h + ON_GRID).astype(np.int64)
-        jumps = np.zeros((*times.shape, len(self.values)))
-        count, groups = len(self._program.signals), np.arange(times.shape[1])
-        for index, start in enumerate(known.free.steps):
-            distinct, own = np.unique(times[index], return_inverse=True)
+        jumps = np.zeros((*times.shape, self._shape[0]))
+        count, groups = len(program.signals), np.arange(times.shape[1])
+        for index, start in enumerate(self.free.steps):
+            distinct, which = np.unique(times[index], return_inverse=True)
             before, after = (
-                routine(self._numbers, routine.leaves(self._numbers, distinct, postponed=late))
+                routine(numbers, routine.leaves(numbers, distinct, postponed=late))
                 for late in (start, None)
             )
-            jumps[index, :, :count] = (before - after)[:count, own, groups].T
-        jumps[(times <= 0) | (times >= known.end)] = 0
-        shapes = basis.projected(times / h - steps) / h
-        return _Slopes(steps, jumps[..., None] * shapes[:, :, None])
+            jumps[index, :, :count] = (before - after)[:count, which, groups].T
+        jumps[(times <= 0) | (times >= self.end)] = 0
+        return steps, jumps[..., None] * basis.projected(times / h - steps)[:, :, None] / h

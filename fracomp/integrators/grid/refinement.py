@@ -12,7 +12,8 @@ from fracomp.derivation.primitives import primitives_of
 from fracomp.derivation.system import once_per_system
 from fracomp.integrators import radau
 from fracomp.integrators.alignment import lie_on
-from fracomp.integrators.grid.driver import LAG_EFFORT, Grid, GridSolve, Unresolved
+from fracomp.integrators.grid.driver import GridSolve, Unresolved, solve_on
+from fracomp.integrators.grid.grid import LAG_EFFORT, Grid
 from fracomp.integrators.grid.spacing import FEWEST_STEPS, Roughness, aligned_step, roughness_of
 from fracomp.integrators.grid.step import step_of
 from fracomp.integrators.trajectory import Record, Trajectory, distance, finish, without_negatives
@@ -99,7 +100,7 @@ def solve_with_step(
     """With ``strict``, a step that takes a head count well below 0 counts as unresolved."""
     span = float(times[0]), float(times[-1])
     cuts = roughness_of(instance, span[1], 1e-6).cuts
-    solve = make_grid(instance, times, dt, 1e-8, cuts)(instance, span=span)
+    solve = solve_on(make_grid(instance, times, dt, 1e-8, cuts), instance, span)
     trajectory, lift = without_negatives(instance, grid_trajectory(solve, times, 1e-9))
     if strict and lift > _LARGEST_DIP:
         raise Unresolved(f"Steps of dt={dt:g} take a compartment below 0.")
@@ -179,7 +180,7 @@ def refine(
             grid = make_grid(
                 instance, np.arange(rows[-1] + 1) * h if plain else times, h, rtol, rough.cuts
             )
-            solve = grid(instance, span=span)
+            solve = solve_on(grid, instance, span)
         except Unresolved:
             if reference is not None:
                 reference()  # It raises if the model itself has no solution.

@@ -57,7 +57,7 @@ class Step(NamedTuple):
     edge: int
     """The register for what the value at the start of the step takes from a slope."""
     guessed_heads: tuple[Array, Array]
-    """The registers and the compartments of the head counts that are tears."""
+    """The registers of the head counts that are tears, and which constants they start from."""
     events: tuple[StepEvent, ...]
 
     @property
@@ -140,6 +140,8 @@ class _StepLowering(StepWriter):
         ]
         heads = place[self.first[: len(system.stays)]]
         guessed = np.flatnonzero(np.isin(heads, code.tears[:, 1]))
+        initial = (self.primitives.initial[system.stays[stay].compartment] for stay in guessed)
+        starts = [program.constants.tolist().index(self.lower(amount)) for amount in initial]
         return Step(
             code,
             program,
@@ -147,7 +149,7 @@ class _StepLowering(StepWriter):
             constants=place[program.constants],
             arrival_weights=place[indices(self.arrival_weights).reshape(-1, 2)],
             edge=place[self.edge],
-            guessed_heads=(heads[guessed], indices([system.stays[s].compartment for s in guessed])),
+            guessed_heads=(heads[guessed], indices(starts)),
             events=tuple(events),
         )
 

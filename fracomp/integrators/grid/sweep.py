@@ -6,81 +6,122 @@ into or out of the registers is followed by its transpose.
 """
 
 import functools
+import math
 from collections.abc import Callable
+from typing import NamedTuple
 
+from fracomp.autodiff.recording import ADJOINTS, TANGENTS, VALUES
 from fracomp.expressions.machine import suspect
 from fracomp.integrators.alignment import ON_GRID
 from fracomp.integrators.grid import mixed_past
-from fracomp.integrators.grid.arrays import (
-    ADJOINTS,
-    TANGENTS,
-    VALUES,
-    Frame,
-    SweepArrays,
-    at_nodes,
-    taken,
-    variable,
-)
+from fracomp.integrators.grid.arrays import Frame, SweepArrays, at_nodes, taken, variable
 from fracomp.integrators.grid.basis import NODES, PORTS
 from fracomp.integrators.grid.code import OVER_STEP, StepCode
-from fracomp.integrators.grid.convolution import PastSignals, Tables, recall, remember
+from fracomp.integrators.grid.convolution import (
+    PastSignals,
+    Tables,
+    clear,
+    forget,
+    recall,
+    remember,
+)
 from fracomp.integrators.grid.iteration import solve_step
 from fracomp.integrators.grid.mixed_past import MixedPast, MixedTables
 from fracomp.integrators.grid.peaks import note_peaks
 from fracomp.support.arrays import Array
-from fracomp.support.jit import compiled_in_place, inlined, internal
-from fracomp.support.reference import by_reference
+from fracomp.support.jit import called_by_address, inlined, internal
 
 _INFLOW, _ARRIVALS, _SUM, _JUMP, _DISCOUNT = range(5)
 """The columns of ``StepCode.ports``."""
+_OVERSHOOT = 0.01
+"""A step is too long if it leaves a head count below 0 by this share of what it was."""
+_ROUNDING = 1e-12
+"""A head count below this share of the largest may be all rounding."""
+
+
+PAUSED, FAILED, OVERSHOT = 1, 2, 3
+"""What a sweep returns if it has more steps to take, if one failed, or if one went well below 0."""
+
+
+class Sweep(NamedTuple):
+    """All that a sweep reads and writes."""
+
+    code: StepCode
+    frame: Frame
+    tables: Tables
+    past: PastSignals
+    mixed_tables: MixedTables
+    mixed: MixedPast
+    own: SweepArrays
 
 
 @functools.cache
-def sweep_for(kind: int, few_groups: int, has_mixed: bool) -> Callable[..., int]:
+def sweep_for(kind: int, few_groups: int, has_mixed: bool) -> Callable[[Sweep], int]:
     """The compiled loop for one kind of sweep, which leaves out what the arguments rule out.
 
     So a user waits only for the code that they need. ``few_groups`` is the number of groups, for
     which every loop over the lanes is then unrolled, or 0 for any number.
-
-    The loop takes the steps from ``low`` to ``high``, counted in the sweep's direction. It returns
-    the first that failed, or ``high``.
     """
     backwards, of_values = kind == ADJOINTS, kind == VALUES
 
-    @compiled_in_place
-    def sweep(
-        code: StepCode,
-        frame: Frame,
-        tables: Tables,
-        past: PastSignals,
-        mixed_tables: MixedTables,
-        mixed: MixedPast,
-        own: SweepArrays,
-        low: int,
-        high: int,
-    ) -> int:
-        code, frame, own = by_reference(code), by_reference(frame), by_reference(own)
-        tables, past = by_reference(tables), by_reference(past)
-        mixed_tables, mixed = by_reference(mixed_tables), by_reference(mixed)
+    @called_by_address
+    def sweep(given: Sweep) -> int:
+        code, frame, tables, past, own = (
+            given.code,
+            given.frame,
+            given.tables,
+            given.past,
+            given.own,
+        )
+        mixed_tables, mixed = given.mixed_tables, given.mixed
         groups = variable(few_groups) if few_groups else frame.discounts.shape[2]
-        for count in range(low, high):
+        steps, low = frame.discounts.shape[0] - 1, own.done[0]
+        if low == 0:
+            forget(past)
+            clear(mixed.pending)
+            clear(own.slack)
+        for count in range(low, steps):
+            own.done[0] = count
+            if count == low + own.steps_at_once:
+                return PAUSED
             if backwards:
-                n = frame.discounts.shape[0] - 2 - count
+                n = steps - 1 - count
                 if has_mixed:
                     _mix_transposed(code, frame, mixed_tables, mixed, own, n)
                 if not _step_back(code, frame, tables, past, mixed, own, n, groups):
-                    return count
+                    return FAILED
             else:
                 if not _step(variable(kind), code, frame, tables, past, mixed, own, count, groups):
-                    return count
+                    return FAILED
                 if of_values and frame.peaks.height.size:
                     note_peaks(code, frame, own.registers, count)
                 _advance(code, frame, own, count, groups)
                 if has_mixed:
                     _mix(variable(kind), code, frame, mixed_tables, mixed, own, count)
-        return high
+        fault = _fault(frame, own.outputs) if of_values else 0
+        if fault:
+            return fault
+        own.done[0] = 0
+        return 0
 
     return sweep
+
+
+@internal
+def _fault(frame: Frame, outputs: Array) -> int:
+    """Whether the last outputs are not finite, or a step far too long for a rate overshot 0."""
+    for value in outputs[-1].flat:
+        if not math.isfinite(value):
+            return FAILED
+    largest = largest_overshot = 0.0
+    for register in frame.heads:
+        for g in range(outputs.shape[2]):
+            for n in range(frame.tape.shape[0] - 1):
+                count = frame.tape[n, register, g]
+                largest = max(largest, count)
+                if frame.tape[n + 1, register, g] < -_OVERSHOOT * count:
+                    largest_overshot = max(largest_overshot, count)
+    return OVERSHOT if largest_overshot > _ROUNDING * largest else 0
 
 
 @inlined

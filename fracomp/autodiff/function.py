@@ -1,0 +1,128 @@
+"""A recorded function of a vector, with its gradient and its Jacobian."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from fracomp.autodiff.in_python import copy_into
+from fracomp.autodiff.recording import ADJOINTS, TANGENTS, VALUES, Recorder
+from fracomp.autodiff.variable import Variable
+from fracomp.support.arrays import Array
+from fracomp.support.calls import Script
+
+Record = Callable[[Variable], Variable]
+
+
+class Function:
+    """A function of a vector of this ``size``. Threads may share it, and it can be pickled.
+
+    ``record`` writes it once for each thread that is in it at the same time.
+    """
+
+    def __init__(self, record: Record, size: int) -> None:
+        self._record, self.size = record, size
+        self._idle: list[_Replay] = []
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Function, (self._record, self.size)
+
+    def __call__(self, x: Array) -> Array:
+        return self._use(_Replay.value, x)
+
+    def value_and_gradient(self, x: Array) -> tuple[float, Array]:
+        """For a function whose result is one number."""
+        return self._use(_Replay.value_and_gradient, x)
+
+    def gradient(self, x: Array, weights: Array) -> Array:
+        """Return the gradient of the sum of ``weights`` times the result, by one reverse pass."""
+        return self._use(_Replay.gradient, x, weights)
+
+    def jacobian(self, x: Array) -> Array:
+        """Return the derivatives by each entry of ``x`` along a first axis, by a pass for each."""
+        return self._use(_Replay.jacobian, x)
+
+    def takes_second_way(self, x: Array) -> bool:
+        """Whether the first way to compute the function fails at ``x``."""
+        return self._use(_Replay.is_second_way, x)
+
+    def _use(self, method: Callable[..., Any], *arguments: Array) -> Any:
+        try:
+            replay = self._idle.pop()
+        except IndexError:
+            replay = _Replay(self._record, self.size)
+        try:
+            return replay.either_way(method, arguments)
+        finally:
+            self._idle.append(replay)
+
+
+class _Replay:
+    """One recording of a function, with the arrays that its passes work in."""
+
+    def __init__(self, record: Record, size: int, is_second_way: bool = False) -> None:
+        self._record, self._recorder = record, Recorder(is_second_way)
+        # No pass clears the changes of these two, so they can hold a direction and the weights.
+        self._x = Variable(self._recorder, np.zeros(size), np.zeros(size))
+        with self._recorder.recording() as self._recording:
+            copy_into(given := self._x.new(size), self._x)
+            found = record(given)
+            self._y = Variable(self._recorder, np.zeros(found.shape), np.zeros(found.shape))
+            copy_into(self._y, found)
+        self._evaluated_at: bytes | None = None
+        self._both_passes: Script | None = None
+        self._second: _Replay | None = None
+
+    def either_way(self, method: Callable[..., Any], arguments: tuple[Array, ...]) -> Any:
+        try:
+            return method(self, *arguments)
+        except self._recorder.retry_on:
+            self._second = self._second or _Replay(self._record, self._x.size, True)
+        return method(self._second, *arguments)
+
+    def value(self, x: Array) -> Array:
+        self._evaluated_at, self._x.value[:] = None, x
+        self._recording.run(VALUES)
+        self._evaluated_at = self._x.value.tobytes()
+        return self._y.value.copy()
+
+    def value_and_gradient(self, x: Array) -> tuple[float, Array]:
+        if self._both_passes is None:
+            steps = self._recording.steps
+            self._both_passes = Script([*steps(VALUES), *steps(ADJOINTS)])
+        self._evaluated_at, self._x.value[:], self._y.change[...] = None, x, 1.0
+        self._both_passes()
+        return self._y.value.item(), self._x.change.copy()
+
+    def _reach(self, x: Array) -> None:
+        """Make sure that the last pass for values was at ``x``."""
+        if self._evaluated_at != np.asarray(x, float).tobytes():
+            self.value(x)
+
+    def gradient(self, x: Array, weights: Array) -> Array:
+        self._reach(x)
+        self._y.change[...] = weights
+        self._recording.run(ADJOINTS)
+        return self._x.change.copy()
+
+    def jacobian(self, x: Array) -> Array:
+        self._reach(x)
+        found = np.empty((self._x.size, *self._y.shape))
+        for place in range(self._x.size):
+            self._x.change[:], self._x.change[place] = 0.0, 1.0
+            self._recording.run(TANGENTS)
+            found[place] = self._y.change
+        return found
+
+    def is_second_way(self, x: Array) -> bool:
+        self._reach(x)
+        return self._recorder.is_second_way
+
+
+def evaluated(record: Callable[..., Variable], *arrays: Array) -> Array:
+    """Return what ``record`` makes of some arrays, for a calculation that is needed only once."""
+    recorder = Recorder()
+    with recorder.recording() as recording:
+        found = record(*(Variable(recorder, np.ascontiguousarray(array)) for array in arrays))
+    recording.run(VALUES)
+    return found.value
