@@ -98,7 +98,7 @@ def _fill_terms(given: _Given) -> int:
 
 @internal
 def _normal(gap: float, weight: float, slope: float, log_jacobian: float, sd: float) -> _Five:
-    """``gap`` is on the scale of the noise, and ``slope`` is the mean's derivative on that scale."""
+    """``gap`` is on the noise's scale, and ``slope`` is the mean's derivative on that scale."""
     scale = math.sqrt(weight) / sd
     residual = gap * scale
     log_density = log_jacobian + math.log(scale) - _LOG_ROOT_TWO_PI - residual**2 / 2

@@ -84,13 +84,21 @@ class _Breaks(NamedTuple):
     pulses: Array
 
 
+class Fineness(NamedTuple):
+    """How far a mesh has been refined."""
+
+    halvings: int = 0
+    """How many times each step is halved."""
+    more_times: tuple[float, ...] = ()
+    """Further ends of steps."""
+
+
 class Meshes:
     """The times to solve at, and the mesh on them for any free values.
 
     Args:
         scales: The expressions that are integrated. Their schedules break the mesh too.
         rows: The ``distinct`` edges of all periods.
-        halvings: How many times each step is halved.
 
     Attributes:
         times: Those to solve at.
@@ -98,7 +106,7 @@ class Meshes:
     """
 
     def __init__(
-        self, assembly: Assembly, scales: Iterable[Expr], rows: Array, halvings: int
+        self, assembly: Assembly, scales: Iterable[Expr], rows: Array, fineness: Fineness
     ) -> None:
         self._assembly, self._end = assembly, float(rows[-1])
         system = assembly.instance.system
@@ -110,10 +118,11 @@ class Meshes:
         self._is_pulse = np.arange(self._is_free.size) >= len(steps)
         self._fixed = fixed = self._breaks(assembly.values, ~self._is_free)
         before_pulses = fixed.pulses - _PULSE_LENGTH * self._end
-        edges = distinct(np.concatenate([rows, *fixed, before_pulses]))
+        edges = distinct(np.concatenate([rows, *fixed, before_pulses, fineness.more_times]))
         longest = _longest_step(rows)
         self._brief, gaps = _BRIEF * longest, np.diff(edges)
-        counts = np.where(gaps < self._brief, 1, np.ceil(gaps / longest - 1e-9) * 2**halvings)
+        parts = np.ceil(gaps / longest - 1e-9) * 2**fineness.halvings
+        counts = np.where(gaps < self._brief, 1, parts)
         places = np.append(0, counts.cumsum())
         self.times = np.interp(np.arange(places[-1] + 1), places, edges)
         self._last: tuple[bytes, Mesh] | None = None
@@ -141,9 +150,15 @@ class Meshes:
         of_steps = positions(self.times, steps) + 1
         return np.unique(of_steps).tolist(), np.unique(self.times.searchsorted(pulses)).tolist()
 
-    def joins_pulses(self, named: Array) -> bool:
-        """Whether two free pulses share a step. The mesh then has both at the first one's time."""
-        return len(self.holders(named)[1]) < self._breaks(named, self._is_free).pulses.size
+    def between_pulses(self, named: Array) -> Array:
+        """Return a time between any two free pulses that share a step.
+
+        The mesh has both at the first one's time, unless the model is solved there too.
+        """
+        pulses = self._breaks(named, self._is_free).pulses
+        is_joined = np.diff(self.times.searchsorted(pulses)) == 0
+        is_joined &= np.diff(pulses) > 4 * _PULSE_LENGTH * self._end
+        return ((pulses[:-1] + pulses[1:]) / 2)[is_joined]
 
     def _built(self, free: _Breaks) -> Mesh:
         fixed, length = self._fixed, _PULSE_LENGTH * self._end

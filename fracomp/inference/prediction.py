@@ -14,7 +14,7 @@ import numpy as np
 from fracomp.autodiff import Function, Variable, evaluated
 from fracomp.autodiff.variable import concatenate
 from fracomp.inference.columns import Column
-from fracomp.inference.mesh import Meshes, distinct
+from fracomp.inference.mesh import Fineness, Meshes, distinct
 from fracomp.inference.noise import Noise
 from fracomp.inference.reporting import Reporter, RowTimes, is_integral
 from fracomp.inference.weekdays import Weekdays
@@ -65,12 +65,12 @@ class Predictor:
         truncated: bool,
         noise: Noise | None = None,
         is_strict: bool = True,
-        halvings: int = 0,
+        fineness: Fineness = Fineness(),  # noqa: B008 - It is immutable.
     ) -> None:
         self.assembly = assembly = solver.assembly
         self.owners, self.calendar, self.columns, self.rows = owners, calendar, columns, rows
         self.truncated, self.noise, self.is_strict = truncated, noise, is_strict
-        self._halvings = halvings
+        self._fineness = fineness
         ends = np.cumsum([0, *(own.times.size for own in rows)]).tolist()
         self.slices = list(map(slice, ends, ends[1:]))
         self.size = int(owners.max(initial=-1)) + 1
@@ -86,7 +86,7 @@ class Predictor:
                     parts.append((part if truncated else part._replace(truncation=None), index))
         times = distinct(np.concatenate([[], *(rows[index].edges(part) for part, index in parts)]))
         scales = [part.value for part, _ in parts if is_integral(assembly, part)]
-        self.meshes = Meshes(assembly, scales, times, halvings) if scales else None
+        self.meshes = Meshes(assembly, scales, times, fineness) if scales else None
         times = times if self.meshes is None else self.meshes.times
         self.solver = attrs.evolve(solver, times=times)
         self._reporters: dict[int, list[Reporter]] = {}
@@ -229,33 +229,33 @@ class Predictor:
     def _with_fine_mesh(self, values: Array) -> "tuple[Predictor, float, list[str]]":
         """Halve the mesh as needed. Also returns the shift left to the solver, and the doubts."""
         best = self
-        given = self.owners, self.calendar, self.columns, self.rows, self.truncated, self.noise
+        if self.meshes and (between := self.meshes.between_pulses(values[self.owners])).size:
+            best = self._finer(more_times=(*self._fineness.more_times, *between))
         while best.meshes is not None:
-            finer = Predictor(best.solver, *given, self.is_strict, best._halvings + 1)
+            finer = best._finer(halvings=best._fineness.halvings + 1)
             coarse, fine = best.unchecked(values), finer.unchecked(values)
             # Twice the change is the error of a first-order rule, and more than any other's.
             gap = 2 * max(map(_relative_change, coarse.columns, fine.columns))
             shift = 2 * self._shift(coarse.means, fine.means)
-            if best.meshes.joins_pulses(values[self.owners]):
-                doubt = (
-                    "Two pulses with free times are so close that a flow's delay or varying scale "
-                    "counts both at the first time. Make them one pulse, or fix a time."
-                )
-            elif shift <= _NEGLIGIBLE / 2:
+            if shift <= _NEGLIGIBLE / 2:
                 return best, _NEGLIGIBLE - shift, []
-            elif gap <= _MESH_SLACK * self.solver.rtol:
+            if gap <= _MESH_SLACK * self.solver.rtol:
                 return best, _NEGLIGIBLE / 2, []
-            else:
+            is_large = finer.solver.times.size > _LARGE_MESH
+            if best._fineness.halvings >= (_MOST_HALVINGS // 2 if is_large else _MOST_HALVINGS):
                 doubt = (
                     f"A flow's delay or varying scale is integrated to an error of {gap:.1e} "
                     "of its column's largest value, since the flow or the scale is not smooth. "
                     "Raise rtol if that is enough."
                 )
-            is_large = finer.solver.times.size > _LARGE_MESH
-            if best._halvings >= (_MOST_HALVINGS // 2 if is_large else _MOST_HALVINGS):
                 return best, _NEGLIGIBLE / 2, [doubt]
             best = finer
         return best, _NEGLIGIBLE, []
+
+    def _finer(self, **changes: Any) -> "Predictor":
+        """The same predictor, with these fields of its mesh's ``Fineness`` changed."""
+        given = self.owners, self.calendar, self.columns, self.rows, self.truncated, self.noise
+        return Predictor(self.solver, *given, self.is_strict, self._fineness._replace(**changes))
 
 
 def announce_differences(solver: SolutionMap) -> None:

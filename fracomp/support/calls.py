@@ -134,7 +134,7 @@ def _flattened(value: Any, words: list[Any]) -> Any:
 
 @functools.cache
 def _compiled(function: Any, description: Any) -> tuple[Callable[..., int], int, struct.Struct]:
-    """Compile a function for such an argument. Return it, its address, and the argument's layout."""
+    """Compile a function for such an argument. Return it, its address, and the layout."""
     argument, layout = _type_and_layout(*description)
     function.compile(types.int64(Reference(argument)))
     result = function.overloads[(Reference(argument),)]

@@ -192,6 +192,20 @@ def test_free_times_of_a_step_and_a_pulse_are_exact_away_from_where_they_began(d
     assert -jacobian.cumsum()[9::10] == pytest.approx(slopes, rel=1e-3, abs=1e-3)
 
 
+@pytest.mark.parametrize("gap", [0.4, 0.02, 1e-4, 0])
+def test_two_free_pulses_in_one_step_are_each_reported_from_their_own_time(gap):
+    graph = nx.DiGraph()
+    graph.add_node("X", birth=fc.Pulses({"first": 100}))
+    graph.add_node("Y", birth=fc.Pulses({"second": 300}))
+    wait, model = stats.gamma(2, scale=3), fc.Model(graph, first=5, second=20)
+    flow = fc.Flow(None, "X", delay=wait) + fc.Flow(None, "Y", delay=wait)
+    likelihood = fc.Likelihood(model, pd.Series(0.0, DAYS), flow, ["first", "second"], start=0)
+    at = [12.31, 12.31 + gap, 1]
+    totals = -likelihood.refined(at).residuals_and_jacobian(at)[0].cumsum()
+    exact = 100 * wait.cdf(DAYS - at[0]) + 300 * wait.cdf(DAYS - at[1])
+    assert totals == pytest.approx(exact, abs=1e-3)
+
+
 def test_a_delay_with_a_heavy_tail_over_20_000_rows():
     t, wait = np.arange(1.0, 20_001), stats.lomax(1.5, scale=4)
     flow, model = fc.Flow(None, "X", delay=wait), line(a=0, b="100 * r", r=0.1)

@@ -71,7 +71,7 @@ class Laplace:
         self._free_sds, self._is_step = _walks_with_free_sd(self.prior)
         self._axes = root.T
         if self._free_sds:
-            # With a different multiple for each walk, no axis mixes the steps that data leaves open.
+            # With its own multiple for each walk, no axis mixes the steps that data leaves open.
             multiples = self._is_step @ (1.0 + np.arange(len(self._free_sds)))
             self._axes = root.T @ np.linalg.eigh(root * multiples * self._precisions @ root.T)[1]
         self._density = Function(copy.copy(self)._record_density, self.size)

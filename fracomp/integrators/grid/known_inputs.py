@@ -158,7 +158,7 @@ class KnownInputs:
         return _Sampling(times, leaves, cut_steps, SparseMap.of(rows, columns, shares, shape))
 
     def _events(self, own: Instance, timing: Variable, is_sampled: Array) -> list[Term]:
-        """The spread events, and the derivatives by all free times, at those of the system ``own``."""
+        """The spread events, and the derivatives by all free times, at those of ``own``."""
         if self._timing is None:
             return []
         count, spread = len(self.free.steps), len(self._spread)
