@@ -7,7 +7,8 @@ from typing import Any
 from fracomp.declaration.values import is_number
 from fracomp.derivation.binding import Instance
 from fracomp.integrators.grid import refinement as grid
-from fracomp.integrators.grid.driver import Grid, Unresolved
+from fracomp.integrators.grid.driver import Unresolved
+from fracomp.integrators.grid.grid import Grid
 from fracomp.integrators.l1 import default_step, solve_l1
 from fracomp.integrators.radau import solve_to_tolerance, solve_with_step
 from fracomp.integrators.solution import Solution
