@@ -26,7 +26,6 @@ _OPERATIONS = {
     np.exp: "exp",
     np.log: "log",
     np.sqrt: "sqrt",
-    np.maximum: "max",
 }
 
 Term = tuple[SparseMap, "Variable"]
@@ -94,6 +93,10 @@ class Variable(NDArrayOperatorsMixin):
 
         self.recorder.add(rule)
         return result
+
+    def at_least(self, least: float) -> "Variable":
+        """Raise each smaller entry to ``least``. One that equals it keeps its derivative."""
+        return _elementwise(CODES["max"], self._broadcast(least, self.shape), self)
 
     def require(self, low: Any, high: Any, explain: Callable[[], object]) -> None:
         """Call ``explain`` if a value is outside these bounds, which are numbers or go by row."""

@@ -129,7 +129,7 @@ class Reporter:
         people = readout.people(curves, increments(self._times, ends, self._rows.starts(part)))
         if not self._assembly.instance.system.has_operator:
             # Only the flow of an ad hoc model can run backwards. In any other, that is an error.
-            people = np.maximum(0.0, people)  # type: ignore[assignment]
+            people = people.at_least(0.0)
         return (value * people).sum()
 
     def _integrated(self, mesh: Mesh, named: Array, people: Variable) -> Variable:

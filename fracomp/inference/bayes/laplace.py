@@ -111,9 +111,7 @@ class Laplace:
 
     def _mapped(self, point: Variable) -> _Mapped:
         hyper = self._centre + self._spread @ point[: self.prior.hyper]
-        along_axes, precisions, log_scales = point[self.prior.hyper :], self._precisions, 0.0
-        if self._free_sds:
-            along_axes, precisions, log_scales = self._rescaled(hyper, along_axes)
+        along_axes, precisions, log_scales = self._rescaled(hyper, point[self.prior.hyper :])
         inner = self._mean + self._axes @ along_axes
         coordinates = concatenate([hyper, inner])
         values = self.prior.record(coordinates)
@@ -127,6 +125,8 @@ class Laplace:
             The distances along the axes, the prior's precisions, and what the two add to the
             logarithm of the density.
         """
+        if not self._free_sds:
+            return normal, normal.constant(self._precisions), normal.constant(0.0)
         priors = [self.prior.priors[index] for index in self._free_sds]
         at_mode = self.prior.hyperparameters(self._centre)[
             np.take(self.prior.places, self._free_sds)

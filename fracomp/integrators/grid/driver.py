@@ -133,14 +133,10 @@ class GridSolve:
         sums = self._record_changed_sums(varied, changes) if changes and changes.memories else None
 
         def rule(kind: int) -> list[Call]:
-            arrays = registers, inputs.signals, outputs
+            signals, changed = inputs.signals, _NO_SUMS if sums is None else sums.change
             if kind == VALUES:
-                return [self._sweep(kind, *(own.value for own in arrays), _NO_SUMS)]
-            return [
-                self._sweep(
-                    kind, *(own.change for own in arrays), sums.change if sums else _NO_SUMS
-                )
-            ]
+                return [self._sweep(kind, registers.value, signals.value, outputs.value, _NO_SUMS)]
+            return [self._sweep(kind, registers.change, signals.change, outputs.change, changed)]
 
         recorder.add(rule)
         if grid.step.code.instantaneous.size:

@@ -181,7 +181,7 @@ class KnownInputs:
 
         ``steps`` is by number and group, and ``values`` also by signal and node.
         """
-        number, group, signal, node = np.indices(values.shape, sparse=True)
+        number, group, signal, node = np.ix_(*map(range, values.shape))
         rows = np.ravel_multi_index((signal, steps[..., None, None], node, group), self._shape)
         columns = number * steps.shape[1] + group
         return SparseMap.of(rows, columns, values, (int(np.prod(self._shape)), steps.size))
