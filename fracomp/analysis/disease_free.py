@@ -5,9 +5,8 @@ import numpy as np
 from fracomp.analysis import matrices
 from fracomp.analysis.characteristic import linearise
 from fracomp.analysis.markov_chain import births, unreached
-from fracomp.analysis.moves import lifetime_matrix
 from fracomp.analysis.network import Network
-from fracomp.analysis.next_generation import transitions
+from fracomp.analysis.next_generation import NextGeneration
 from fracomp.analysis.stability import leading_root
 from fracomp.analysis.steady_states import SteadyState, disease_free_states, populated
 from fracomp.analysis.supports import NotIsolated
@@ -16,8 +15,6 @@ from fracomp.support.arrays import Array
 from fracomp.support.errors import LimitError, ModelError
 
 _GIVE_STATE = "Pass state='initial', or the people as a dict."
-# An infinite stay is carried as the first number, and a count above the second comes from one.
-_ENDLESS_STAY, _ENDLESS_COUNT = 1e200, 1e100
 
 
 def disease_free_counts(network: Network, time: float, initial: Array) -> Array:
@@ -65,26 +62,20 @@ def _settled_with_moves(network: Network, time: float, initial: Array) -> Array:
     Solving it again at the rates that result is far quicker than Newton's method in many groups.
     """
     _require_few(network)
-    healthy, counts = ~network.infected_sums, initial
-    stays = np.flatnonzero(healthy[: network.stays])
+    counts, healthy = initial, ~network.infected_stays
     # Births in proportion to the people leave their number to the start, which this would forget.
     fixed = not network.reads(node.birth for node in network.system.declaration.nodes)
     for _ in range(100):
-        held = network.at(time, counts)
-        lifetime = lifetime_matrix(network, held, network.leaving(held), healthy)[0]
-        sums = np.zeros((lifetime.shape[1], *network.shape))  # Those of one entrant to each stay.
-        sums[:, healthy] = np.minimum(lifetime.T, _ENDLESS_STAY).reshape(
-            len(sums), -1, network.width
-        )
-        onward = network.table(network.at(time, counts, sums), transitions(network), (len(sums),))
-        onward = onward[:, network.home[stays]] * network.table(held, network.shares)[stays]
-        visits = matrices.neumann_series(onward.reshape(len(sums), -1).T)
-        entering = matrices.product(visits, births(network, held)[~network.infected_stays])
-        heads = network.counts(sums).reshape(len(sums), -1)
-        found = matrices.product(entering, heads).reshape(initial.shape)
+        stays = NextGeneration(network, [time], counts[None], followed=~network.infected_sums)
+        yields = stays.laplace(0.0)
+        visits = matrices.neumann_series(stays.step(yields)[1][0])
+        entering = matrices.product(visits, births(network, network.at(time, counts))[healthy])
+        heads = np.zeros(healthy.size)
+        heads[healthy] = matrices.product(yields[0, : stays.size], entering)
+        found = network.heads(heads.reshape(network.stays, -1))
         for members in network.populations:
             own = found[members]
-            is_renewed = own.any(axis=0) & (own < _ENDLESS_COUNT)
+            is_renewed = own.any(axis=0) & np.isfinite(own)
             found[members] = np.where(is_renewed, own, initial[members])
         if not fixed and not np.isclose(found.sum(), initial.sum(), rtol=1e-9, atol=0):
             break

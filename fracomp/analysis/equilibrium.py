@@ -14,6 +14,7 @@ from fracomp.analysis.state import CompartmentCounts
 from fracomp.analysis.steady_states import SteadyState, extinctions_of, may_die_out, steady_states
 from fracomp.analysis.threshold import euler_lotka_root
 from fracomp.analysis.time_dependence import held_at, long_run_time
+from fracomp.derivation.binding import Instance
 from fracomp.derivation.infections import refuse_infections_in_rates
 from fracomp.model import Model, instance_of
 from fracomp.plan import plan
@@ -82,10 +83,7 @@ def equilibria(model: Model, at: float | None = None) -> list[Equilibrium]:
         ModelError: If there is no equilibrium, as under a periodic rate.
     """
     instance = instance_of(model)
-    network = Network(as_people(instance))
-    plan(network.instance, "equilibria")
-    refuse_infections_in_rates(network.instance)
-    time = long_run_time(network) if at is None else held_at(network, at)
+    network, time = autonomous(instance, "equilibria", at)
     found, omitted, invades = steady_states(network, time)
     shown = [one for one in found if is_listed(network, time, one)]
     listed = [with_stability(network, time, one) for one in shown]
@@ -114,6 +112,14 @@ def equilibria(model: Model, at: float | None = None) -> list[Equilibrium]:
     if omitted:
         warn(f"The model is large, so equilibria in which {omitted} are not listed.")
     return listed
+
+
+def autonomous(instance: Instance, call: str, at: float | None) -> tuple[Network, float]:
+    """Return the network whose equilibria are sought, and the time at which its rates are held."""
+    network = Network(as_people(instance))
+    plan(network.instance, call)
+    refuse_infections_in_rates(network.instance)
+    return network, long_run_time(network) if at is None else held_at(network, at)
 
 
 def is_listed(network: Network, time: float, steady: SteadyState) -> bool:

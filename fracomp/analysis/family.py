@@ -4,15 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from fracomp.analysis.harvests import as_people
+from fracomp.analysis.equilibrium import autonomous
 from fracomp.analysis.network import Network
-from fracomp.analysis.time_dependence import held_at, long_run_time
 from fracomp.assembly.assembly import Assembly
 from fracomp.assembly.varying import check_replaceable, check_used
 from fracomp.declaration.values import is_number
-from fracomp.derivation.infections import refuse_infections_in_rates
 from fracomp.model import Model, instance_of
-from fracomp.plan import plan
 from fracomp.support.errors import ModelError
 
 INSIDE = 2**0.5 - 1
@@ -38,10 +35,7 @@ class Family:
         for end in (self.low, self.high):
             model.with_parameters(**{name: end})
         self.assembly = Assembly(model.with_parameters(**{name: self.value(INSIDE)}), [name])
-        self.base = Network(as_people(self.assembly.instance))
-        plan(self.base.instance, "bifurcation")
-        refuse_infections_in_rates(self.base.instance)
-        self.time = long_run_time(self.base) if at is None else held_at(self.base, at)
+        self.base, self.time = autonomous(self.assembly.instance, "bifurcation", at)
         self._networks: dict[float, Network] = {}
 
     def value(self, position: float) -> float:

@@ -99,7 +99,7 @@ def transitions(network: Network) -> list[Expr]:
 
 
 def responses(network: Network, time: Array, counts: Array, sums: Array) -> tuple[Array, Array]:
-    """What some infected ``sums`` cause: the hazard of each infection, and each other inflow.
+    """Return what some ``sums`` cause: the hazard of each infection, and each other inflow.
 
     ``sums`` are by case, 1, sum and group, and the results by case, time, edge or compartment, and
     group.
@@ -118,60 +118,69 @@ def responses(network: Network, time: Array, counts: Array, sums: Array) -> tupl
 
 
 class NextGeneration:
-    """The matrices at each of several times, with ``counts`` by time, compartment and group."""
+    """The matrices at each of several times, with ``counts`` by time, compartment and group.
 
-    def __init__(self, network: Network, times: Sequence[float] | Array, counts: Array) -> None:
-        self.network, self._times, self._counts = network, np.ravel(times), counts
+    They follow people through the sums that are marked in ``followed``, by default the infected.
+
+    Attributes:
+        sums: Those sums, as flat indices. The first ``size`` are the head counts of the stays.
+        owner: For each of them, the place of its head count among them.
+        discount: λ, by time and sum.
+        susceptible: The people whom each type of infection can take, by time and type.
+        force: F for one susceptible person, by time, type and sum.
+        transitions: V, by time, stay and sum.
+        entry: P, by time, stay and type.
+        unsure_below: The largest discount at which ``laplace`` gave an inf that may be finite.
+    """
+
+    def __init__(
+        self,
+        network: Network,
+        times: Sequence[float] | Array,
+        counts: Array,
+        followed: Array | None = None,
+    ) -> None:
+        self.network, self._times, self._counts = network, np.asarray(times, float), counts
+        self._followed = network.infected_sums if followed is None else followed
+        self.sums = np.flatnonzero(np.repeat(self._followed, network.width))
         self.unsure_below = -np.inf
-        """The largest discount at which ``laplace`` gave an inf that may be finite."""
-        sick = np.broadcast_to(network.infected_sums[:, None], network.shape)
-        self.sums = np.flatnonzero(sick)
-        """The infected sums, as flat indices. The head counts are the first ``size``."""
         if self.sums.size > MOST_SUMS:
             raise LimitError(
                 f"This needs a matrix of {self.sums.size:,} infected sums, groups counted, and the "
                 f"limit is {MOST_SUMS:,}.",
                 "Merge some of the groups.",
             )
-        self.size = int(sick[: network.stays].sum())
-        index, self.group = np.divmod(self.sums, network.width)
-        self.stay = network.owner[index]
-        self.owner = np.searchsorted(self.sums, self.stay * network.width + self.group)
-        self.transforms = [network.transforms[i][g] for i, g in zip(index, self.group, strict=True)]
-
-        lead: tuple[int, ...]
-        time, lead = np.asarray(times, dtype=float)[:, None], (len(counts),)
-        held = network.at(time, counts)
-        self.hazard = network.leaving(held, lead)
-        """λ, by time, stay and group."""
-        shares = network.table(held, network.shares, lead)
-        self.susceptible = counts[:, network.sources].reshape(*lead, -1)
-        """The people whom each type of infection can take, by time and type."""
-        groups = np.tile(np.arange(network.width), network.targets.size)
-        stay, group = self.stay[: self.size], self.group[: self.size]
-        fits = network.home[stay, None] == np.repeat(network.targets, network.width)
-        self.entry = shares[:, stay, group, None] * (fits & (group[:, None] == groups))
-        """P, by time, infected stay and type."""
-
-        # The sums come first, so that whatever varies by time broadcasts against them.
+        self.size = int(self._followed[: network.stays].sum()) * network.width
+        index, group = np.divmod(self.sums, network.width)
+        stay = network.owner[index]
+        self.owner = np.searchsorted(self.sums, stay * network.width + group)
+        self.transforms = [network.transforms[i][g] for i, g in zip(index, group, strict=True)]
+        # One unit of each sum comes first, so that whatever varies by time broadcasts against it.
         units = np.zeros((self.sums.size, 1, *network.shape))
-        units[np.arange(self.sums.size), 0, index, self.group] = 1
-        force, moved = responses(network, time, counts, units)
+        units[np.arange(self.sums.size), 0, index, group] = 1
+        force, moved = responses(network, self._times[:, None], counts, units)
         self.force = np.moveaxis(force.reshape(*force.shape[:2], -1), 0, 2)
-        """F for one susceptible person, by time, type and infected sum."""
-        moved = np.moveaxis(moved[:, :, network.home[stay], group], 0, 2)
-        self.transitions = moved * shares[:, stay, group, None]
-        """V, by time, infected stay and infected sum."""
-        self._check(np.ravel(time))
+        self.susceptible = counts[:, network.sources].reshape(len(counts), -1)
+        held = network.at(self._times[:, None], counts)
+        self._hazard = network.leaving(held, (len(counts),))
+        self.discount = self._hazard[:, stay, group]
 
-    def _check(self, times: Array) -> None:
+        stay, group = stay[: self.size], group[: self.size]
+        shares = network.table(held, network.shares, (len(counts),))[:, stay, group, None]
+        self.transitions = shares * np.moveaxis(moved[:, :, network.home[stay], group], 0, 2)
+        infection, into = np.divmod(np.arange(self.susceptible.shape[1]), network.width)
+        is_target = network.home[stay, None] == network.targets[infection]
+        self.entry = shares * (is_target & (group[:, None] == into))
+        self._check()
+
+    def _check(self) -> None:
         for values in (self.force, self.transitions, self.entry, self.discount):
             good = np.isfinite(values) & (values >= -1e-12)
             if not good.all():
                 row = np.argwhere(~good)[0, 0]
                 raise ModelError(
-                    f"At t = {times[row]:g}, a rate of the infected is {values[~good][0]:g} in "
-                    "the state asked about.",
+                    f"At t = {self._times[row]:g}, a rate is "
+                    f"{values[~good][0]:g} in the state asked about.",
                     "Rates must be finite and not negative there: look for a division by a count.",
                 )
 
@@ -180,13 +189,8 @@ class NextGeneration:
         """Which sums cause infections, or moves to other infected stays."""
         return np.asarray(self.force.any(axis=(0, 1)) | self.transitions.any(axis=(0, 1)))
 
-    @property
-    def discount(self) -> Array:
-        """λ, by time and infected sum."""
-        return self.hazard[:, self.stay, self.group]
-
     def laplace(self, z: float, wanted: Array | bool = True) -> Array:
-        """ĝ(z + λ), by time and ``wanted`` sum. A Caputo equation has z^α in place of z.
+        """Return ĝ(z + λ), by time and ``wanted`` sum. A Caputo equation has z^α in place of z.
 
         With moves between groups there is one more axis, for the stay and group of entry.
         """
@@ -194,14 +198,14 @@ class NextGeneration:
             return np.array([self._with_moves(z, row) for row in range(len(self._counts))])
         chosen = np.zeros(self.network.shape, dtype=bool)
         chosen.flat[self.sums] = wanted
-        values = self.network.transformed(self.hazard + self.network.symbol(z), chosen)
+        values = self.network.transformed(self._hazard + self.network.symbol(z), chosen)
         return values.reshape(len(values), -1)[:, self.sums]
 
     def _with_moves(self, z: float, row: int) -> Array:
         network = self.network
         evaluate = network.at(self._times[row], self._counts[row])
-        discount = self.hazard[row] + network.symbol(z)
-        found, exact = lifetime_matrix(network, evaluate, discount, network.infected_sums)
+        discount = self._hazard[row] + network.symbol(z)
+        found, exact = lifetime_matrix(network, evaluate, discount, self._followed)
         self.unsure_below = self.unsure_below if exact else max(self.unsure_below, z)
         return found
 
@@ -213,7 +217,7 @@ class NextGeneration:
         return infections, matrices.product(self.transitions, lifetime)
 
     def loops(self, yields: Array) -> Array:
-        """Entries to each infected stay for one entry to another, by infection or by moving."""
+        """Return the entries to each stay (row) that one entry to another leads to directly."""
         infections, moves = self.step(yields)
         return matrices.product(self.entry, infections) + moves
 
@@ -232,7 +236,7 @@ class NextGeneration:
         return self.loops(yields).sum(axis=0) > 0
 
     def spectral_radii(self, z: float = 0.0) -> Array:
-        """The spectral radius of K at each time, with offspring discounted at the rate ``z``."""
+        """Return the spectral radius of K at each time, with offspring discounted at ``z``."""
         infections, moves = self.step(self.laplace(z, self.read))
         visits = matrices.product(matrices.neumann_series(moves), self.entry)
         return matrices.spectral_radii(matrices.product(infections, visits))

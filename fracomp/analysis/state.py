@@ -32,6 +32,13 @@ class CompartmentCounts(dict[Any, float]):
             return self[name]
         return float(np.take(self._counts[name], self._groups.members(group)).sum())
 
+    def split(self, name: str) -> float | dict[Any, float]:
+        """Return a count by group, or its total if there are no groups or that has been changed."""
+        parts = self._counts.get(name, [])
+        if self._groups and np.isclose(np.sum(parts), self[name], rtol=1e-12, atol=0):
+            return dict(zip(self._groups.labels, parts, strict=True))
+        return self[name]
+
 
 def read_state(network: Network, state: Any) -> Array:
     """Counts by compartment and group. What ``state`` leaves out is as at the start."""
@@ -50,10 +57,8 @@ def read_state(network: Network, state: Any) -> Array:
         row = counts[compartment_index(instance, name)]
         if group is not None:
             value = {group: value}
-        elif isinstance(state, CompartmentCounts) and state._groups and groups:
-            split = state._counts.get(name, [])
-            if np.isclose(np.sum(split), value, rtol=1e-12, atol=0):
-                value = dict(zip(state._groups.labels, split, strict=True))
+        elif isinstance(state, CompartmentCounts) and groups:
+            value = state.split(name)
         if hasattr(value, "items"):
             for label, entry in value.items():
                 row[group_index(instance, label)] = _people(name, entry)
