@@ -24,6 +24,17 @@ class Function:
         self._record, self.size = record, size
         self._idle: list[_Replay] = []
 
+    @classmethod
+    def of_method(cls, method: Any, size: int) -> "Function":
+        """Return the function that a bound method records, for the method's object to keep.
+
+        It holds a twin of that object. Two that held each other would keep their tapes in memory
+        until the garbage collector next looked for cycles.
+        """
+        twin = object.__new__(type(method.__self__))
+        vars(twin).update(vars(method.__self__))
+        return cls(getattr(twin, method.__name__), size)
+
     def __reduce__(self) -> tuple[Any, ...]:
         return Function, (self._record, self.size)
 

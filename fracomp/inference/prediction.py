@@ -104,14 +104,13 @@ class Predictor:
     @cached_property
     def means(self) -> Function:
         """The means as a function of the values. They need not be finite."""
-        # The function holds a copy, or the two would keep each other and their tapes alive.
-        return Function(copy.copy(self).record_means, self.size)
+        return Function.of_method(self.record_means, self.size)
 
     @cached_property
     def log_density(self) -> Function:
         """The log-likelihood, as a function of the values and then the noise's parameters."""
         assert self.noise is not None
-        return Function(copy.copy(self).record_log_density, self.size + len(self.noise.names))
+        return Function.of_method(self.record_log_density, self.size + len(self.noise.names))
 
     def record_means(self, values: Variable) -> Variable:
         varied = self.assembly.record(values[self.owners])

@@ -84,6 +84,16 @@ class SolutionMap:
         """Raises a ``FracompError`` where the model is not valid, or cannot be solved."""
         return Curves(self, np.array(values, dtype=float))
 
+    @cached_property
+    def function(self) -> Function:
+        """The curves, as ``record`` has them, for a value of each name."""
+        if self.method == "grid":
+            _ = self.grid  # It is made first, so that the function shares it.
+        return Function.of_method(self._record_named, len(self.assembly.names))
+
+    def _record_named(self, named: Variable) -> Variable:
+        return self.record(self.assembly.record(named))
+
     def record(self, varied: Varied) -> Variable:
         """Record the curves: by time, by compartment and then flow, and by group."""
         instance, recorder = self.assembly.instance, varied.named.recorder
@@ -264,9 +274,7 @@ class Curves:
 
     def __init__(self, solver: SolutionMap, values: Array) -> None:
         self.solver, self.values = solver, values
-        self._function = Function(
-            lambda named: solver.record(solver.assembly.record(named)), values.size
-        )
+        self._function = solver.function
         self.counts, self.moved = self._split(self._function(values))
 
     @cached_property

@@ -5,7 +5,6 @@ the noise's parameters; the scores of the other parameters; and the steps of the
 of the logarithm. A score has the prior N(0, 1), and a step N(0, sd²).
 """
 
-import copy
 import math
 from collections.abc import Mapping, Sequence
 from functools import lru_cache, partial
@@ -76,7 +75,7 @@ class JointPrior(Transform):
         ends = np.cumsum([len(free), *counts]).tolist()
         self.size, self.steps = ends[-1], list(map(slice, ends, ends[1:]))
         self._of_scores = Function(partial(record_quantiles, self.priors), len(free))
-        self._function = Function(copy.copy(self).record, self.size)
+        self._function = Function.of_method(self.record, self.size)
 
     def __call__(self, coordinates: Array) -> Array:
         """Return the values, and after them the logarithm of the weight that ``placed`` gives."""

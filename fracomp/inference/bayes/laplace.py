@@ -11,7 +11,6 @@ both Q at the mode and the precision of a walk's steps are diagonal, and along t
 off the diagonal is ignored. The density includes the Jacobian of the map, so NUTS is exact anyway.
 """
 
-import copy
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -74,8 +73,8 @@ class Laplace:
             # With its own multiple for each walk, no axis mixes the steps that data leaves open.
             multiples = self._is_step @ (1.0 + np.arange(len(self._free_sds)))
             self._axes = root.T @ np.linalg.eigh(root * multiples * self._precisions @ root.T)[1]
-        self._density = Function(copy.copy(self)._record_density, self.size)
-        self._draw = Function(copy.copy(self)._record_draw, self.size)
+        self._density = Function.of_method(self._record_density, self.size)
+        self._draw = Function.of_method(self._record_draw, self.size)
 
     def distance(self, other: Optimum) -> float:
         """Return how far another mode is from this one, in standard deviations."""
