@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 from fracomp.derivation.binding import Instance
 from fracomp.derivation.integral_form import integral_form
+from fracomp.derivation.system import HOW_TO_HAVE_PEOPLE, NEEDS_PEOPLE
 from fracomp.operators import plain_order
 from fracomp.support.errors import ModelError
 
@@ -115,15 +116,7 @@ class Differences(enum.StrEnum):
 
 
 def _needs_people(subject: str) -> dict[str, Refusal]:
-    return {
-        "signed": Refusal(
-            f"{subject} needs flows of people between compartments, and this system has none: "
-            "{found}.",
-            "It can still be solved, swept and fitted. If its states do count people, write "
-            "each loss in proportion to its own compartment, and keep every rate from going "
-            "below 0, as max(0, ...) does.",
-        )
-    }
+    return {"signed": Refusal(f"{subject} {NEEDS_PEOPLE}: {{found}}.", HOW_TO_HAVE_PEOPLE)}
 
 
 _OTHER_METHOD = "Leave out method."

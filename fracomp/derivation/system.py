@@ -18,6 +18,13 @@ from fracomp.support.errors import ModelError
 
 T = TypeVar("T")
 
+NEEDS_PEOPLE = "needs flows of people between compartments, and this system has none"
+HOW_TO_HAVE_PEOPLE = (
+    "It can still be solved, swept and fitted. If its states do count people, write each loss in "
+    "proportion to its own compartment, and keep every rate from going below 0, "
+    "as max(0, ...) does."
+)
+
 
 class Stay(NamedTuple):
     """The people of one compartment who share a clock. With no ``kernel`` there is no clock."""
@@ -148,13 +155,7 @@ class System:
     def require_people(self, purpose: str) -> None:
         """Refuse a question about the graph, if that is only a way to write the equations."""
         if reason := self.declaration.signed:
-            raise ModelError(
-                f"{purpose} needs flows of people between compartments, and this system has none: "
-                f"{reason}.",
-                "It can still be solved, swept and fitted. If its states do count people, write "
-                "each loss in proportion to its own compartment, and keep every rate from going "
-                "below 0, as max(0, ...) does.",
-            )
+            raise ModelError(f"{purpose} {NEEDS_PEOPLE}: {reason}.", HOW_TO_HAVE_PEOPLE)
 
     @property
     def contents(self) -> str:

@@ -13,7 +13,7 @@ from fracomp.derivation.system import once_per_system
 from fracomp.integrators.alignment import ON_GRID
 from fracomp.integrators.polynomials import highest_point
 from fracomp.support.arrays import Array
-from fracomp.support.jit import internal
+from fracomp.support.jit import inlined
 
 
 class Peaks(NamedTuple):
@@ -66,25 +66,31 @@ def _columns(instance: Instance) -> tuple[Array, Array]:
     return instance.evaluate.parameters.groups.sums
 
 
-@internal
+@inlined
 def note_step(peaks: Peaks, first_stay: Array, time: float, h: float) -> None:
     """Raise the peaks that the ``curves`` exceed, in a step of length ``h`` from ``time``."""
     curves, total = peaks.curves, peaks.total
     for stay in range(curves.shape[0]):
         for g in range(curves.shape[1]):
             peaks.largest[stay, g] = max(peaks.largest[stay, g], abs(curves[stay, g, 0]))
-    low, high = max((peaks.start - time) / h, 0.0), min((peaks.end - time) / h, 1.0)
+    low = (peaks.start - time) / h if time < peaks.start else 0.0
+    high = (peaks.end - time) / h if peaks.end - time < h else 1.0
     if low >= min(high, 1 - ON_GRID):
         return
     for compartment in range(peaks.height.shape[0]):
+        stay, next_stay = first_stay[compartment], first_stay[compartment + 1]
         for column in range(peaks.height.shape[1]):
-            for k in range(total.size):
-                coefficient = 0.0
-                for stay in range(first_stay[compartment], first_stay[compartment + 1]):
-                    for index in range(peaks.first_member[column], peaks.first_member[column + 1]):
-                        coefficient += curves[stay, peaks.members[index], k]
-                total[k] = coefficient
-            share, height = highest_point(total, low, high, peaks.height[compartment, column])
+            first, stop = peaks.first_member[column], peaks.first_member[column + 1]
+            if stop - first == 1 and next_stay - stay == 1:  # The usual case needs no sum.
+                curve = curves[stay, peaks.members[first]]
+            else:
+                curve = total
+                total[:] = 0
+                for own in range(stay, next_stay):
+                    for g in peaks.members[first:stop]:
+                        for k in range(total.size):
+                            total[k] += curves[own, g, k]
+            share, height = highest_point(curve, low, high, peaks.height[compartment, column])
             if height > peaks.height[compartment, column]:
                 peaks.height[compartment, column] = height
                 peaks.time[compartment, column] = time + share * h

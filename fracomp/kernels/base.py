@@ -155,9 +155,7 @@ class Kernel(Deferrable):
         """
         if kind not in _PLOTS:
             raise ModelError(f"A kernel has no plot of kind {kind!r}.", suggestion(kind, _PLOTS))
-        if ages is None or np.ndim(ages) == 0:
-            ages = from_survival.ages_to_plot(self.survival, sorted_breaks(self), ages, logx)
-        ages = np.asarray(ages, dtype=float)
+        ages = from_survival.ages_to_plot(self.survival, sorted_breaks(self), ages, logx)
         label = describe(self) if label is None else label
         values = getattr(self, kind)(ages)
         return plot_by_age(

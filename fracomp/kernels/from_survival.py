@@ -1,6 +1,7 @@
 """The slope, the inverse and the limit of a survival function that is known only by its values."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numpy.polynomial.chebyshev import chebvander
@@ -163,8 +164,13 @@ def limit(survival: Survival) -> float:
     return last if before - last <= 1e-9 * last else 0.0
 
 
-def ages_to_plot(survival: Survival, breaks: Array, end: float | None, log: bool) -> Array:
-    """Ages up to ``end`` that show the shape of φ, with both sides of each break."""
+def ages_to_plot(survival: Survival, breaks: Array, end: Any, log: bool) -> Array:
+    """Ages up to ``end`` that show the shape of φ, with both sides of each break.
+
+    ``end`` may also be None, to cover most stays, or the ages themselves.
+    """
+    if np.ndim(end):
+        return np.asarray(end, dtype=float)
     if end is None:
         staying = limit(survival)
         median, late = age_at(survival, staying + (1 - staying) * np.array([0.5, 0.01]))

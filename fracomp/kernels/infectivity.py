@@ -61,9 +61,7 @@ class Infectivity(Deferrable):
     ) -> Any:
         """Plot ρ for a stay with the waiting time ``kernel``, as ``Kernel.plot`` plots φ."""
         stay = as_kernel(kernel)
-        if ages is None or np.ndim(ages) == 0:
-            ages = from_survival.ages_to_plot(stay.survival, sorted_breaks(stay), ages, logx)
-        ages = np.asarray(ages, dtype=float)
+        ages = from_survival.ages_to_plot(stay.survival, sorted_breaks(stay), ages, logx)
         label = describe(self) if label is None else label
         values = self.profile(ages, stay)
         return plot_by_age(

@@ -1,6 +1,7 @@
 """All that the runs of one simulation share, checked and tabulated once."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -98,7 +99,7 @@ def plan_of(instance: Instance, times: Array) -> Plan:
     for stay, group in np.argwhere((start.entering > 0) & followed[:, None]).tolist():
         with located(f"{nodes[system.stays[stay].compartment].place}, history"):
             pasts[stay, group] = past_of(instance.kernels[stay][group], start.discount[stay, group])
-    kernel, kernels = _kernels(instance)
+    kernel, kernels = _distinct(instance.kernels, instance.width)
     table, tables = _tables(instance, end or 1.0, pasts)
     pressures = np.full((followed.size, 1 + max(len(s.pressures) for s in system.stays)), -1)
     for row, own in zip(pressures, system.stays, strict=True):
@@ -155,36 +156,32 @@ def _pulses(instance: Instance, horizon: float) -> Array:
     return np.array(rows, dtype=PULSE)
 
 
-def _kernels(instance: Instance) -> tuple[Array, list[tuple[int, int]]]:
-    numbers = np.full((len(instance.kernels), instance.width), -1)
+def _distinct(rows: Sequence[Sequence[Any]], groups: int) -> tuple[Array, list[tuple[int, int]]]:
+    """Number the objects by row and group, with -1 for None, and give a place that has each."""
+    numbers = np.full((len(rows), groups), -1)
     seen: dict[int, int] = {}
-    owners: list[tuple[int, int]] = []
-    for stay, kernels in enumerate(instance.kernels):
-        for group, kernel in enumerate(kernels):
-            if kernel is not None:
-                if id(kernel) not in seen:
-                    seen[id(kernel)] = len(owners)
-                    owners.append((stay, group))
-                numbers[stay, group] = seen[id(kernel)]
-    return numbers, owners
+    places: list[tuple[int, int]] = []
+    for index, row in enumerate(rows):
+        for group, item in enumerate(row):
+            if item is not None:
+                if id(item) not in seen:
+                    seen[id(item)] = len(places)
+                    places.append((index, group))
+                numbers[index, group] = seen[id(item)]
+    return numbers, places
 
 
 def _tables(
     instance: Instance, end: float, pasts: dict[tuple[int, int], Past]
 ) -> tuple[Array, profiles.Profiles]:
-    numbers = np.full((len(instance.weights), instance.width), -1)
-    seen: dict[int, int] = {}
-    tables: list[tuple[Array, Array]] = []
-    for index, term in enumerate(instance.system.terms):
+    """The tables of the distinct infectivities, and by term and group the number of each."""
+    pressures = [[w for w in row if isinstance(w, Pressure)] for row in instance.weights]
+    (numbers, places), tables = _distinct(pressures, instance.width), []
+    for index, group in places:
+        term = instance.system.terms[index]
         ages = (past.edges[-1] for (stay, _), past in pasts.items() if stay == term.stay)
-        oldest = max(ages, default=0.0)
-        for group, weight in enumerate(instance.weights[index]):
-            if isinstance(weight, Pressure):
-                if id(weight) not in seen:
-                    seen[id(weight)] = len(tables)
-                    with located(term.place + in_group(instance.evaluate, group)):
-                        tables.append(profiles.tabulate(weight, end, oldest))
-                numbers[index, group] = seen[id(weight)]
+        with located(term.place + in_group(instance.evaluate, group)):
+            tables.append(profiles.tabulate(pressures[index][group], end, max(ages, default=0.0)))
     return numbers, profiles.join(tables)
 
 

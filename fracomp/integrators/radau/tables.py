@@ -15,6 +15,13 @@ from fracomp.support.jit import inlined, internal
 from fracomp.support.piecewise import NARROWEST, TERMS, Accuracy, approximate
 
 _SCAN = 2048
+"""An infectivity is also sampled at so many even ages, as it may have a narrow bump."""
+_ACCURACY_SHARE, _BEST_ACCURACY = 1e-3, 2e-14
+"""A table's error is this share of a step's tolerance, as far as rounding allows."""
+_FLAT = 1e-12
+"""A panel is flat if its other coefficients are below this share of its constant."""
+_LEAST_DROP = 1e-11
+"""A smaller jump of the survival is the error of the panels on either side."""
 _AT_START = (-1.0) ** np.arange(TERMS + 1)
 
 
@@ -68,7 +75,7 @@ def tabulate(
 
     # A pressure may be infinite at age 0, so its scale is that of its integral over time.
     scale, cuts = _survey(values, end)
-    accuracy = Accuracy(max(1e-3 * tolerance, 2e-14), floor, 1e-6 * end, scale)
+    accuracy = Accuracy(max(_ACCURACY_SHARE * tolerance, _BEST_ACCURACY), floor, 1e-6 * end, scale)
     scan = _SCAN * (len(sums) > 1 and past is None)
     pieces = approximate(values, end, breaks, accuracy, scan, () if breaks.size else cuts)
     edges, powers = pieces.edges, pieces.powers
@@ -78,7 +85,7 @@ def tabulate(
     matters = (pieces.largest > accuracy.tolerance * accuracy.floor * scale).any(axis=1)
     count = 1 + np.flatnonzero(matters).max(initial=0)
     edges, powers = edges[: count + 1], powers[:count].transpose(0, 2, 1)
-    flat = (np.abs(powers[..., 1:]) <= 1e-12 * np.abs(powers[..., :1])).all(axis=(1, 2))
+    flat = (np.abs(powers[..., 1:]) <= _FLAT * np.abs(powers[..., :1])).all(axis=(1, 2))
     powers[flat, :, 1:] = 0
     half = np.diff(edges) / 2
     integrals = np.zeros((count, len(sums), TERMS + 1))
@@ -144,7 +151,7 @@ def drops(table: WeightTable) -> tuple[Array, Array]:
     """The ages at which the head count's weight jumps down, and by how much."""
     panels = np.flatnonzero(table.jump)
     sizes = table.powers[panels - 1, 1].sum(axis=-1) - table.powers[panels, 1] @ _AT_START
-    real = sizes > 1e-11
+    real = sizes > _LEAST_DROP
     return table.low[panels[real]], sizes[real]
 
 
