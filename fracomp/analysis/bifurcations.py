@@ -117,13 +117,12 @@ def bifurcation(
             position = pending.pop(0)
             if family.ends_at_zero(position):
                 position = abs(position - _INSET)
-            progress.update(0)
             network = family.network(position)
             search = steady_states(network, family.time)
             omitted = omitted or search.omitted
             for state in (one for one in search.found if is_listed(network, family.time, one)):
                 if not any(branch.holds(state, position) for branch in branches):
-                    branches.append(_Branch(family, state, position))
+                    branches.append(_Branch(Curve(family, state, position, progress)))
                     crossed += branches[-1].crossings
             # Another branch crosses at a transcritical point, and may lie between the searches.
             while crossed and not pending:
@@ -143,7 +142,7 @@ def bifurcation(
         if not any(p.kind == end.kind and family.same(p.value, end.value) for p in points):
             points.append(end)
     points.sort(key=lambda point: point.value)
-    branches.sort(key=lambda branch: branch.endemic)
+    branches.sort(key=lambda branch: branch.curve.endemic)
     return BifurcationDiagram(parameter, points, [b.rows for b in branches], family.logarithmic)
 
 
@@ -155,9 +154,8 @@ class _Branch:
         crossings: The positions of its transcritical points.
     """
 
-    def __init__(self, family: Family, state: SteadyState, position: float) -> None:
-        self.family, self.endemic = family, state.endemic
-        self.curve = curve = Curve(family, state, position)
+    def __init__(self, curve: Curve) -> None:
+        self.curve, self.family = curve, curve.family
         self.rows: list[_TableRow] = []
         self.points: list[BifurcationPoint] = []
         self.ends: list[BifurcationPoint] = []

@@ -19,6 +19,7 @@ from fracomp.analysis.steady_states import SteadyState
 from fracomp.analysis.supports import Support, supports
 from fracomp.support.arrays import Array
 from fracomp.support.errors import ModelError, SolverError, Trial
+from fracomp.support.progress import Progress
 
 _FIRST_STEP, _SHORTEST_STEP, _LONGEST_STEP, _MOST_STEPS = 0.01, 1e-7, 1 / 32, 2000
 # A sharp bend of the curve halves the step, and a gentle one doubles it.
@@ -54,7 +55,7 @@ class Curve:
         first, last: Its ends, where they are of that kind.
     """
 
-    def __init__(self, family: Family, state: SteadyState, position: float) -> None:
+    def __init__(self, family: Family, state: SteadyState, position: float, progress: Progress):
         if state.limiting:
             raise ModelError(
                 "People gather for ever in a stay of infinite mean, so the equilibria are only "
@@ -62,6 +63,7 @@ class Curve:
                 TEMPER,
             )
         self.family, self.support, self.regime = family, state.support, state.regime
+        self.endemic, self._progress = state.endemic, progress
         self._template = SteadyStateEquations(self.network(position), family.time, self.support)
         self._unit = 10 * np.sqrt(max(self._template.free.sum(), 1))
         other = self._support_at(0.3 if position > 0.5 else 0.7)
@@ -113,6 +115,7 @@ class Curve:
 
         With no ``normal``, it is the point at the position of the guess.
         """
+        self._progress.update(0)
         plane = np.eye(guess.size)[-1] if normal is None else normal
 
         def on_plane(u: Array) -> Array:
