@@ -13,7 +13,12 @@ from fracomp.analysis.characteristic import linearise
 from fracomp.analysis.equilibrium import is_linear_at
 from fracomp.analysis.network import Network, Regime
 from fracomp.analysis.next_generation import NextGeneration
-from fracomp.analysis.outbreaks import busy_compartments, end_without_cases, has_constant_rates
+from fracomp.analysis.outbreaks import (
+    busy_compartments,
+    end_without_cases,
+    has_constant_rates,
+    paces,
+)
 from fracomp.analysis.stability import leading_root
 from fracomp.analysis.state import counts_of
 from fracomp.analysis.time_dependence import FOR_EVER, event_times, time_dependent, without_limit
@@ -245,7 +250,8 @@ def _after_the_outbreak(network: Network, run: _Run) -> Array | None:
         return None
     if _still_changing(network, run.end, _AT_REST):
         return None
-    return end_without_cases(network, np.where(busy[:, None] | (counts < 0), 0.0, counts))
+    negligible = busy[:, None] | (counts < _ROUNDING * size)
+    return end_without_cases(network, np.where(negligible, 0.0, counts))
 
 
 def _still_changing(network: Network, end: float, tolerance: float) -> bool:
@@ -266,12 +272,8 @@ def _still_changing(network: Network, end: float, tolerance: float) -> bool:
 
 def _time_scale(network: Network, among: Array | None = None) -> float:
     """The longest typical stay, in all the compartments or in those of a mask."""
-    hazard = network.total_hazard(0.0, network.typical())
-    clocks = [
-        [0.0 if head.weight.kernel is None else head.rate for head in row]
-        for row in network.transforms[: network.stays]
-    ]
-    speeds = (hazard + clocks)[slice(None) if among is None else among[network.home]]
+    speeds = paces(network, 0.0, network.typical())
+    speeds = speeds if among is None else speeds[among[network.home]]
     return 1 / float(speeds[speeds > 0].min()) if (speeds > 0).any() else 1.0
 
 

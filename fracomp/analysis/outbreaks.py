@@ -28,6 +28,8 @@ _SUBCRITICAL = 0.99
 # This many squarings cover rates that differ by a factor of 1e25.
 _MOST_SQUARINGS = 90
 _STEPS_PER_SQUARING = 4
+# A clock with this chance of ringing always rings, but for the error of a quadrature.
+_SURE = 1 - 1e-8
 # A group has emptied if it keeps less than this share of its people.
 _EMPTIED = 0.01
 # A smaller share of the population is taken as 0, since a division by it could overflow.
@@ -144,7 +146,7 @@ def reads_only_totals(network: Network, open_: set[int | None]) -> bool:
 def end_without_cases(network: Network, counts: Array) -> Array | None:
     """Where these people end under the last rates, or None if the cases could come back.
 
-    Nobody in ``counts`` may be infected, or in a stay with a clock.
+    Nobody in ``counts`` may be in one of the ``busy_compartments``.
     """
     sums = np.zeros(network.shape)
     sums[: network.stays] = counts[network.home]
@@ -170,8 +172,8 @@ def end_without_cases(network: Network, counts: Array) -> Array | None:
 def _end_with_moves(network: Network, sums: Array) -> Array | None:
     """As ``end_without_cases``, for people who may travel between groups for ever.
 
-    While they enter no stay with a clock, they follow linear equations. The groups change in size,
-    so the reproduction number is checked all along that course.
+    They follow linear equations, in which a rate may stand for a clock that decides nothing. The
+    groups change in size, so the reproduction number is checked all along that course.
     """
     system = network.system
     rates = [flow.rate for flow in system.flows if flow.rate and not flow.infectious]
@@ -181,9 +183,9 @@ def _end_with_moves(network: Network, sums: Array) -> Array | None:
     moves, dies, _ = markov_chain(network, FOR_EVER, sums)
     people = sums[: network.stays].ravel()
     reached = matrices.reachability(moves)[:, people > 0].any(axis=1)
-    if (reached & network.stays_in(np.flatnonzero(busy_compartments(network)))).any():
+    if (reached & network.infected_stays).any() or _clocks_decide(network, moves, dies, people):
         return None
-    hazard = network.total_hazard(FOR_EVER, sums).ravel() * reached
+    hazard = paces(network, FOR_EVER, sums).ravel() * reached
     generator = np.zeros((people.size + 1,) * 2)  # Its last state holds the dead.
     generator[:, :-1] = np.vstack([moves - np.eye(people.size), dies]) * hazard
     course = _course(generator, np.append(people, 0.0))[:, :-1]
@@ -199,6 +201,41 @@ def _end_with_moves(network: Network, sums: Array) -> Array | None:
         if generation.spectral_radii(-hazard.max() if shrinking else 0.0).max() <= _SUBCRITICAL:
             return counts[-1]
     return None
+
+
+def _clocks_decide(network: Network, moves: Array, dies: Array, people: Array) -> bool:
+    """Whether the time that people spend in a stay with a clock bears on where they end.
+
+    It does not if the clock is sure to ring, and they then leave for good, are never susceptible
+    again, and have only one end: death, or one closed class of the chain.
+    """
+    system, leads = network.system, matrices.reachability(moves)
+    mortal = leads[dies > 0].any(axis=0)
+    in_closed_class = np.asarray(~mortal & ~(leads & ~leads.T).any(axis=0))
+    classes = [own[0] for own in matrices.strong_components(moves) if in_closed_class[own[0]]]
+    ends = leads[classes].sum(axis=0) + mortal
+    susceptible_later = network.stays_in(network.sources.tolist()) @ leads
+    for index in np.flatnonzero(leads[:, people > 0].any(axis=1)).tolist():
+        stay = system.stays[index // network.width]
+        if stay.kernel is None:
+            continue
+        clock = network.transforms[network.stays + stay.terms[0]][index % network.width]
+        # Counts do not say which of a compartment's branches its people are in.
+        branch_unknown = people[index] > 0 and len(system.stays_of[stay.compartment]) > 1
+        if branch_unknown or clock.real(np.zeros(())) < _SURE:
+            return True
+        if ends[index] != 1 or in_closed_class[index] or susceptible_later[index]:
+            return True
+    return False
+
+
+def paces(network: Network, time: float, sums: Array) -> Array:
+    """By stay and group, the hazard of leaving plus the typical rate of its clock."""
+    clocks = [
+        [0.0 if head.weight.kernel is None else head.rate for head in row]
+        for row in network.transforms[: network.stays]
+    ]
+    return network.total_hazard(time, sums) + clocks
 
 
 def _course(generator: Array, start: Array) -> Array:
@@ -221,6 +258,8 @@ def _course(generator: Array, start: Array) -> Array:
 
 
 def busy_compartments(network: Network) -> Array:
-    """Whether each compartment is infected, or has a clock."""
+    """Whether each compartment must be empty before ``end_without_cases`` can take over."""
+    if network.system.declaration.moves:
+        return network.infected
     clocked = [stay.compartment for stay in network.system.stays if stay.kernel is not None]
     return network.infected | np.isin(np.arange(network.infected.size), clocked)

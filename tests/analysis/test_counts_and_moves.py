@@ -162,6 +162,18 @@ def test_moving_ages_end_where_the_stages_of_their_stay_do(moves, size):
         assert final[key] == pytest.approx(late[key][-1], abs=0.1)
 
 
+@pytest.mark.parametrize("rival", [0, 0.02], ids=["one end", "a race to two ends"])
+def test_a_clock_that_starts_after_the_last_case_ends_where_its_stages_do(rival):
+    def grouped(staged):
+        waning = two_stages("V", "W", 4, staged, lambda name: [move(name, "X", "k")])
+        one = epidemic(move("S", "V", 0.004 if rival == 0 else 0.1), *waning, death=0, k=rival)
+        return in_groups(one, k=[rival, 3 * rival])
+
+    final, late = fc.final_size(grouped(False)), fc.solve(grouped(True), [8000], rtol=1e-9)
+    for key in itertools.product("RWX", "ab"):
+        assert final[key] == pytest.approx(late[key][-1], abs=0.1)
+
+
 def test_travel_that_brings_new_susceptibles_is_waited_for():
     """The first wave is over in one group before the people of the other arrive."""
     split = {"n": [N, N], "i0": [0, 100], "beta": [0, BETA]}
