@@ -74,6 +74,9 @@ class Assembly:
         checked = [node.initial for node in nodes] + [guard.value for guard in guards]
         self._any_checked = bool(self.moving(checked).size)
         self._checked = Routine(self.slots, checked)
+        fields = [*system.declaration.fields.values(), *system.orders]
+        self._fields = [field for field in fields if not self.slots.needs(field)]
+        self._field_values = Routine(self.slots, self._fields)
         self._sums = np.array([False] * len(nodes) + [guard.sum for guard in guards])[:, None]
         needs = [self._parameters.needs(guard.value) for guard in checks.timed]
         only_levels = not checks.stateful and not any("time" in own for own in needs)
@@ -97,6 +100,7 @@ class Assembly:
         form, ad_hoc = integral_form(system), system.declaration.ad_hoc
         scale = Expr("parameter", value=ad_hoc.time_scale) if ad_hoc else ZERO
         self._operators_vary = bool(form and self.moving([*form.numbers, *checked, scale]).size)
+        self._has_fields = any(own.size for own in self.fields) or self._operators_vary
         self._has_history = any(node.history is not None for node in nodes)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -139,8 +143,7 @@ class Assembly:
         numbers = linear(self.numbers.shape, [(placing, named)], self.numbers_at(0 * self.values))
         if self._any_checked:
             self._checked.record_constants(numbers).require(*allowed_range(self._sums), instance)
-        has_fields = any(fields.size for fields in self.fields) or self._operators_vary
-        if has_fields or self._has_pulses or self.timing.size or self._has_history:
+        if self._has_fields or self._has_pulses or self.timing.size or self._has_history:
             named.recorder.add_to_values(instance)
         return Varied(named, numbers, instance)
 
@@ -163,7 +166,9 @@ class Assembly:
             return instance_of(self.model.with_parameters(**self.changes(values)))
         base, system, numbers = self.instance, self.instance.system, self.numbers_at(values)
         changes = partial(self.changes, values)
-        evaluate = Evaluator(self._parameters, base.evaluate.contacts, changes)
+        fields = self._field_values.constants(numbers) if self._has_fields else ()
+        worked_out = dict(zip(self._fields, fields, strict=False))
+        evaluate = Evaluator(self._parameters, base.evaluate.contacts, changes, worked_out)
         initial = base.initial
         if self._any_checked:
             checked = self._checked.constants(numbers)
@@ -171,9 +176,9 @@ class Assembly:
                 binding.bind(system, evaluate, self._checks)  # It raises, and says what is wrong.
             initial = np.maximum(checked[: len(base.initial)], system.lowest)
         kernels, weights = list(base.kernels), list(base.weights)
-        for stay, fields in enumerate(self.fields):
-            if fields.size:
-                kernels[stay], terms = self._kept(stay, values[fields].tobytes(), evaluate)
+        for stay, places in enumerate(self.fields):
+            if places.size:
+                kernels[stay], terms = self._kept(stay, values[places].tobytes(), evaluate)
                 for term, own in zip(system.stays[stay].terms, terms, strict=True):
                     weights[term] = own
         instance = Instance(

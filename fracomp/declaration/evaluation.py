@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from fracomp.declaration.groups import Groups
 from fracomp.declaration.parameters import Parameters
 from fracomp.declaration.schema import Matrix
 from fracomp.expressions.operations import OPERATIONS
@@ -17,19 +18,27 @@ from fracomp.support.errors import CodeError
 class Evaluator:
     """Gives expressions their values. A leaf other than a parameter must be given with ``at``.
 
-    ``changes`` are new values for plain numbers. Nothing is done with them until it is asked.
+    ``changes`` are new values for plain numbers. Nothing is done with them until it is asked for
+    something other than the constants that are ``worked_out`` already, by group.
     """
+
+    _worked_out: Mapping[Expr, Array] = {}
 
     def __init__(
         self,
         parameters: Parameters,
         contacts: Sequence[Matrix] = (),
         changes: Callable[[], Mapping[str, float]] | None = None,
+        worked_out: Mapping[Expr, Array] = {},
     ) -> None:
-        self.contacts = contacts
+        self.contacts, self._worked_out = contacts, worked_out
         self.width = len(parameters.groups) or 1
         self._unchanged, self._changes = parameters, changes
         self._leaves: Mapping[str, Any] = {}
+
+    @property
+    def groups(self) -> Groups:
+        return self._unchanged.groups
 
     @functools.cached_property
     def parameters(self) -> Parameters:
@@ -63,7 +72,8 @@ class Evaluator:
 
     def by_group(self, expr: Expr) -> Array:
         """A value that is one number for each group."""
-        return np.full(self.width, self(expr))
+        found = self._worked_out.get(expr)
+        return np.full(self.width, self(expr)) if found is None else found
 
     def _value(self, expr: Expr) -> Any:
         op = expr.op

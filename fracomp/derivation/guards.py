@@ -63,7 +63,7 @@ def complaint(guard: Guard, value: float, context: str) -> tuple[str, str]:
 
 
 def in_group(evaluate: Evaluator, group: int) -> str:
-    groups = evaluate.parameters.groups
+    groups = evaluate.groups
     return f" in group {groups.labels[group]!r}" if groups else ""
 
 

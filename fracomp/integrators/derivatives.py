@@ -73,7 +73,7 @@ def derivatives(
     channels = len(instance.system.stays) + len(instance.system.flows)
     times = output_times(instance.calendar.times(t), channels * instance.width * len(names))
     assembly = Assembly(model, names, partial_derivatives=True)
-    solver = SolutionMap(assembly, times, method, rtol, dt)
+    solver = SolutionMap(assembly, times, method, rtol, dt, fine_slopes=True)
     is_smooth = not solver.dependence.may_move_a_break_across(times)
     found = _on_the_grid(solver) if solver.method == "grid" and is_smooth else None
     counts, moved = found or _by_differences(solver)

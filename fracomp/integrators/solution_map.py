@@ -55,6 +55,8 @@ class SolutionMap:
         step: The longest step that the grid may take.
         asked: The method that the map was first made with.
         why_not_grid: Why the grid is not used, although the method that was asked for allows it.
+        fine_slopes: Whether a derivative by a kernel's field must be well within ``rtol``. That
+            takes twice as long.
     """
 
     assembly: Assembly
@@ -66,6 +68,7 @@ class SolutionMap:
     step: float = np.inf
     asked: str = ""
     why_not_grid: str = ""
+    fine_slopes: bool = False
 
     def __attrs_post_init__(self) -> None:
         instance, end = self.assembly.instance, float(self.times[-1])
@@ -103,7 +106,7 @@ class SolutionMap:
         if not insists:
             # Values far from those that chose the step may need the adaptive steps after all.
             recorder.retry_on = (Unresolved,)
-        changes = self.dependence.weight_changes(self.scales, rough=self.rtol >= 1e-4)
+        changes = self.dependence.weight_changes(self.scales, 0 if self.fine_slopes else self.rtol)
         channels = record_solve(self.grid, instance, varied, changes, may_overshoot=insists)
         return _by_compartment(instance, self.grid, channels)
 

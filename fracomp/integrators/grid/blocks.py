@@ -9,6 +9,7 @@ whole cells take over, and further back the cells double, as in the fast multipo
 counts as smooth relative to its own least value, so that a trough keeps its digits.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
@@ -48,6 +49,8 @@ class Blocks(NamedTuple):
     """The least lag that the level serves."""
     by_lag: tuple[Array, ...]
     """By lag, port or term of the result, and port or term of the signal."""
+    tails: Array
+    """By lag of the first level, a bound on its blocks from there on."""
     samples: Array
     """Those from which the first level was made."""
 
@@ -67,7 +70,7 @@ def blocks_of(
     """
     if isinstance(weights[0][1], Instantaneous):
         size = sum(share * weight.size for share, weight, _ in weights)
-        return Blocks((1,), (size * np.diag([1.0] * NODES + [0.0])[None],), np.empty(0))
+        return _trimmed((1,), [size * np.diag([1.0] * NODES + [0.0])[None]], np.empty(0))
     nearest, lags, samples = _levels(weights[0][1], h, steps, accuracy)
     near = np.zeros((lags[0], SAMPLES + 2))
     for share, weight, known in weights:
@@ -75,7 +78,7 @@ def blocks_of(
             near += share * known.samples
         else:
             near += share * _near_samples(weight, slope, h, lags[0])
-    found = [_near_blocks(near, slope, h)]
+    found = [_lagged(near, _near_shapes(slope, h))]
     for level, count in enumerate(lags[1:]):
         ages = _cell_ages(count) * (CELL << level) * h
         values = weights[0][0] * samples[level][:count]
@@ -83,7 +86,7 @@ def blocks_of(
             values[1:] += share * weight.values(ages[1:])
         values[: nearest[level + 1] - 1] = 0
         found.append(_lagged(values, basis.cell_shapes()))
-    return Blocks(nearest, tuple(map(_trimmed, found)), near)
+    return _trimmed(nearest, found, near)
 
 
 def _cell_ages(cells: int) -> Array:
@@ -127,14 +130,14 @@ def _lagged(samples: Array, shapes: Array) -> Array:
     return own.reshape(-1, *shapes.shape[2:])
 
 
-def sizes(blocks: Array) -> Array:
-    """By lag, the sum of the absolute values."""
-    return np.abs(blocks).reshape(len(blocks), -1) @ np.ones(blocks[0].size)
-
-
-def _trimmed(blocks: Array) -> Array:
-    alive = np.flatnonzero(~(sizes(blocks) <= _NEGLIGIBLE))
-    return blocks[: 1 + (alive[-1] if alive.size else 0)]
+def _trimmed(nearest: tuple[int, ...], by_level: list[Array], samples: Array) -> Blocks:
+    """Leave out each level's last lags, if they are all but 0."""
+    kept, tails = [], []
+    for blocks in by_level:
+        sizes = np.abs(blocks).reshape(len(blocks), -1) @ np.ones(blocks[0].size)
+        tails.append(sizes[::-1].cumsum()[::-1])
+        kept.append(blocks[: max(1, len(blocks) - np.count_nonzero(tails[-1] <= _NEGLIGIBLE))])
+    return Blocks(nearest, tuple(kept), tails[0][: len(kept[0])], samples)
 
 
 _x, _w = gauss(12)
@@ -145,26 +148,36 @@ _FROM_GRADED = (
 ) / gauss(SAMPLES)[1]
 
 
-def _near_blocks(sampled: Array, slope: bool, h: float) -> Array:
-    shapes = basis.step_shapes(slope) * ([h] * NODES + [1.0])
-    blocks = _lagged(sampled[:, :SAMPLES], shapes / h if slope else shapes)
+_END_SLOPES = basis.AT_END / basis.WEIGHTS
+
+
+@functools.lru_cache(16)
+def _near_shapes(slope: bool, h: float) -> Array:
+    """What each column of ``_near_samples`` adds to the block of its own lag, and of the next."""
+    shapes = np.zeros((2, SAMPLES + 2, basis.PORTS, basis.PORTS))
+    shapes[:, :SAMPLES] = basis.step_shapes(slope) * ([h] * NODES + [1.0]) / (h if slope else 1)
     if slope:
-        blocks[:, :NODES, NODES] += sampled[:, -2, None] * (basis.AT_END / basis.WEIGHTS / h)
-        blocks[:, NODES, NODES] = sampled[:, -1]
-    return blocks
+        shapes[0, -2, :NODES, NODES], shapes[0, -1, NODES, NODES] = _END_SLOPES / h, 1.0
+    return shapes
+
+
+@functools.lru_cache(2)
+def _near_ages(edges: int, h: float, lags: int) -> Array:
+    """So many ends of steps, the graded points of the first step, and the other steps' points."""
+    later = np.arange(1.0, lags)[:, None] + gauss(SAMPLES)[0]
+    return np.concatenate([np.arange(edges), _GRADED.ravel(), later.ravel()]) * h
 
 
 def _near_samples(weight: AgeWeight, slope: bool, h: float, lags: int) -> Array:
     """By step of age: the samples, and for a slope the last value and the jump at the start."""
-    edges = np.arange(lags + 1.0 if slope else 0.0)
-    ages = np.arange(1.0, lags)[:, None] + gauss(SAMPLES)[0]
-    values = weight.values(np.concatenate([edges, _GRADED.ravel(), ages.ravel()]) * h)
-    before, graded = values[: edges.size].copy(), values[edges.size : edges.size + _GRADED.size]
+    edges = lags + 1 if slope else 0
+    values = weight.values(_near_ages(edges, h, lags).copy())
+    before, graded = values[:edges].copy(), values[edges : edges + _GRADED.size]
     innermost = _innermost(weight, h, (graded.reshape(_GRADED.shape) @ _w) * _widths[:, 0])
     found = np.zeros((lags, SAMPLES + 2))
     samples = found[:, :SAMPLES]
     samples[0] = graded @ _FROM_GRADED[:-1] + innermost * _FROM_GRADED[-1]
-    samples[1:] = values[edges.size + _GRADED.size :].reshape(-1, SAMPLES)
+    samples[1:] = values[edges + _GRADED.size :].reshape(-1, SAMPLES)
     jumps = np.zeros(lags + 1)
     if (breaks := weight.breaks()).size:
         breaks = breaks[breaks < (lags + ON_GRID) * h]

@@ -4,6 +4,7 @@ A hazard discounts all of a memory's past by one factor a step. The reverse swee
 transpose of these sums, which is the same sums backwards in time with transposed blocks.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -11,7 +12,7 @@ import numpy as np
 
 from fracomp.integrators.grid import basis
 from fracomp.integrators.grid.basis import CELL, NODES, PORTS, TERMS
-from fracomp.integrators.grid.blocks import Blocks, sizes
+from fracomp.integrators.grid.blocks import Blocks
 from fracomp.support.arrays import Array
 from fracomp.support.calls import Call
 from fracomp.support.jit import called_by_address, inlined, internal, summing
@@ -73,20 +74,24 @@ def tables_of(
             flat.append(own[::-1].transpose((2, 0, 1) if transposed else (1, 0, 2)).ravel())
             levels[index, level] = start, len(own), nearest
             start += own.size
-        near = blocks.by_lag[0]
-        present[index] = near[0]
-        tails[index, : len(near)] = sizes(near)[::-1].cumsum()[::-1]
+        present[index], tails[index, : blocks.tails.size] = blocks.by_lag[0][0], blocks.tails
+    transfers, halves = _between_cells(tuple(slopes), h, transposed)
+    first = -steps % (CELL << levels.shape[1] >> 2) if transposed else 0
+    return Tables(
+        table, depth, levels, np.concatenate(flat), tails, present, transfers, halves, first
+    )
+
+
+@functools.lru_cache(16)
+def _between_cells(slopes: tuple[bool, ...], h: float, transposed: bool) -> tuple[Array, Array]:
+    """The ``transfers`` and the ``halves`` of some tables."""
     transfers = np.array([basis.transfers(slope) for slope in slopes])
     transfers = transfers.reshape(-1, 2, CELL, TERMS, PORTS)
     transfers[:, 0, ..., :NODES] *= h
     transfers[np.array(slopes, dtype=bool), 1] /= h
-    halves, first = basis.halves(), 0
     if transposed:
-        transfers, halves = transfers[:, ::-1, ::-1].copy(), halves[::-1].copy()
-        first = -steps % (CELL << levels.shape[1] >> 2)
-    return Tables(
-        table, depth, levels, np.concatenate(flat), tails, present, transfers, halves, first
-    )
+        return transfers[:, ::-1, ::-1].copy(), basis.halves()[::-1].copy()
+    return transfers, basis.halves()
 
 
 def new_past(tables: Tables, steps: int) -> PastSignals:

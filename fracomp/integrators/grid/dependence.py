@@ -19,6 +19,8 @@ from fracomp.support.arrays import Array
 
 _SHARE = 1e-5
 """The step of a weight's difference, as a share of the value."""
+_LEAST_SHARE = 1e-6
+"""In a shorter step, the noise of a weight that is found by quadrature would take over."""
 _JUMPING = "floor", "mod"
 
 
@@ -100,12 +102,12 @@ class Dependence:
             found[place] = float(np.sign(sum(w * break_ages(near).sum() for w, near in terms)))
         return found
 
-    def weight_changes(self, scales: Array | float, rough: bool) -> WeightChanges:
+    def weight_changes(self, scales: Array | float, error: float) -> WeightChanges:
         """The differences of systems that give the derivatives of the weights.
 
         Args:
             scales: By name, what stands for the size of a value that is 0.
-            rough: Whether differences of the first order will do.
+            error: The relative error that these derivatives may have.
         """
 
         def around(instance: Instance, values: Array, place: int) -> Stencil:
@@ -113,10 +115,13 @@ class Dependence:
                 return instance if at is values else self._assembly.at(at, solving=True)
 
             size = abs(values[place]) or np.broadcast_to(scales, values.shape)[place] or 1
-            step, rules = _SHARE * size, FIRST_ORDER if rough else SECOND_ORDER
+            step, rules = _SHARE * size, SECOND_ORDER
             if drift := self._drifts.get(place):
                 # A break on the end of a step is an exception, which has earlier ones as its limit.
                 step, rules = drift * step, FROM_BELOW
+            elif error >= _LEAST_SHARE:
+                # The error of a one-sided difference is about half its share of the value.
+                step, rules = min(error, _SHARE) * size, FIRST_ORDER
             return stencil(system, values, place, step, rules)
 
         return WeightChanges(self._memories, around)

@@ -1,7 +1,8 @@
 """A solve on a grid, as an operation that can be recorded and differentiated."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,13 +17,13 @@ from fracomp.integrators.grid import iteration
 from fracomp.integrators.grid.arrays import Frame, SweepArrays
 from fracomp.integrators.grid.basis import NODES, PORTS
 from fracomp.integrators.grid.convolution import convolving, new_past
-from fracomp.integrators.grid.grid import Grid, Stencil, Weights
+from fracomp.integrators.grid.grid import Grid, HeldWeights, Stencil, Weights
 from fracomp.integrators.grid.mixed_past import convolve_mixed, mixed_tables, new_mixed_past
 from fracomp.integrators.grid.sweep import OVERSHOT, PAUSED, Sweep, sweep_for
 from fracomp.integrators.instantaneous import InstantaneousPart
 from fracomp.integrators.peaks import NO_PEAKS, new_peaks
 from fracomp.support.arrays import Array
-from fracomp.support.calls import Call
+from fracomp.support.calls import Call, Step
 from fracomp.support.errors import SolverError
 from fracomp.support.progress import Progress
 
@@ -70,15 +71,23 @@ def record_solve(
     """
     inputs = _Inputs.of(grid, varied)
 
-    def record(weights: Weights) -> Variable:
-        return GridSolve(grid, instance, weights, None, may_overshoot).record(
-            varied, inputs, changes
-        )
+    latest = [] if changes.memories else [grid.weights(instance)]
+
+    def layout() -> object:
+        latest[:] = [grid.weights(varied.instance())]
+        return latest[0].layout
+
+    def record(layout: object = None) -> Variable:
+        solve = GridSolve(grid, instance, latest[0], None, may_overshoot)
+        if changes.memories:
+            varied.named.recorder.add_to_values(lambda: solve.held.hold(latest[0]))
+        return solve.record(varied, inputs, changes)
 
     if not changes.memories:
-        return record(grid.weights(instance))
-    outputs = varied.numbers.new(grid.times.size, grid.channels, grid.width)
-    return rerecorded(outputs, lambda: grid.weights(varied.instance()), record)
+        return record()
+    return rerecorded(
+        varied.numbers.new(grid.times.size, grid.channels, grid.width), layout, record
+    )
 
 
 class _Inputs(NamedTuple):
@@ -110,7 +119,7 @@ class GridSolve:
         span: tuple[float, float] | None,
         may_overshoot: bool = True,
     ) -> None:
-        self.grid, self.instance, self._weights, self._span = grid, instance, weights, span
+        self.grid, self.instance, self.held, self._span = grid, instance, HeldWeights(weights), span
         is_signed = instance.system.lowest or grid.step.code.instantaneous.size
         self._heads = grid.step.code.channels[
             : 0 if may_overshoot or is_signed else grid.compartments.size, 1
@@ -121,7 +130,7 @@ class GridSolve:
     def record(
         self, varied: Varied, inputs: _Inputs, changes: WeightChanges | None = None
     ) -> Variable:
-        grid, weights, recorder = self.grid, self._weights, varied.numbers.recorder
+        grid, weights, recorder = self.grid, self.held, varied.numbers.recorder
         outputs = Variable(recorder, self.outputs)
         if obstacle := self._obstacle():
             recorder.add_to_values(obstacle)
@@ -132,11 +141,14 @@ class GridSolve:
         )
         sums = self._record_changed_sums(varied, changes) if changes and changes.memories else None
 
-        def rule(kind: int) -> list[Call]:
+        def rule(kind: int) -> Iterator[Step]:
             signals, changed = inputs.signals, _NO_SUMS if sums is None else sums.change
+            if sums is not None:
+                yield partial(self.held.tables, kind == ADJOINTS)
             if kind == VALUES:
-                return [self._sweep(kind, registers.value, signals.value, outputs.value, _NO_SUMS)]
-            return [self._sweep(kind, registers.change, signals.change, outputs.change, changed)]
+                yield self._sweep(kind, registers.value, signals.value, outputs.value, _NO_SUMS)
+            else:
+                yield self._sweep(kind, registers.change, signals.change, outputs.change, changed)
 
         recorder.add(rule)
         if grid.step.code.instantaneous.size:
@@ -161,7 +173,7 @@ class GridSolve:
         return refuse
 
     def _unmixed_shape(self) -> tuple[int, ...]:
-        grid, mixed = self.grid, self._weights.mixed
+        grid, mixed = self.grid, self.held.mixed
         taped_steps = 0 if self._span else grid.steps
         return taped_steps, len(mixed.lags), grid.width, PORTS, mixed.blocks.shape[-1]
 
@@ -182,7 +194,7 @@ class GridSolve:
             h=grid.h,
             tolerance=grid.tolerance,
             contacts=step.program.contacts,
-            matrices=self._weights.matrices,
+            matrices=self.held.matrices,
             first_event=grid.known.first_event,
             events=grid.known.events,
             first_output=grid.first_output,
@@ -199,8 +211,8 @@ class GridSolve:
     def _sweep(
         self, kind: int, registers: Array, signals: Array, outputs: Array, sums: Array
     ) -> Call:
-        grid, code, mixed = self.grid, self.grid.step.code, self._weights.mixed
-        tables, lanes = self._weights.tables(kind == ADJOINTS), NODES * grid.width
+        grid, code, mixed = self.grid, self.grid.step.code, self.held.mixed
+        tables, lanes = self.held.tables(kind == ADJOINTS), NODES * grid.width
         own = SweepArrays(
             registers.reshape(-1, lanes),
             signals.reshape(-1, grid.steps, lanes),
@@ -210,7 +222,7 @@ class GridSolve:
             port=np.empty(PORTS),
             iterates=np.empty((iteration.ROWS, len(code.tears) * lanes)),
             done=np.zeros(1, np.int64),
-            steps_at_once=1 + int(_SLICE / self._weights.step_effort),
+            steps_at_once=1 + int(_SLICE / self.held.weights.step_effort),
         )
         sweep = sweep_for(kind, grid.width if grid.width <= _FEW_GROUPS else 0, any(grid.is_mixed))
         past = new_past(tables, grid.steps)
@@ -247,14 +259,19 @@ class GridSolve:
         shape = self.grid.steps, len(self.grid.step.memories), self.grid.width, PORTS
         return with_slopes(varied.named, shape, lambda: 0.0, list(changes.memories), slope)
 
+    @cached_property
+    def _taped_inputs(self) -> Array:
+        """By memory, group and port, where a step's input stands in its row of the tape."""
+        ports, groups = self.grid.step.code.ports, self.grid.width
+        rows = np.column_stack([NODES * ports[:, :1] + np.arange(NODES), NODES * ports[:, 1]])
+        return groups * rows[:, None] + np.arange(groups)[:, None]
+
     def _changed_sums(self, instance: Instance, memories: list[int], stencil: Stencil) -> Array:
         """How the sums of some memories change with their weights, for the same inputs."""
         grid, code, tape = self.grid, self.grid.step.code, self.frame.tape
-        at_nodes = tape[:, code.ports[:, 0]].reshape(len(tape), len(code.ports), NODES, -1)
-        at_once = tape[:, code.ports[:, 1], None, : grid.width]
-        given = np.ascontiguousarray(np.concatenate([at_nodes, at_once], axis=2).swapaxes(2, 3))
+        given = tape.reshape(len(tape), -1).take(self._taped_inputs, axis=1)
         blocks, sums = (
-            grid.blocks(memories, stencil, (instance, self._weights)),
+            grid.blocks(memories, stencil, (instance, self.held.weights)),
             np.zeros(given.shape),
         )
         convolving(grid.tables(blocks), given, self.frame.discounts, sums)()

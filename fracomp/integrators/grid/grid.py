@@ -31,6 +31,8 @@ Stencil = Sequence[tuple[float, Instance]]
 
 LAG_EFFORT = 0.002
 """What one lag of one memory adds to a step."""
+_BY_WEIGHT = "table", "levels", "blocks", "tails", "present"
+"""The fields of ``Tables`` that differ between weights of one layout."""
 
 
 @attrs.frozen(eq=False)
@@ -47,6 +49,41 @@ class Weights:
     registers: Array
     """With what the weights put in them."""
     step_effort: float
+
+    @property
+    def layout(self) -> object:
+        """It is equal for two sets of weights whose arrays have the same shapes."""
+        distinct = {id(own): own for row in self.blocks for own in row}.values()
+        return [[len(level) for level in own.by_lag] for own in distinct], self.mixed.blocks.shape
+
+
+class HeldWeights:
+    """Arrays that hold one set of weights after another, so that a sweep is prepared only once."""
+
+    def __init__(self, weights: Weights) -> None:
+        self.weights = weights
+        self.matrices, self.registers = weights.matrices.copy(), weights.registers.copy()
+        self.mixed = MixedTables(*map(np.copy, weights.mixed))
+        self._tables: dict[bool, tuple[Weights, Tables]] = {}
+
+    def hold(self, weights: Weights) -> None:
+        """Take others of the same ``layout``."""
+        if weights is not self.weights:
+            self.weights = weights
+            self.matrices[:], self.registers[:] = weights.matrices, weights.registers
+            self.mixed.blocks[:], self.mixed.lags[:] = weights.mixed
+
+    def tables(self, transposed: bool) -> Tables:
+        """Return the same arrays each time, filled from the present weights."""
+        source, own = self._tables.get(transposed, (None, None))
+        new = self.weights.tables(transposed)
+        if own is None:
+            own = new._replace(**{name: getattr(new, name).copy() for name in _BY_WEIGHT})
+        elif source is not self.weights:
+            for name in _BY_WEIGHT:
+                getattr(own, name)[:] = getattr(new, name)
+        self._tables[transposed] = self.weights, own
+        return own
 
 
 class Grid:
@@ -80,6 +117,10 @@ class Grid:
         self.compartments = indices([stay.compartment for stay in instance.system.stays])
         self.is_mixed = (step.code.mixed_slot >= 0).tolist()
         self._place_outputs()
+        self._matrices = np.empty((FIRST_BLOCK + len(step.memories), NODES, NODES, self.width))
+        self._matrices[:FIRST_BLOCK] = basis.fixed_matrices(self.h)[..., None]
+        self._registers = np.zeros((step.code.size, NODES, self.width))
+        self._registers[step.edge] = (basis.AT_START / basis.WEIGHTS / self.h)[:, None]
         self._last: Weights | None = None
 
     def _place_outputs(self) -> None:
@@ -151,13 +192,10 @@ class Grid:
         mixed = mixed_tables([row for m, row in by_memory.items() if self.is_mixed[m]], self.width)
         present = np.array([[own.by_lag[0][0] for own in row] for row in blocks])
         present = present.reshape(-1, self.width, PORTS, PORTS)
-        matrices = np.empty((FIRST_BLOCK + len(blocks), NODES, NODES, self.width))
-        matrices[:FIRST_BLOCK] = basis.fixed_matrices(self.h)[..., None]
-        matrices[FIRST_BLOCK:] = np.moveaxis(present[..., :NODES, :NODES], 1, -1)
-        registers = np.zeros((step.code.size, NODES, self.width))
+        matrices, registers = self._matrices.copy(), self._registers.copy()
+        matrices[FIRST_BLOCK:] = present[..., :NODES, :NODES].transpose(0, 2, 3, 1)
         registers[step.arrival_weights[:, 0]] = present[..., :NODES, NODES].swapaxes(1, 2)
         registers[step.arrival_weights[:, 1]] = present[:, None, :, NODES, NODES]
-        registers[step.edge] = (basis.AT_START / basis.WEIGHTS / self.h)[:, None]
         lags = sum(len(row[0].by_lag[0]) for m, row in by_memory.items() if not self.is_mixed[m])
         lags += int(mixed.lags.sum()) * (PORTS + self.width) // PORTS
         per_group = 0.01 * len(step.code.instructions) + 0.2 * len(blocks) + LAG_EFFORT * lags

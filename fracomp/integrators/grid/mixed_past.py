@@ -14,7 +14,7 @@ import numpy as np
 
 from fracomp.expressions.machine import dot
 from fracomp.integrators.grid.basis import PORTS
-from fracomp.integrators.grid.blocks import Blocks, sizes
+from fracomp.integrators.grid.blocks import Blocks
 from fracomp.support.arrays import Array
 from fracomp.support.jit import compiled_in_place, internal
 
@@ -54,8 +54,7 @@ def mixed_tables(by_memory: Sequence[Sequence[Blocks]], groups: int) -> MixedTab
 
 
 def _reach(blocks: Blocks) -> int:
-    tails = sizes(blocks.by_lag[0])[::-1].cumsum()
-    return max(1, int(np.count_nonzero(tails > _NEGLIGIBLE_TAIL * tails[-1])) - 1)
+    return max(1, int(np.count_nonzero(blocks.tails > _NEGLIGIBLE_TAIL * blocks.tails[0])) - 1)
 
 
 def new_mixed_past(tables: MixedTables) -> MixedPast:
