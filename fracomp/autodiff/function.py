@@ -1,6 +1,7 @@
 """A recorded function of a vector, with its gradient and its Jacobian."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -57,6 +58,10 @@ class Function:
         """Whether the first way to compute the function fails at ``x``."""
         return self._use(_Replay.is_second_way, x)
 
+    def calls_python(self, x: Array) -> bool:
+        """Whether its value and gradient at ``x`` need Python, and so the GIL, for some step."""
+        return self._use(_Replay.calls_python, x)
+
     def _use(self, method: Callable[..., Any], *arguments: Array) -> Any:
         try:
             replay = self._idle.pop()
@@ -81,7 +86,6 @@ class _Replay:
             self._y = Variable(self._recorder, np.zeros(found.shape), np.zeros(found.shape))
             copy_into(self._y, found)
         self._evaluated_at: bytes | None = None
-        self._both_passes: Script | None = None
         self._second: _Replay | None = None
 
     def either_way(self, method: Callable[..., Any], arguments: tuple[Array, ...]) -> Any:
@@ -97,10 +101,15 @@ class _Replay:
         self._evaluated_at = self._x.value.tobytes()
         return self._y.value.copy()
 
+    @cached_property
+    def _both_passes(self) -> Script:
+        return Script([*self._recording.steps(VALUES), *self._recording.steps(ADJOINTS)])
+
+    def calls_python(self, x: Array) -> bool:
+        self._reach(x)
+        return self._both_passes.calls_python
+
     def value_and_gradient(self, x: Array) -> tuple[float, Array]:
-        if self._both_passes is None:
-            steps = self._recording.steps
-            self._both_passes = Script([*steps(VALUES), *steps(ADJOINTS)])
         self._evaluated_at, self._x.value[:], self._y.change[...] = None, x, 1.0
         self._both_passes()
         return self._y.value.item(), self._x.change.copy()

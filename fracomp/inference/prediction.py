@@ -221,6 +221,25 @@ class Predictor:
             )
         return (best if solver is best.solver else best.with_solver(solver)), error, doubts
 
+    def coarsened(self, trials: Sequence[Array]) -> "Predictor":
+        """One with longer steps, if at all these values the noise hides what those change.
+
+        It suits a sampler, which stays near the trials and solves very often.
+        """
+        if self.is_strict:
+            return self
+        known = [(values, found.means) for values in trials if (found := self.attempt(values))]
+        for solver in self.solver.coarser():
+            other = self.with_solver(solver)
+            with Trial(), held_warnings(), np.errstate(all="ignore"):
+                if all(
+                    not other.means.takes_second_way(values)
+                    and self._shift(other.means(values), exact) <= _NEGLIGIBLE / 2
+                    for values, exact in known
+                ):
+                    return other
+        return self
+
     def _shift(self, means: Array, exact: Array) -> float:
         """The most standard errors by which an estimate moves. Infinite if ``rtol`` must hold."""
         return np.inf if self.noise is None or self.is_strict else self.noise.distance(means, exact)

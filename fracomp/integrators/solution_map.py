@@ -17,7 +17,13 @@ from fracomp.integrators.grid import refinement
 from fracomp.integrators.grid.dependence import Dependence
 from fracomp.integrators.grid.driver import Unresolved, record_solve
 from fracomp.integrators.grid.grid import Grid
-from fracomp.integrators.grid.spacing import Roughness, aligned_step, coarse_step, roughness_of
+from fracomp.integrators.grid.spacing import (
+    Roughness,
+    aligned_step,
+    coarse_step,
+    longer_steps,
+    roughness_of,
+)
 from fracomp.integrators.grid.step import step_of
 from fracomp.integrators.solve import choose_method, integrate
 from fracomp.integrators.trajectory import Trajectory, distance
@@ -210,6 +216,13 @@ class SolutionMap:
                 return checked
         reason = Differences.INACCURATE_GRID
         return attrs.evolve(self, method="auto", why_not_grid=reason).refined(values)
+
+    def coarser(self) -> "list[SolutionMap]":
+        """Maps with longer steps, the longest first. Their error is for the caller to judge."""
+        if self.method != "grid" or self.dt is not None:
+            return []
+        steps = longer_steps(self._roughness, float(self.times[-1]), self.grid.h)
+        return [attrs.evolve(self, dt=step) for step in steps]
 
     def _halved_until_good(
         self,

@@ -55,7 +55,7 @@ def run_tasks(
                 progress.update(len(results))
             return results
         if executor is None:
-            results, warnings = _in_threads(function, items, threads, progress)
+            results, warnings = in_threads(function, items, threads, progress)
         else:
             results, warnings = Dispatch(function, items, executor, if_lost).run(progress)
     warn_once_each(warnings)
@@ -102,7 +102,7 @@ def cores() -> int:
     return loky.cpu_count()
 
 
-def _in_threads(
+def in_threads(
     function: Callable[[T], R], items: list[T], count: int, progress: Progress
 ) -> tuple[list[R], list[str]]:
     """Run the items on ``count`` new threads. Return the results in order, and the warnings."""

@@ -67,6 +67,7 @@ class Script:
     def __init__(self, steps: Iterable[Step]) -> None:
         self._steps = list(steps)
         addresses = [step.addresses if isinstance(step, Call) else (0, 0) for step in self._steps]
+        self.calls_python = not all(function for function, _ in addresses)
         self._position = np.zeros(1, np.int64)
         table = _Table(np.array(addresses, np.int64).reshape(-1, 2), self._position)
         self._resume = Call(_run_table, table)

@@ -152,14 +152,14 @@ def doubts_of_priors(target: Target, coordinates: Array) -> Iterator[str]:
             )
 
 
-def doubts_of_grid(problem: Problem, values: Array) -> Iterator[str]:
+def doubts_of_grid(density: Laplace, values: Array) -> Iterator[str]:
     """Solve some draws on a finer grid. Only an error that varies among them biases the result."""
-    predictor, noise, errors = problem.predictor, problem.noise, []
+    predictor, noise, errors = density.problem.predictor, density.problem.noise, []
     solver = predictor.solver
     step = solver.grid.h / 2 if solver.method == "grid" else math.inf
     finer = predictor.with_solver(attrs.evolve(solver, rtol=solver.rtol / 30, step=step))
     for own in values[:: max(len(values) // _CHECKED, 1)]:
-        rough, fine = (each.attempt(own[: predictor.size]) for each in (predictor, finer))
+        rough, fine = (each.attempt(own[: predictor.size]) for each in (density.predictor, finer))
         if rough is not None and fine is not None:
             sizes = own[predictor.size : predictor.size + len(noise.names)]
             errors += [noise.log_density(rough.means, sizes) - noise.log_density(fine.means, sizes)]

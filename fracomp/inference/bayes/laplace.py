@@ -22,7 +22,6 @@ from fracomp.autodiff.variable import concatenate
 from fracomp.inference.bayes.joint import JointPrior
 from fracomp.inference.bayes.mode import Linearised, PosteriorProblem, inverse_root
 from fracomp.inference.bayes.priors import record_quantiles
-from fracomp.inference.likelihood import Likelihood
 from fracomp.inference.problem import Optimum
 from fracomp.integrators.batch import run_batch
 from fracomp.support.arrays import Array
@@ -32,6 +31,8 @@ _FEWEST_VALID = 0.05
 """With a smaller share of valid draws, an approximation is refused."""
 _LEAST_TRIED = 200
 """That share is judged from at least so many."""
+_TRIAL_DRAWS, _WIDENED = 8, 1.5
+"""A coarser grid is tried at so many draws, each so many times further out than is usual."""
 _ROUNDING = 1e-6
 """A mean count may lie below 0 by this share of the largest, through the solver's error."""
 
@@ -50,13 +51,18 @@ class Laplace:
     """The posterior in coordinates where it is nearly a standard normal. Threads may share it.
 
     Args:
-        likelihood: It has the problem's own solver.
         problem: The problem that was searched.
         mode: Its best optimum.
+        may_coarsen: Whether the solver meets its tolerance there, and so has accuracy to spare.
+
+    Attributes:
+        predictor: The one that solves the draws.
     """
 
-    def __init__(self, likelihood: Likelihood, problem: PosteriorProblem, mode: Optimum) -> None:
-        self.likelihood, self.problem, self.prior = likelihood, problem, problem.prior
+    def __init__(self, problem: PosteriorProblem, mode: Optimum, may_coarsen: bool) -> None:
+        self.problem, self.prior = problem, problem.prior
+        self._count = problem.predictor.size + len(problem.noise.names)
+        """How many of the prior's values the likelihood takes."""
         self.size, self._inner = self.prior.size, problem.inner(mode.point)
         self._centre = problem.coordinates(mode.point, mode.hyper)[: self.prior.hyper]
         with np.errstate(all="ignore"):
@@ -73,8 +79,20 @@ class Laplace:
             # With its own multiple for each walk, no axis mixes the steps that data leaves open.
             multiples = self._is_step @ (1.0 + np.arange(len(self._free_sds)))
             self._axes = root.T @ np.linalg.eigh(root * multiples * self._precisions @ root.T)[1]
-        self._density = Function.of_method(self._record_density, self.size)
         self._draw = Function.of_method(self._record_draw, self.size)
+        self.predictor = problem.predictor
+        if may_coarsen:
+            points = np.random.default_rng(0).standard_normal((_TRIAL_DRAWS, self.size))
+            with np.errstate(all="ignore"):
+                trials = [self.draw(point)[1][: self.predictor.size] for point in _WIDENED * points]
+            self.predictor = self.predictor.coarsened([mode.values, *trials])
+        self._density = Function.of_method(self._record_density, self.size)
+
+    @property
+    def calls_python(self) -> bool:
+        with Trial(), held_warnings(), np.errstate(all="ignore"):
+            return self._density.calls_python(np.zeros(self.size))
+        return True
 
     def distance(self, other: Optimum) -> float:
         """Return how far another mode is from this one, in standard deviations."""
@@ -102,11 +120,8 @@ class Laplace:
         return concatenate(self._mapped(point))
 
     def _record_density(self, point: Variable) -> Variable:
-        mapped, predictor = self._mapped(point), self.likelihood.predictor
-        return (
-            predictor.record_log_density(mapped.values[: len(self.likelihood.names)])
-            + mapped.log_prior
-        )
+        mapped, predictor = self._mapped(point), self.predictor
+        return predictor.record_log_density(mapped.values[: self._count]) + mapped.log_prior
 
     def _mapped(self, point: Variable) -> _Mapped:
         hyper = self._centre + self._spread @ point[: self.prior.hyper]
@@ -181,16 +196,14 @@ class Laplace:
 
     def _log_weight(self, point: Array) -> float:
         """Raises a ``FracompError`` if the draw is not valid."""
-        predictor, noise = self.problem.predictor, self.problem.noise
+        predictor, noise = self.predictor, self.problem.noise
         with np.errstate(all="ignore"):
             _, values, log_prior = self.draw(point)
             found = predictor(values[: predictor.size])
             for column, means in zip(noise.columns, found.columns, strict=True):
                 if column.counts and means.min() < -_ROUNDING * max(means.max(), 1):
                     raise ModelError(f"The expected count of {column.name!r} is negative.")
-            value = noise.log_density(
-                found.means, values[predictor.size : len(self.likelihood.names)]
-            )
+            value = noise.log_density(found.means, values[predictor.size : self._count])
             return float(value + log_prior + point @ point / 2)
 
 

@@ -39,12 +39,20 @@ def run_chains(
 ) -> list[Chain]:
     """A chain for each seed. It is the same wherever it runs."""
     extra("arviz")  # It judges the chains, and must not be found wanting only after they have run.
-    each = min(timeit.repeat(partial(density, np.zeros(density.size)), number=1, repeat=3))
+    each = _seconds_in_python(density)
     draws = len(seeds) * (settings["tune"] + settings["draws"])
     task, seconds = partial(_chain, density, settings), _STEPS * each * draws
     return run_long_tasks(
         task, seeds, executor=executor, label="Sampling", seconds=seconds, ticks=draws
     )
+
+
+def _seconds_in_python(density: Laplace) -> float:
+    """Return about how long one gradient holds the GIL."""
+    if not density.calls_python:
+        return 0.0
+    points = iter(np.random.default_rng(0).standard_normal((3, density.size)) / 10)
+    return min(timeit.repeat(lambda: density(next(points)), number=1, repeat=3))
 
 
 def _chain(density: Laplace, settings: dict[str, Any], seed: int) -> Chain:
@@ -63,7 +71,6 @@ def _chain(density: Laplace, settings: dict[str, Any], seed: int) -> Chain:
     def record(point: Array) -> dict[str, Array]:
         nonlocal drawn
         drawn += 1
-        tick()
         return {"point": point.copy()}
 
     def first_point(seed: int) -> Array:
@@ -84,9 +91,12 @@ def _chain(density: Laplace, settings: dict[str, Any], seed: int) -> Chain:
     with Progress("Sampling", settings["tune"] + settings["draws"]) as progress:
         sampler = nutpie.sample(model, seed=seed, **options, **settings)
         trace: Any = None
+        reported = 0
         try:
             while trace is None and not errors:
-                progress.update(drawn)
+                progress.update(so_far := drawn)
+                tick(so_far - reported)
+                reported = so_far
                 with suppress(TimeoutError):
                     trace = sampler.wait(timeout=POLL)
         finally:

@@ -1,6 +1,5 @@
 """Drawing from a posterior: the entry point."""
 
-import copy
 from collections.abc import Mapping
 from typing import Any
 
@@ -117,7 +116,7 @@ def sample(
         doubts = list(diagnosis.doubts_of_chains(posterior, statistics))
     doubts += diagnosis.doubts_of_modes(density, search.optima)
     doubts += diagnosis.doubts_of_priors(target, coordinates)
-    doubts += diagnosis.doubts_of_grid(problem, values)
+    doubts += diagnosis.doubts_of_grid(density, values)
     warn_once_each(doubts)
     posterior.warnings = said + of_mode + doubts
     return posterior
@@ -128,13 +127,12 @@ def approximation(target: Target, seed: int) -> tuple[Laplace, Search]:
 
     The solver's grid is refined at the mode, and then serves every draw.
     """
-    likelihood = copy.copy(target.likelihood)
+    likelihood = target.likelihood
     names = likelihood.names[: likelihood.predictor.size]
     problem = PosteriorProblem(names, likelihood.predictor, likelihood.noise, target.prior)
     found = explore(problem, problem.point(likelihood.typical), None, seed, None)
     problem, found = checked(problem, found, None)
-    likelihood.predictor = problem.predictor
-    return Laplace(likelihood, problem, found.optima[0]), found
+    return Laplace(problem, found.optima[0], found.error <= problem.predictor.solver.rtol), found
 
 
 def _values_at(density: Laplace, points: Array) -> tuple[Array, Array]:

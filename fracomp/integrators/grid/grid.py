@@ -109,8 +109,8 @@ class Grid:
         self.h, self.times, self.width = float(h), times, instance.width
         self.accuracy = min(max(1e-2 * rtol, 1e-13), 1e-8)
         """That of the cells in which a long past is summed."""
-        self.tolerance = min(max(1e-5 * rtol, 1e-14), 1e-11)
-        """That of the iteration in each step."""
+        self.tolerance = min(max(1e-5 * rtol, 10 * rtol**2, 1e-14), 1e-8)
+        """That of the iteration in each step. It is far below rtol, to keep a fit smooth."""
         self.known = KnownInputs(instance, step, self.h, float(times[-1]), cuts, free)
         self.steps = self.known.steps
         self.channels = len(instance.system.stays) + len(instance.system.flows)

@@ -7,12 +7,14 @@ import numpy as np
 
 from fracomp.derivation.binding import Instance
 from fracomp.derivation.primitives import events_until
-from fracomp.integrators.alignment import common_step
+from fracomp.integrators.alignment import common_step, lie_on
 from fracomp.integrators.grid.step import step_of
 from fracomp.integrators.signals import switch_times, tabulate_signals
 from fracomp.support.arrays import Array
 
 FEWEST_STEPS = 150
+_LONGER = 1.5, 2, 3, 4, 6
+"""The multiples of a step that are worth a trial, where less accuracy will do."""
 
 
 class Roughness(NamedTuple):
@@ -78,6 +80,15 @@ def coarse_step(rough: Roughness, times: Array, most: float, at_most: float = ma
     wanted = np.concatenate([rough.entries, rough.ages, times if plain else []])
     plain = plain or longest
     return _step_through(wanted, end, longest, max(plain / 2, end / most)) or plain
+
+
+def longer_steps(rough: Roughness, end: float, h: float) -> list[float]:
+    """Steps of a few times ``h``, the longest first, which keep its breaks on the grid."""
+    breaks = np.concatenate([rough.entries, rough.ages])
+    breaks = breaks[(breaks > 0) & lie_on(breaks, h)]
+    unit = (common_step(breaks, float(breaks.min()), h) or h) if breaks.size else end
+    steps = {unit / math.ceil(unit / (h * factor) - 1e-9) for factor in _LONGER}
+    return sorted((step for step in steps if step > h * _LONGER[0] * 0.8), reverse=True)
 
 
 def _longest_step(rough: Roughness, end: float, most: float) -> float:
