@@ -1,5 +1,6 @@
 """A recorded function of a vector, with its gradient and its Jacobian."""
 
+import threading
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
@@ -23,7 +24,7 @@ class Function:
 
     def __init__(self, record: Record, size: int) -> None:
         self._record, self.size = record, size
-        self._idle: list[_Replay] = []
+        self._idle: dict[int, _Replay] = {}
 
     @classmethod
     def of_method(cls, method: Any, size: int) -> "Function":
@@ -63,14 +64,19 @@ class Function:
         return self._use(_Replay.calls_python, x)
 
     def _use(self, method: Callable[..., Any], *arguments: Array) -> Any:
-        try:
-            replay = self._idle.pop()
-        except IndexError:
-            replay = _Replay(self._record, self.size)
+        # A thread takes the replay that it had last, whose arrays are still in its core's cache.
+        thread = threading.get_ident()
+        replay = self._idle.pop(thread, None) or self._any_replay()
         try:
             return replay.either_way(method, arguments)
         finally:
-            self._idle.append(replay)
+            self._idle[thread] = replay
+
+    def _any_replay(self) -> "_Replay":
+        try:
+            return self._idle.popitem()[1]
+        except KeyError:
+            return _Replay(self._record, self.size)
 
 
 class _Replay:

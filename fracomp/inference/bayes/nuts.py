@@ -1,5 +1,6 @@
 """Chains of nutpie's No-U-Turn sampler, and ArviZ's measures of them."""
 
+import ctypes
 import math
 import timeit
 import warnings
@@ -19,6 +20,8 @@ from fracomp.support.progress import POLL, Progress
 _STATISTICS = "diverging", "energy", "logp", "n_steps", "step_size"
 _STEPS = 7
 """The gradients that a draw usually takes."""
+_STILL_LOCKED = 0
+"""What ``PyGILState_Ensure`` returns to a thread that already holds the GIL."""
 
 
 class Chain(NamedTuple):
@@ -71,6 +74,12 @@ def _chain(density: Laplace, settings: dict[str, Any], seed: int) -> Chain:
     def record(point: Array) -> dict[str, Array]:
         nonlocal drawn
         drawn += 1
+        # nutpie's thread is not Python's, so each call from it would set up a thread state and
+        # tear it down. That costs a fifth of a gradient. One more claim on the state keeps it.
+        if drawn == 1:
+            ctypes.pythonapi.PyGILState_Ensure()
+        elif drawn == settings["tune"] + settings["draws"]:
+            ctypes.pythonapi.PyGILState_Release(_STILL_LOCKED)
         return {"point": point.copy()}
 
     def first_point(seed: int) -> Array:
