@@ -1,5 +1,6 @@
 """A recorded function of a vector, with its gradient and its Jacobian."""
 
+import math
 import threading
 from collections.abc import Callable
 from functools import cached_property
@@ -43,9 +44,13 @@ class Function:
     def __call__(self, x: Array) -> Array:
         return self._use(_Replay.value, x)
 
-    def value_and_gradient(self, x: Array) -> tuple[float, Array]:
-        """For a function whose result is one number."""
-        return self._use(_Replay.value_and_gradient, x)
+    def value_and_gradient(self, x: Array, hopeless: float = -math.inf) -> tuple[float, Array]:
+        """For a function whose result is one number.
+
+        The second way's gradient is slow. So where that way gives a value below ``hopeless``, the
+        result is minus infinity, with a gradient of 0.
+        """
+        return self._use(_Replay.value_and_gradient, x, hopeless)
 
     def gradient(self, x: Array, weights: Array) -> Array:
         """Return the gradient of the sum of ``weights`` times the result, by one reverse pass."""
@@ -63,7 +68,7 @@ class Function:
         """Whether its value and gradient at ``x`` need Python, and so the GIL, for some step."""
         return self._use(_Replay.calls_python, x)
 
-    def _use(self, method: Callable[..., Any], *arguments: Array) -> Any:
+    def _use(self, method: Callable[..., Any], *arguments: Any) -> Any:
         # A thread takes the replay that it had last, whose arrays are still in its core's cache.
         thread = threading.get_ident()
         replay = self._idle.pop(thread, None) or self._any_replay()
@@ -94,7 +99,7 @@ class _Replay:
         self._evaluated_at: bytes | None = None
         self._second: _Replay | None = None
 
-    def either_way(self, method: Callable[..., Any], arguments: tuple[Array, ...]) -> Any:
+    def either_way(self, method: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
         try:
             return method(self, *arguments)
         except self._recorder.retry_on:
@@ -115,7 +120,11 @@ class _Replay:
         self._reach(x)
         return self._both_passes.calls_python
 
-    def value_and_gradient(self, x: Array) -> tuple[float, Array]:
+    def value_and_gradient(self, x: Array, hopeless: float) -> tuple[float, Array]:
+        if self._recorder.is_second_way:
+            if (value := self.value(x).item()) < hopeless:
+                return -math.inf, np.zeros(x.size)
+            return value, self.gradient(x, np.ones(self._y.shape))
         self._evaluated_at, self._x.value[:], self._y.change[...] = None, x, 1.0
         self._both_passes()
         return self._y.value.item(), self._x.change.copy()

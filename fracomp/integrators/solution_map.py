@@ -63,6 +63,8 @@ class SolutionMap:
         why_not_grid: Why the grid is not used, although the method that was asked for allows it.
         fine_slopes: Whether a derivative by a kernel's field must be well within ``rtol``. That
             takes twice as long.
+        exact_step: The grid's step, if the map is not to choose one. Unlike ``dt``, it leaves the
+            adaptive steps free.
     """
 
     assembly: Assembly
@@ -75,6 +77,7 @@ class SolutionMap:
     asked: str = ""
     why_not_grid: str = ""
     fine_slopes: bool = False
+    exact_step: float | None = None
 
     def __attrs_post_init__(self) -> None:
         instance, end = self.assembly.instance, float(self.times[-1])
@@ -161,7 +164,8 @@ class SolutionMap:
     @cached_property
     def grid(self) -> Grid:
         given = self._roughness, self.times, _MOST_FIRST_STEPS, self.step
-        h = self.dt or (coarse_step(*given) if self.has_kinks else aligned_step(*given)[0])
+        h = self.dt or self.exact_step
+        h = h or (coarse_step(*given) if self.has_kinks else aligned_step(*given)[0])
         cuts, free = self._roughness.cuts, self.dependence.free_times
         return Grid(self.assembly.instance, self.times, h, self.rtol, cuts, free)
 
@@ -222,7 +226,7 @@ class SolutionMap:
         if self.method != "grid" or self.dt is not None:
             return []
         steps = longer_steps(self._roughness, float(self.times[-1]), self.grid.h)
-        return [attrs.evolve(self, dt=step) for step in steps]
+        return [attrs.evolve(self, exact_step=step) for step in steps]
 
     def _halved_until_good(
         self,

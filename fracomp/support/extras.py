@@ -4,6 +4,7 @@ from importlib import import_module
 from types import ModuleType
 
 from fracomp.support.errors import FracompError
+from fracomp.support.garbage import without_collecting
 
 
 def import_extra(name: str, extra: str, otherwise: str = "") -> ModuleType:
@@ -16,7 +17,8 @@ def import_extra(name: str, extra: str, otherwise: str = "") -> ModuleType:
         FracompError: If it is not installed, or if it is installed and its import fails.
     """
     try:
-        return import_module(name)
+        with without_collecting():
+            return import_module(name)
     except ImportError as error:
         if isinstance(error, ModuleNotFoundError) and error.name == name:
             raise FracompError(

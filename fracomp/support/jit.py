@@ -5,7 +5,6 @@ was loaded from the cache would differ in the last bit, and so would the workers
 """
 
 import functools
-import gc
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -16,6 +15,7 @@ from numba.core.compiler import Compiler
 
 from fracomp.support.compile_cache import Cache, NoCache
 from fracomp.support.errors import FracompError, SolverError
+from fracomp.support.garbage import without_collecting
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -28,27 +28,12 @@ def _compile(function: F, **options: Any) -> F:
         return cast(F, _interpreted(function))
     decorate = numba.njit(nogil=True, error_model="numpy", **options)
     dispatcher: Any = decorate(function)
-    dispatcher._compiler.compile = _without_collecting(dispatcher._compiler.compile)
+    dispatcher._compiler.compile = without_collecting()(dispatcher._compiler.compile)
     try:
         dispatcher._cache = Cache(function)
     except (RuntimeError, OSError):  # No folder is writable: compile in each process.
         dispatcher._cache = NoCache()
     return cast(F, dispatcher)
-
-
-def _without_collecting(compile_for: Callable[..., Any]) -> Callable[..., Any]:
-    """Compiling makes millions of objects that live to its end. Searching them takes an eighth."""
-
-    def paused(*arguments: Any) -> Any:
-        was_on = gc.isenabled()
-        gc.disable()
-        try:
-            return compile_for(*arguments)
-        finally:
-            if was_on:
-                gc.enable()
-
-    return paused
 
 
 class _Instructions(JITCodeLibrary):

@@ -13,6 +13,7 @@ off the diagonal is ignored. The density includes the Jacobian of the map, so NU
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -33,6 +34,8 @@ _LEAST_TRIED = 200
 """That share is judged from at least so many."""
 _TRIAL_DRAWS, _WIDENED = 8, 1.5
 """A coarser grid is tried at so many draws, each so many times further out than is usual."""
+_DIVERGED = 2000
+"""Twice the loss of log-density at which NUTS gives up a trajectory."""
 _ROUNDING = 1e-6
 """A mean count may lie below 0 by this share of the largest, through the solver's error."""
 
@@ -88,6 +91,11 @@ class Laplace:
             self.predictor = self.predictor.coarsened([mode.values, *trials])
         self._density = Function.of_method(self._record_density, self.size)
 
+    @cached_property
+    def _hopeless(self) -> float:
+        """A log-density so far below the mode's that a trajectory which reaches it has diverged."""
+        return self._density(np.zeros(self.size)).item() - _DIVERGED - self.size
+
     @property
     def calls_python(self) -> bool:
         with Trial(), held_warnings(), np.errstate(all="ignore"):
@@ -111,7 +119,7 @@ class Laplace:
     def __call__(self, point: Array) -> tuple[float, Array]:
         """Return the exact log-density but for a constant, and its gradient."""
         with Trial(), held_warnings(), np.errstate(all="ignore"):
-            value, gradient = self._density.value_and_gradient(point)
+            value, gradient = self._density.value_and_gradient(point, self._hopeless)
             if math.isfinite(value + gradient.sum()):
                 return value, gradient
         return -math.inf, np.zeros(self.size)
