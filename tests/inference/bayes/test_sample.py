@@ -153,7 +153,7 @@ def test_arviz_takes_any_name():
 @pytest.mark.parametrize("calls", [0, 50])
 def test_an_error_inside_a_chain_is_raised_as_itself(calls):
     class Failing:
-        size, left = 1, calls + 3
+        size, left, calls_python = 1, calls + 3, True
 
         def __call__(self, point):
             self.left -= 1
