@@ -13,6 +13,7 @@ from fracomp.autodiff.recording import ADJOINTS, TANGENTS, VALUES, Recorder
 from fracomp.autodiff.variable import Variable
 from fracomp.support.arrays import Array
 from fracomp.support.calls import Script
+from fracomp.support.progress import Progress
 
 Record = Callable[[Variable], Variable]
 
@@ -26,6 +27,7 @@ class Function:
     def __init__(self, record: Record, size: int) -> None:
         self._record, self.size = record, size
         self._idle: dict[int, _Replay] = {}
+        self._last_jacobian: tuple[bytes, Array] | None = None
 
     @classmethod
     def of_method(cls, method: Any, size: int) -> "Function":
@@ -58,7 +60,14 @@ class Function:
 
     def jacobian(self, x: Array) -> Array:
         """Return the derivatives by each entry of ``x`` along a first axis, by a pass for each."""
-        return self._use(_Replay.jacobian, x)
+        key, last = np.asarray(x, float).tobytes(), self._last_jacobian
+        if last is None or last[0] != key:
+            last = self._last_jacobian = key, self._use(_Replay.jacobian, x)
+        return last[1].copy()
+
+    def tangent(self, x: Array, direction: Array) -> Array:
+        """Return the change of the result along one direction, by one forward pass."""
+        return self._use(_Replay.tangent, x, direction)
 
     def takes_second_way(self, x: Array) -> bool:
         """Whether the first way to compute the function fails at ``x``."""
@@ -140,13 +149,18 @@ class _Replay:
         self._recording.run(ADJOINTS)
         return self._x.change.copy()
 
-    def jacobian(self, x: Array) -> Array:
+    def tangent(self, x: Array, direction: Array) -> Array:
         self._reach(x)
+        self._x.change[:] = direction
+        self._recording.run(TANGENTS)
+        return self._y.change.copy()
+
+    def jacobian(self, x: Array) -> Array:
         found = np.empty((self._x.size, *self._y.shape))
-        for place in range(self._x.size):
-            self._x.change[:], self._x.change[place] = 0.0, 1.0
-            self._recording.run(TANGENTS)
-            found[place] = self._y.change
+        with Progress("Differentiating", len(found)) as progress:
+            for place in range(len(found)):
+                found[place] = self.tangent(x, np.arange(len(found)) == place)
+                progress.update(place)
         return found
 
     def is_second_way(self, x: Array) -> bool:

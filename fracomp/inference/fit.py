@@ -173,7 +173,9 @@ class Fit:
         found, noise = objective.predictor(values), objective.noise
         estimate = noise.estimate(found.means)
         self.noise_doubts = check_data(found, noise, estimate)
-        self._curvature = curvature_at(objective, values, estimate)
+        self._curvature = curvature_at(objective, search.optima[0], estimate)
+        jacobian = self._curvature.jacobian
+        self._objective = attrs.evolve(objective, curvature=jacobian.T @ jacobian)
         self._noise = noise.by_column(estimate)
         self._intervals: dict[float, tuple[Intervals, list[str]]] = {}
         self._refits: tuple[Array, Array] | None = None

@@ -39,11 +39,11 @@ class Curvature(NamedTuple):
     """Of each parameter's share of its range."""
 
 
-def curvature_at(objective: Objective, values: Array, noise: Array) -> Curvature:
-    space, point = objective.space, objective.space.point(values)
+def curvature_at(objective: Objective, optimum: Optimum, noise: Array) -> Curvature:
+    space, point, values = objective.space, optimum.point, optimum.values
     if (found := objective.residuals(noise, point)) is None:
         raise SolverError(f"The optimum, {objective.describe(values)}, cannot be solved again.")
-    jacobian = found.jacobian()
+    jacobian = found.slopes.jacobian()
     # A parameter that changes nothing to first order may do so to second, as c does in c² at 0.
     for index in np.flatnonzero(np.linalg.norm(jacobian, axis=0) < 4):
         step = (1e-3 if point[index] < 0.5 else -1e-3) * np.eye(point.size)[index]
@@ -51,7 +51,7 @@ def curvature_at(objective: Objective, values: Array, noise: Array) -> Curvature
             jacobian[:, index] = (beside.values - found.values) / step[index]
     # On data with no noise, the error of the Jacobian would pass for information.
     trusted = 1 / (1e-4 * objective.noise.precision(noise)[1]).max(initial=1)
-    _, sizes, axes = np.linalg.svd(trusted * jacobian, full_matrices=False)
+    _, sizes, axes = np.linalg.svd(np.linalg.qr(trusted * jacobian, mode="r"), full_matrices=False)
     to_shares = objective.slopes(point) / space.stretch(values)[:, None]
     spread = to_shares @ axes.T / np.maximum(sizes, 1e-2)
     return Curvature(point, noise, found.values, jacobian, spread @ spread.T)

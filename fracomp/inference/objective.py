@@ -11,6 +11,7 @@ import numpy as np
 
 from fracomp.inference.descent import Watch, minimise
 from fracomp.inference.likelihood import as_vector
+from fracomp.inference.linear_models import Planner
 from fracomp.inference.problem import Effort, Optimum, Penalty, Problem
 from fracomp.inference.search import SAME_COST, Search, checked, descend_once, explore
 from fracomp.inference.space import Space
@@ -29,6 +30,8 @@ class Objective(Problem):
     """Its hyperparameters are the noise's parameters, and they take their likeliest values."""
 
     space: Space
+    curvature: Array | None = None
+    """That at the best optimum, once it is known. A descent nearby starts from it."""
 
     is_bounded: ClassVar[bool] = True
     region: ClassVar[str] = "within the bounds"
@@ -106,12 +109,14 @@ class Objective(Problem):
         if (found := self.predictor.attempt(self.values(point))) is None:
             return Optimum(point, self.values(point))
         means, converged = found.means, True
-        sizes = noise.estimate(means)
+        sizes, planner = noise.estimate(means), Planner(self.curvature)
         for _ in range(_MOST_TURNS):
             if not moving.any():
                 break
             residuals = partial(self.residuals, sizes)
-            point, last, converged = minimise(residuals, point, steps, ftol, moving, watch)
+            point, last, converged = minimise(
+                residuals, point, steps, ftol, moving, watch, True, planner
+            )
             means = means if last is None else last.means
             before, sizes = noise.log_density(means, sizes), noise.estimate(means)
             gain = noise.log_density(means, sizes) - before

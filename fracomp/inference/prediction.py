@@ -307,6 +307,16 @@ class Prediction:
         with held_warnings(), np.errstate(all="ignore"):
             return self.predictor.means.jacobian(self.values).T
 
+    def tangent(self, direction: Array) -> Array:
+        """The change of the means along one direction of the values."""
+        with held_warnings(), np.errstate(all="ignore"):
+            return self.predictor.means.tangent(self.values, direction)
+
+    def gradient(self, weights: Array) -> Array:
+        """That of the sum of ``weights`` times the means, by the values."""
+        with held_warnings(), np.errstate(all="ignore"):
+            return self.predictor.means.gradient(self.values, weights)
+
 
 def _relative_change(means: Array, better: Array) -> float:
     known = np.isfinite(better)

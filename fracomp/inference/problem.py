@@ -10,12 +10,14 @@ descent holds them fixed, and they are estimated anew between descents.
 
 import math
 from abc import ABC, abstractmethod
+from functools import cache, partial
 from typing import ClassVar, NamedTuple, Self
 
 import attrs
 import numpy as np
 
 from fracomp.inference.descent import Residuals, Watch
+from fracomp.inference.linear_models import Slopes
 from fracomp.inference.noise import Noise
 from fracomp.inference.prediction import Predictor
 from fracomp.support.arrays import Array
@@ -147,11 +149,20 @@ class Problem(ABC):
             if not np.isfinite(residuals @ residuals):
                 return None
 
+        of_values = cache(partial(self.slopes, point))
+
         def jacobian() -> Array:
             by_values = finite(by_means[:, None] * found.jacobian())
-            return np.vstack([by_values @ self.slopes(point), penalty.jacobian])
+            return np.vstack([by_values @ of_values(), penalty.jacobian])
 
-        return Residuals(residuals, jacobian, found.means)
+        def times(step: Array) -> Array:
+            return np.append(by_means * found.tangent(of_values() @ step), penalty.jacobian @ step)
+
+        def transposed_times(weights: Array) -> Array:
+            of_data, of_penalty = np.split(weights, [misfit.size])
+            return found.gradient(by_means * of_data) @ of_values() + of_penalty @ penalty.jacobian
+
+        return Residuals(residuals, Slopes(jacobian, times, transposed_times), found.means)
 
     def is_valid(self, values: Array) -> bool:
         """Whether the model accepts these values. It is not solved."""

@@ -14,6 +14,7 @@ import numpy as np
 
 from fracomp.inference.descent import Residuals, minimise
 from fracomp.inference.intervals import Curvature
+from fracomp.inference.linear_models import Planner, Slopes
 from fracomp.inference.objective import Objective
 from fracomp.inference.search import sobol_sequence
 from fracomp.parallel.executors import run_tasks
@@ -63,9 +64,13 @@ def _refit(objective: Objective, curvature: Curvature, item: tuple[Array, Array,
     def residuals(point: Array) -> Residuals | None:
         if (found := objective.residuals(curvature.noise, point)) is None:
             return None
-        return Residuals(
-            shifted(found.values, point), lambda: stacked(found.jacobian()), found.means
+        own = found.slopes
+        slopes = Slopes(
+            lambda: stacked(own.jacobian()),
+            lambda step: np.append(own.times(step) / spread, _PULL * step),
+            lambda u: own.transposed_times(u[: shift.size]) / spread + _PULL * u[shift.size :],
         )
+        return Residuals(shifted(found.values, point), slopes, found.means)
 
     slopes = stacked(curvature.jacobian)
     point, here = curvature.point, shifted(curvature.residuals, curvature.point)
@@ -75,5 +80,7 @@ def _refit(objective: Objective, curvature: Curvature, item: tuple[Array, Array,
         point = point + step
     # Where the linear model foretold the residuals, one run was enough.
     if there is None or np.linalg.norm(there.values - expected) > 0.3:
-        point = minimise(residuals, point, 20, 0.03 / here.size)[0]
+        point = minimise(
+            residuals, point, 20, 0.03 / here.size, planner=Planner(slopes.T @ slopes)
+        )[0]
     return objective.values(point)

@@ -196,7 +196,7 @@ def _basin(problem: Problem, optimum: Optimum) -> _Basin | None:
     with Trial():  # A kernel may be invalid on both sides of these values.
         if hyper is not None and (found := problem.residuals(hyper, optimum.point)) is not None:
             noise = problem.noise_at(hyper)
-            return _Basin(optimum, noise, found.values[:rows], found.jacobian()[:rows])
+            return _Basin(optimum, noise, found.values[:rows], found.slopes.jacobian()[:rows])
     return None
 
 

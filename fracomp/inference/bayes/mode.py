@@ -19,6 +19,7 @@ import numpy as np
 
 from fracomp.inference.bayes.joint import JointPrior
 from fracomp.inference.descent import Watch, minimise
+from fracomp.inference.linear_models import Planner
 from fracomp.inference.problem import Effort, Optimum, Penalty, Problem, finite
 from fracomp.support.arrays import Array
 from fracomp.support.errors import Trial
@@ -143,7 +144,10 @@ class PosteriorProblem(Problem):
                 if arrived and gain < _LEAST_GAIN:
                     break
                 residuals = partial(self.residuals, hyper)
-                point, _, arrived = minimise(residuals, point, steps, ftol, True, watch, False)
+                planner = Planner(here.curvature(hyper) * np.outer(self.units, self.units))
+                point, _, arrived = minimise(
+                    residuals, point, steps, ftol, True, watch, False, planner
+                )
                 here = Linearised(self, point)
             cost, converged = -here.marginal(hyper), arrived and gain < 1
             return Optimum(point, self.values(point), cost, converged, hyper)
@@ -165,6 +169,10 @@ class Linearised:
         misfit, slopes = self._problem.noise.residuals(self._means, self._problem.noise_at(hyper))
         jacobian = np.vstack([slopes[:, None] * self._jacobian, self._weight.jacobian])
         return jacobian.T @ jacobian, -np.append(misfit, self._weight.values) @ jacobian
+
+    def curvature(self, hyper: Array) -> Array:
+        """Return Q."""
+        return self.normal(hyper)[0] + np.diag(self._problem.prior.precisions(hyper))
 
     def marginal(self, hyper: Array) -> float:
         """Return the log-density of the hyperparameters, with the inner ones integrated out."""
