@@ -299,7 +299,10 @@ def _take_pass(given: _Pass) -> int:
             _store(stage.results, changes.results, first, own)
     if given.kind == ADJOINTS:
         for index in range(stage.constants.size):
-            for lane in range(own.shape[1]):
-                changes.constants[index, lane % groups] += own[stage.constants[index], lane]
-                own[stage.constants[index], lane] = 0.0
+            lanes = own[stage.constants[index]]
+            for g in range(groups):
+                total = 0.0
+                for lane in range(g, lanes.size, groups):
+                    total, lanes[lane] = total + lanes[lane], 0.0
+                changes.constants[index, g] += total
     return 0

@@ -5,6 +5,7 @@ for values and the pass for tangents take the operations in order, and that for 
 backwards. Both derivative passes start with all changes at 0, and each operation adds to them.
 """
 
+import math
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
@@ -13,10 +14,13 @@ import numpy as np
 
 from fracomp.support.arrays import Array
 from fracomp.support.calls import Call, Script, Step
-from fracomp.support.jit import called_by_address
+from fracomp.support.jit import called_by_address, inlined
 
 VALUES, TANGENTS, ADJOINTS = range(3)
 """The kinds of pass."""
+
+_SHARED = 2048
+"""The size of an array that holds the changes of several variables."""
 
 Rule = Callable[[int], Iterable[Step]]
 
@@ -26,12 +30,26 @@ class Recording:
 
     def __init__(self) -> None:
         self.rules: list[Rule] = []
-        self.changes: list[Array] = []
+        self._changes: list[Array] = []
+        self._used = 0
+        """How much of the last of those arrays has been given out."""
         self._scripts: dict[int, Script] = {}
+
+    def new_change(self, shape: tuple[int, ...]) -> Array:
+        """Return an array that is cleared before each derivative pass.
+
+        Small ones are parts of one larger array, so that one step clears many.
+        """
+        size = math.prod(shape)
+        if not self._changes or self._used + size > self._changes[-1].size:
+            self._changes.append(np.zeros(max(size, _SHARED)))
+            self._used = 0
+        self._used += size
+        return self._changes[-1][self._used - size : self._used].reshape(shape)
 
     def steps(self, kind: int) -> Iterator[Step]:
         if kind != VALUES:
-            yield from (fill(change, 0.0) for change in self.changes)
+            yield from (fill(change, 0.0) for change in self._changes)
         for rule in self.rules[:: -1 if kind == ADJOINTS else 1]:
             yield from rule(kind)
 
@@ -73,9 +91,7 @@ class Recorder:
         self.add(lambda kind: [step] if kind == VALUES else [])
 
     def new_change(self, shape: tuple[int, ...]) -> Array:
-        """Return an array that is cleared before each derivative pass."""
-        self._open[-1].changes.append(np.zeros(shape))
-        return self._open[-1].changes[-1]
+        return self._open[-1].new_change(shape)
 
 
 def fill(target: Array, source: Array | float) -> Call:
@@ -89,13 +105,18 @@ class _Copy(NamedTuple):
 
 
 @called_by_address
-def _fill(copy: _Copy) -> int:
-    target, source = copy.target, copy.source
-    if source.size == target.size:
-        for index in range(target.size):
+def _fill(own: _Copy) -> int:
+    copy(own.source, own.target, own.target.size)
+    return 0
+
+
+@inlined
+def copy(source: Array, target: Array, size: int) -> None:
+    """Fill a target of this ``size``, from as many numbers or from one."""
+    if source.size == size:
+        for index in range(size):
             target[index] = source[index]
     else:
         value = source[0]
-        for index in range(target.size):
+        for index in range(size):
             target[index] = value
-    return 0

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from fracomp.autodiff.recording import copy
 from fracomp.expressions.machine import scaled
 from fracomp.support.arrays import Array
 from fracomp.support.calls import Call
@@ -11,6 +12,10 @@ from fracomp.support.jit import called_by_address
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
+
+
+_KEEP = np.empty(0)
+"""The offset that leaves a product's ``out`` as it is."""
 
 
 class SparseMap(NamedTuple):
@@ -26,8 +31,10 @@ class SparseMap(NamedTuple):
         cls, rows: Array, columns: Array, entries: Array | float, shape: tuple[int, int]
     ) -> "SparseMap":
         """The matrix with these entries. The three arrays are broadcast together."""
-        given = np.broadcast_arrays(rows, columns, np.asarray(entries, float))
-        return cls(given[0].ravel(), given[1].ravel(), given[2].ravel(), shape)
+        common = np.broadcast(rows, columns, entries).shape
+        places, values = np.empty((2, *common), np.int64), np.empty(common)
+        places[0], places[1], values[...] = rows, columns, entries
+        return cls(places[0].ravel(), places[1].ravel(), values.ravel(), shape)
 
     @classmethod
     def by_row(cls, columns: Array, entries: Array | float, width: int) -> "SparseMap":
@@ -55,17 +62,20 @@ class SparseMap(NamedTuple):
 
         return csr_array((self.entries, (self.rows, self.columns)), self.shape)
 
-    def adding(self, given: Array, out: Array) -> Call:
+    def adding(self, given: Array, out: Array, offset: Array = _KEEP) -> Call:
         """Return the step that adds this matrix times ``given`` to ``out``, entry by entry.
 
         Each array is read as so many rows as the matrix needs, with any number of lanes.
+        An ``offset``, of one number or of one for each entry, first takes the place of ``out``.
         """
         lanes = given.size // max(self.shape[1], 1)
         given, out = (
             given.reshape(self.shape[1], lanes),
             out.reshape(self.shape[0], -1 if out.size else 0),
         )
-        return Call(_add_product, _Product(self.rows, self.columns, self.entries, given, out))
+        return Call(
+            _add_product, _Product(self.rows, self.columns, self.entries, given, out, offset)
+        )
 
 
 class _Product(NamedTuple):
@@ -74,12 +84,15 @@ class _Product(NamedTuple):
     entries: Array
     given: Array
     out: Array
+    offset: Array
 
 
 @called_by_address
 def _add_product(product: _Product) -> int:
     rows, columns, entries = product.rows, product.columns, product.entries
     given, out = product.given, product.out
+    if product.offset.size:
+        copy(product.offset, out.flat, out.size)
     if out.shape[1] == 1:  # Setting up a loop over the lanes would take longer than one lane.
         for index in range(entries.size):
             out[rows[index], 0] += scaled(entries[index], given[columns[index], 0])

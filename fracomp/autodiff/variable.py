@@ -4,6 +4,7 @@ Nearly every operation is a sparse matrix: either it is linear, or its pass for 
 the entries of its Jacobian. So one product and its transpose serve for all their derivatives.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -11,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
-from fracomp.autodiff.recording import ADJOINTS, TANGENTS, VALUES, Recorder, fill
+from fracomp.autodiff.recording import ADJOINTS, TANGENTS, VALUES, Recorder
 from fracomp.autodiff.sparse import SparseMap
 from fracomp.expressions.machine import CODES, slopes, value_of
 from fracomp.support.arrays import Array
@@ -71,7 +72,9 @@ class Variable(NDArrayOperatorsMixin):
     def sums_of(self, places: Array) -> "Variable":
         """Return the sums of the entries at these ``places``, along their last axis."""
         shape = places.shape[:-1]
-        rows = places.reshape(int(np.prod(shape)), places.shape[-1])
+        rows = places.reshape(math.prod(shape), places.shape[-1])
+        if rows.shape == (self.size, 1) and np.array_equal(rows.ravel(), self.places.ravel()):
+            return self.reshape(*shape)
         return linear(shape, [(SparseMap.by_row(rows, 1.0, self.size), self)])
 
     def mapped(self, matrix: SparseMap) -> "Variable":
@@ -128,8 +131,10 @@ def linear(shape: tuple[int, ...], terms: Sequence[Term], offset: Array | float 
     """Return the ``offset`` plus the sum of the terms, as a variable of this shape."""
     result = terms[0][1].new(*shape)
 
-    products = [matrix.adding(given.value, result.value) for matrix, given in terms]
-    return with_jacobian(result, [fill(result.value, offset), *products], terms)
+    (matrix, given), *others = terms
+    steps = [matrix.adding(given.value, result.value, np.asarray(offset, float).reshape(-1))]
+    steps += [matrix.adding(given.value, result.value) for matrix, given in others]
+    return with_jacobian(result, steps, terms)
 
 
 def with_jacobian(result: Variable, steps: list[Call], terms: Sequence[Term]) -> Variable:

@@ -19,6 +19,7 @@ from fracomp.support.jit import called_by_address, inlined, internal, summing
 
 _CHUNK = 8
 """Lags are summed in multiples of this, which fill whole vector instructions."""
+_ROUNDING = 1e-14
 
 
 class Tables(NamedTuple):
@@ -41,6 +42,8 @@ class Tables(NamedTuple):
     halves: Array
     first: int
     """What step 0 is called. Backwards in time, that keeps the cells where they were."""
+    negligible: float
+    """The oldest lags are left out once they cannot change a sum by this share of it."""
 
 
 class PastSignals(NamedTuple):
@@ -64,6 +67,7 @@ def tables_of(
     h: float,
     steps: int,
     transposed: bool = False,
+    negligible: float = _ROUNDING,
 ) -> Tables:
     depth = np.array([len(blocks.nearest) for blocks in distinct], dtype=np.int64)
     levels = np.zeros((len(distinct), depth.max(initial=1), 3), np.int64)
@@ -78,7 +82,16 @@ def tables_of(
     transfers, halves = _between_cells(tuple(slopes), h, transposed)
     first = -steps % (CELL << levels.shape[1] >> 2) if transposed else 0
     return Tables(
-        table, depth, levels, np.concatenate(flat), tails, present, transfers, halves, first
+        table,
+        depth,
+        levels,
+        np.concatenate(flat),
+        tails,
+        present,
+        transfers,
+        halves,
+        first,
+        negligible,
     )
 
 
@@ -192,7 +205,7 @@ def recall(
     low, reach, high = 1, max(past.reach[m, g], 1 + _CHUNK), min(high, now + 1)
     while True:
         _add_lags(tables.blocks, levels[0], signals, now, low, min(reach, high), out)
-        enough = 1e-14 * (abs(out[0]) + abs(out[1]) + abs(out[2]))
+        enough = tables.negligible * (abs(out[0]) + abs(out[1]) + abs(out[2]))
         if reach >= high or tail[reach] * largest <= enough:
             break
         low, reach = reach, reach + _CHUNK

@@ -176,7 +176,9 @@ class Grid:
         for m, row in blocks.items():
             table[m] = [places[id(own)] for own in row]
         slopes = [memory.gives_slope for memory in self.step.memories]
-        return tables_of([*distinct.values()], table, slopes, self.h, self.steps, transposed)
+        return tables_of(
+            [*distinct.values()], table, slopes, self.h, self.steps, transposed, self.tolerance / 10
+        )
 
     def weights(self, instance: Instance) -> Weights:
         """Only the memories whose weights have changed since the last solve are made again."""

@@ -12,7 +12,7 @@ from fracomp.integrators.grid.step import step_of
 from fracomp.integrators.signals import switch_times, tabulate_signals
 from fracomp.support.arrays import Array
 
-FEWEST_STEPS = 150
+FEWEST_STEPS = 75
 _LONGER = 1.5, 2, 3, 4, 6
 """The multiples of a step that are worth a trial, where less accuracy will do."""
 

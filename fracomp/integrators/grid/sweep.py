@@ -110,7 +110,7 @@ def sweep_for(kind: int, few_groups: int, has_mixed: bool) -> Callable[[Sweep], 
 @internal
 def _fault(frame: Frame, outputs: Array) -> int:
     """Whether the last outputs are not finite, or a step far too long for a rate overshot 0."""
-    for value in outputs[-1].flat:
+    for value in outputs[len(outputs) - 1].flat:
         if not math.isfinite(value):
             return FAILED
     largest = largest_overshot = 0.0

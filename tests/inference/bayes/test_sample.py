@@ -18,6 +18,7 @@ from fracomp.inference.bayes.target import Target
 from fracomp.models import ml_sir, sir
 from fracomp.parallel import processes
 from tests.marks import slow
+from tests.realistic_models import weekly
 
 DAYS = np.arange(1, 9)
 COUNTS = pd.DataFrame({"left": [15, 9, 10, 4, 5, 1, 2, 0]}, DAYS)
@@ -123,6 +124,40 @@ def test_a_walk_that_the_data_does_not_see_is_its_prior():
     for steps, found in zip((1, 3, 6), np.hstack([within, beyond]).T, strict=True):
         assert found.mean() == pytest.approx(np.log(2) / 2**steps, abs=0.02)
         assert found.std() == pytest.approx(0.2 * np.sqrt((1 - 0.25**steps) / 0.75), rel=0.06)
+
+
+def test_two_free_sds_match_the_marginal_of_a_normal_hierarchy():
+    """Each walk's logarithm is seen with normal noise, so its levels can be integrated out."""
+    rng, days, sds = np.random.default_rng(0), np.arange(12.0), np.linspace(1e-3, 1.5, 600)
+    logs = {name: rng.normal(0, sd, 12).cumsum() for name, sd in (("a", 0.05), ("b", 0.4))}
+    data = pd.DataFrame({name: own - own[0] + rng.normal(0, 0.1, 12) for name, own in logs.items()})
+    prior = stats.halfnorm(scale=0.3)
+    priors = dict.fromkeys("ab", fc.RandomWalk(1, every=1, sd=prior)) | {"sd": 0.1}
+    observe = {name: f"log({name})" for name in "ab"}
+    posterior = fc.sample(decay(), data, observe, priors, "squares", 0, chains=2)
+    assert not posterior.to_arviz().sample_stats["diverging"].any()
+    for name in "ab":
+        covariances = (sd**2 * np.minimum.outer(days, days) + np.eye(12) / 100 for sd in sds)
+        weights = [stats.multivariate_normal.pdf(data[name], cov=own) for own in covariances]
+        shares = np.cumsum(weights * prior.pdf(sds))
+        found = np.interp(posterior.draws[f"walk_sd[{name}]"], sds, shares / shares[-1])
+        assert np.quantile(found, [0.1, 0.5, 0.9]) == pytest.approx([0.1, 0.5, 0.9], abs=0.04)
+
+
+@pytest.mark.parametrize("rtol", [None, 1e-5])
+def test_the_density_is_one_compiled_call_on_steps_that_the_noise_allows(rtol):
+    case = weekly()
+    priors = {"beta": fc.RandomWalk((0.1, 1), sd=stats.halfnorm(scale=0.2))}
+    model = case.model.with_parameters(beta=0.3)
+    target = Target(model, case.data, case.observe, priors, case.loss, 0, None, rtol)
+    density = sampling.approximation(target, 0)[0]
+    assert not density.calls_python
+    assert (density.predictor.solver.grid.h > 1) == (rtol is None)
+    values = density.draw(np.random.default_rng(5).standard_normal(density.size))[1]
+    levels = dict(zip(target.prior.names[:26], values, strict=False))
+    tight = fc.solve(case.model.with_parameters(**levels), 182, "cohort", 1e-9).flow("S", "E")[1:]
+    gaps = density.predictor(values[:26]).means - tight
+    assert np.linalg.norm(gaps / np.sqrt(tight + tight**2 / values[26])) < 0.01
 
 
 @pytest.mark.slow
