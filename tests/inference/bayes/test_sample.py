@@ -9,7 +9,7 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import integrate, stats
 
 import fracomp as fc
 from fracomp.inference.bayes import nuts
@@ -128,7 +128,7 @@ def test_a_walk_that_the_data_does_not_see_is_its_prior():
 
 def test_two_free_sds_match_the_marginal_of_a_normal_hierarchy():
     """Each walk's logarithm is seen with normal noise, so its levels can be integrated out."""
-    rng, days, sds = np.random.default_rng(0), np.arange(12.0), np.linspace(1e-3, 1.5, 600)
+    rng, days, sds = np.random.default_rng(0), np.arange(12.0), np.linspace(0, 1.5, 600)
     logs = {name: rng.normal(0, sd, 12).cumsum() for name, sd in (("a", 0.05), ("b", 0.4))}
     data = pd.DataFrame({name: own - own[0] + rng.normal(0, 0.1, 12) for name, own in logs.items()})
     prior = stats.halfnorm(scale=0.3)
@@ -139,7 +139,7 @@ def test_two_free_sds_match_the_marginal_of_a_normal_hierarchy():
     for name in "ab":
         covariances = (sd**2 * np.minimum.outer(days, days) + np.eye(12) / 100 for sd in sds)
         weights = [stats.multivariate_normal.pdf(data[name], cov=own) for own in covariances]
-        shares = np.cumsum(weights * prior.pdf(sds))
+        shares = integrate.cumulative_trapezoid(weights * prior.pdf(sds), sds, initial=0)
         found = np.interp(posterior.draws[f"walk_sd[{name}]"], sds, shares / shares[-1])
         assert np.quantile(found, [0.1, 0.5, 0.9]) == pytest.approx([0.1, 0.5, 0.9], abs=0.04)
 
