@@ -1,6 +1,7 @@
 """Anything a user may give as a value, turned into an expression."""
 
 import numbers
+from collections.abc import Sequence
 from decimal import Decimal
 from typing import Any
 
@@ -18,6 +19,11 @@ def is_number(value: Any) -> bool:
     if isinstance(value, np.ndarray):
         return value.ndim == 0 and value.dtype.kind in "iuf"
     return isinstance(value, (float, int, numbers.Real, Decimal)) and not isinstance(value, bool)
+
+
+def are_numbers(values: Sequence[Any]) -> bool:
+    """Whether each of many values ``is_number``."""
+    return set(map(type, values)) <= {float, int} or all(map(is_number, values))
 
 
 def as_expression(value: Any, scope: Scope) -> Expr:

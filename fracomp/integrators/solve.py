@@ -2,13 +2,13 @@
 
 import math
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 from fracomp.declaration.values import is_number
 from fracomp.derivation.binding import Instance
 from fracomp.integrators.grid import refinement as grid
 from fracomp.integrators.grid.driver import Unresolved
-from fracomp.integrators.grid.grid import Grid
+from fracomp.integrators.grid.kept import Kept
 from fracomp.integrators.l1 import default_step, solve_l1
 from fracomp.integrators.radau import solve_to_tolerance, solve_with_step
 from fracomp.integrators.solution import Solution
@@ -20,6 +20,16 @@ from fracomp.support.arrays import Array
 from fracomp.support.errors import LimitError, ModelError, SolverError, suggestion, warn
 
 METHODS = ("auto", "modes", "cohort", "grid", "l1")
+
+
+class Run(NamedTuple):
+    """A solve as bare arrays. A ``Solution`` needs a model, which takes longer to make."""
+
+    trajectory: Trajectory
+    method: str
+    dt: float | None
+    error: float | None
+    """The estimate from a second run, or None for a fixed step or an unchecked solve."""
 
 
 def solve(
@@ -51,12 +61,12 @@ def solve(
     return solution
 
 
-def shortfall(solution: Solution, rtol: float) -> str | None:
+def shortfall(solved: Solution | Run, rtol: float) -> str | None:
     """What to tell the user if an adaptive solve missed ``rtol``."""
-    if solution.dt is not None or solution.error <= rtol:
+    if solved.dt is not None or solved.error is None or solved.error <= rtol:
         return None
     return (
-        f"The {solution.method} integrator reached an error of {solution.error:.1e}, not the "
+        f"The {solved.method} integrator reached an error of {solved.error:.1e}, not the "
         f"rtol={rtol:g} asked for. Raise rtol if that is enough."
     )
 
@@ -97,20 +107,21 @@ def integrate(
     rtol: float,
     dt: float | None,
     check: bool = True,
-    make_grid: grid.GridMaker = Grid,
-) -> tuple[Trajectory, str, float | None, float | None]:
+    kept: Kept | None = None,
+) -> Run:
     """The curves of an instance, with their method, their fixed step and their error, if any."""
-    method, dt = choose_method(instance, float(times[-1]), method, rtol, dt)
+    kept = kept or Kept()
+    method, dt = kept.choice(choose_method, instance, float(times[-1]), method, rtol, dt)
     if dt is not None:
-        return *_stepped(instance, times, method, dt, make_grid), dt, None
+        return Run(*_stepped(instance, times, method, dt, kept), dt, None)
     # Only comparing two runs tells the grid its step, so an unchecked run is adaptive.
     if check and method in ("auto", "grid"):
         on_grid = grid.solve_to_tolerance if method == "grid" else grid.solve_if_faster
-        if found := on_grid(instance, times, rtol, make_grid):
-            return found.trajectory, "grid", None, found.error
+        if found := on_grid(instance, times, rtol, kept):
+            return Run(found.trajectory, "grid", None, found.error)
     method = "auto" if method == "grid" else method
     trajectory, method, error = solve_to_tolerance(instance, times, method, rtol, check)
-    return trajectory, method, None, error if check else None
+    return Run(trajectory, method, None, error if check else None)
 
 
 def choose_method(
@@ -146,15 +157,16 @@ def _check_step(end: float, method: str, dt: float) -> None:
 
 
 def _stepped(
-    instance: Instance, times: Array, method: str, dt: float, make_grid: grid.GridMaker = Grid
+    instance: Instance, times: Array, method: str, dt: float, kept: Kept
 ) -> tuple[Trajectory, str]:
     """The curves by a fixed step, and the method that took it."""
     if method == "l1":
         return solve_l1(instance, times, dt), method
-    if method == "grid" or (method == "auto" and grid.suits(instance, float(times[-1]), dt)):
+    end = float(times[-1])
+    if method == "grid" or (method == "auto" and kept.choice(grid.suits, instance, end, dt)):
         # A rate that is too fast for the step is left to the collocation, which damps it.
         with suppress(*[Unresolved] if method == "auto" else []):
-            return grid.solve_with_step(instance, times, dt, method == "auto", make_grid), "grid"
+            return grid.solve_with_step(instance, times, dt, method == "auto", kept), "grid"
     return solve_with_step(instance, times, method, dt)
 
 
@@ -171,6 +183,6 @@ def _compared(solution: Solution) -> float:
         if solution.dt is None:
             raise
         # Halving the step of a first-order scheme removes half of its error.
-        halved, _ = _stepped(instance, solution.t.copy(), solution.method, solution.dt / 2)
+        halved, _ = _stepped(instance, solution.t.copy(), solution.method, solution.dt / 2, Kept())
         return 2 * distance(instance, trajectory, halved)
     return gap + better.error

@@ -1,55 +1,40 @@
-"""One model solved at many points, as a batch whose points share their grids."""
+"""One model solved at many points, as a batch whose points share their recorded solves."""
 
 import copy
-from collections.abc import Callable, Sequence
+import threading
+from collections.abc import Sequence
 from concurrent.futures import Executor
-from functools import cached_property, partial
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any
 
 import attrs
 import numpy as np
 
 from fracomp.assembly.assembly import Assembly
-from fracomp.declaration.values import is_number
+from fracomp.assembly.program import program_of
+from fracomp.declaration.values import are_numbers
 from fracomp.derivation.binding import Instance
+from fracomp.derivation.primitives import primitives_of
 from fracomp.integrators import curves
 from fracomp.integrators.batch import Batch, run_batch
-from fracomp.integrators.grid.grid import Grid
+from fracomp.integrators.grid.kept import Kept
 from fracomp.integrators.solution import Solution
-from fracomp.integrators.solve import as_solution, choose_method, integrate, shortfall
+from fracomp.integrators.solve import Run, as_solution, choose_method, integrate, shortfall
 from fracomp.integrators.times import MAX_VALUES, output_times
-from fracomp.integrators.trajectory import Trajectory
 from fracomp.model import Model, instance_of
 from fracomp.support.arrays import Array
-from fracomp.support.errors import (
-    LimitError,
-    Trial,
-    held_warnings,
-    warn,
-)
+from fracomp.support.errors import LimitError, Trial, held_warnings, warn
 
 QUANTITIES = ("peak", "peak time", "final")
 """What a study reports of each compartment."""
-_MOST_GRIDS = 16
-"""A solver keeps so many grids. One point uses two or three, and seldom more than six."""
-
-
-class Run(NamedTuple):
-    """A solve as bare arrays. A ``Solution`` needs a model, which takes longer to make."""
-
-    trajectory: Trajectory
-    method: str
-    dt: float | None
-    error: float | None
-    """The estimate from a second run at the same point, or None for a fixed step."""
 
 
 class PointSolver:
     """Solves one model for any values of some names, exactly as ``solve`` would.
 
-    What the points share is made once: the assembly, and each grid with its weights. These only
-    save time. Every point chooses its own steps and checks its own error, so its result does not
-    depend on which points came before it. Threads may share a solver, and it can be pickled.
+    What the points share is made once: the assembly, and in each thread all that is ``Kept``.
+    These only save time. Every point refines its own steps and checks its own error, so its result
+    does not depend on which came before it. Threads may share a solver, and it can be pickled.
 
     Args:
         model: It gives the values that do not vary.
@@ -81,66 +66,58 @@ class PointSolver:
         checked_method = "auto" if method == "modes" and dt is None else method
         choose_method(instance, float(self.times[-1]), checked_method, rtol, dt)
         self._assembly = _assembly_of(model, self.names) if only_numbers else None
-        self._grids: dict[tuple[object, ...], Grid] = {}
+        self._timing, self._shape = _shaping(self._assembly) if self._assembly else ([], [])
+        self._kept: dict[int, Kept] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        """A copy, or a worker in another process, makes its own grids."""
-        return vars(self) | {"_grids": {}}
+        """A copy, or a worker in another process, records its own solves."""
+        return vars(self) | {"_kept": {}}
 
     def __call__(self, point: Sequence[Any]) -> Run:
         """Solve at a point, and warn if that misses ``rtol``."""
         run = self.solve_quietly(point)
-        if miss := shortfall(as_solution(self.model, self.times, *run), self.rtol):
+        if miss := shortfall(run, self.rtol):
             warn(miss)
         return run
 
     def solve_quietly(self, point: Sequence[Any]) -> Run:
         """Solve at a point, with no warning about ``rtol``."""
-        instance, make_grid = self._prepare(point)
-        options = self.method, self.rtol, self.dt
-        return Run(*integrate(instance, self.times, *options, make_grid=make_grid))
-
-    def _prepare(self, point: Sequence[Any]) -> tuple[Instance, Callable[..., Grid]]:
-        """Return the system at a point, and the function that gives it its grids."""
-        if self._assembly is not None:
-            instance = self._assembly.at(point)
-            if not _has_empty_group(instance):
-                timing = tuple(point[place] for place in self._assembly.timing)
-                return instance, partial(self._kept_grid, timing)
-        return instance_of(self.model_at(point)), Grid
-
-    def _kept_grid(
-        self,
-        timing: tuple[float, ...],
-        instance: Instance,
-        times: Array,
-        h: float,
-        rtol: float,
-        cuts: Array,
-    ) -> Grid:
-        """Return a grid that an earlier point made, or else a new one.
-
-        A grid holds the times of pulses and of schedules' steps. So it serves only the points
-        that have the same ``timing``, the values that move those times.
-        """
-        key = timing, times.tobytes(), h, rtol, cuts.tobytes()
-        grid = self._grids.get(key)
-        if grid is None:
-            if len(self._grids) >= _MOST_GRIDS:
-                self._grids.clear()
-            grid = self._grids[key] = Grid(instance, times, h, rtol, cuts)
-        return grid
+        request = self.times, self.method, self.rtol, self.dt
+        instance = self._assembly.at(point) if self._assembly else None
+        if instance is None or _has_empty_group(instance):
+            return integrate(instance_of(self.model_at(point)), *request)
+        kept = self._kept.get(thread := threading.get_ident())
+        if kept is None:
+            kept = self._kept[thread] = Kept()
+        kept.move_to(tuple(point[i] for i in self._timing), [point[i] for i in self._shape])
+        return integrate(instance, *request, kept=kept)
 
     def model_at(self, point: Sequence[Any]) -> Model:
         """Make the model with a point's values."""
         return self.model.with_parameters(**dict(zip(self.names, point, strict=True)))
 
-    def quantities(self, run: Run, group: Any = None) -> Array:
-        """Return the ``QUANTITIES`` by compartment, in one group or summed over all."""
-        instance, trajectory = instance_of(self.model), run.trajectory
+    def quantities(self, runs: Sequence[Run], group: Any = None) -> Array:
+        """Return the ``QUANTITIES`` by run and compartment, in one group or summed over all."""
+        instance, found = instance_of(self.model), [run.trajectory for run in runs]
         column = instance.evaluate.parameters.groups.place_in_sums(group)
-        final = curves.of_group(instance, trajectory.counts[-1], group)
-        return np.array([trajectory.peak[:, column], trajectory.peak_time[:, column], final])
+        peaks = np.array([(own.peak, own.peak_time) for own in found])[..., column]
+        final = curves.of_group(instance, np.array([own.counts[-1] for own in found]), group)
+        return np.concatenate([peaks, final[:, None]], axis=1)
+
+
+def _shaping(assembly: Assembly) -> tuple[list[int], list[int]]:
+    """The places of the names that make up the ``timing`` and the ``shape`` of a ``Kept``."""
+    system, program = assembly.instance.system, program_of(assembly.instance)
+    shaping = [
+        *system.orders,
+        *(part for f in system.flows for pulse in f.pulses for part in pulse),
+    ]
+    if form := primitives_of(assembly.instance).form:
+        shaping += form.numbers
+    if not program.is_stepwise:
+        shaping += [item.value for item in (*program.signals, *program.timed)]
+    shape = np.concatenate([assembly.timing, assembly.moving(shaping), *assembly.fields])
+    return assembly.timing.tolist(), np.unique(shape).tolist()
 
 
 def _assembly_of(model: Model, names: Sequence[str]) -> Assembly | None:
@@ -185,9 +162,8 @@ class Solves:
         """Return the ``QUANTITIES`` by point, quantity and compartment, with NaN for a failure."""
         shape = len(self), len(QUANTITIES), len(self.solver.model.compartments)
         found = np.full(shape, np.nan)
-        for row, run in enumerate(self.runs):
-            if run is not None:
-                found[row] = self.solver.quantities(run, group)
+        if runs := [run for run in self.runs if run is not None]:
+            found[self.batch.solved] = self.solver.quantities(runs, group)
         return found
 
 
@@ -207,8 +183,8 @@ def solve_batch(
     Raises:
         ModelError: Before any solving, if an option is wrong or the curves would be too large.
     """
-    values = (value for point in points for value in point)
-    only_numbers = all(is_number(value) and abs(value) < 1e308 for value in values)
+    values = [value for point in points for value in point]
+    only_numbers = are_numbers(values) and all(abs(value) < 1e308 for value in values)
     solver = PointSolver(model, t, names, method, rtol, dt, only_numbers)
     times = solver.times.size
     if (total := len(points) * times * solver.values_per_time) > MAX_VALUES:
@@ -217,6 +193,6 @@ def solve_batch(
             f"and the limit is {MAX_VALUES:,}.",
             "Give fewer values, or an array with fewer times. Peaks are found between them too.",
         )
-    # The solver that is returned must not keep the grids alive, so a copy does the work.
+    # The solver that is returned must not keep the recorded solves alive, so a copy does the work.
     batch = run_batch(copy.copy(solver), points, executor=executor, label="Solving", names=names)
     return Solves(solver, batch)

@@ -112,16 +112,18 @@ def _complete(
 
 def distance(instance: Instance, trajectory: Trajectory, better: Trajectory) -> float:
     """The largest difference in any compartment, as a share of its size."""
-    return _distance(trajectory.counts, better.counts, better.size, _timed(instance))
+    return largest_gap(trajectory.counts, better.counts, better.size, timed_compartments(instance))
 
 
 @once_per_system
-def _timed(instance: Instance) -> Array:
+def timed_compartments(instance: Instance) -> Array:
+    """The compartment of each stay that has a clock."""
     return indices([stay.compartment for stay in instance.system.stays if stay.kernel is not None])
 
 
 @compiled_in_place
-def _distance(counts: Array, better: Array, size: Array, timed: Array) -> float:
+def largest_gap(counts: Array, better: Array, size: Array, timed: Array) -> float:
+    """The ``distance`` between two arrays of counts, given the ``timed_compartments``."""
     worst = 1e-14
     for g in range(size.shape[1]):
         # A clock's outflow is a difference of head counts, and carries their rounding.

@@ -10,7 +10,7 @@ import numpy as np
 
 from fracomp.assembly.varying import check_replaceable, check_used, used_names
 from fracomp.declaration.names import Name, base_name
-from fracomp.declaration.values import is_number
+from fracomp.declaration.values import are_numbers
 from fracomp.derivation.binding import Instance
 from fracomp.model import Model, instance_of
 from fracomp.support.calendar import is_date
@@ -31,7 +31,7 @@ class Points:
 
     def numeric(self) -> list[str]:
         """The names whose values are all plain numbers."""
-        return [name for name, listed in self.values.items() if all(map(is_number, listed))]
+        return [name for name, listed in self.values.items() if are_numbers(listed)]
 
     def rows(self) -> list[tuple[Any, ...]]:
         """List the rows, or every combination with the last parameter changing fastest."""

@@ -106,7 +106,7 @@ def elasticities(
         solver = PointSolver(assembly.model, t, assembly.names, rtol=_TIGHT)
         place = result_places(model)[of]
         run = solver.solve_quietly(assembly.values.tolist())
-        differencing, centre = _OF_A_SOLVE, float(solver.quantities(run)[place])
+        differencing, centre = _OF_A_SOLVE, float(solver.quantities([run])[0][place])
     if not 0 < abs(centre) < np.inf:
         raise ModelError(f"{of} is {centre:g}, so it has no elasticities.", "Change the values.")
 
@@ -170,7 +170,7 @@ def _checked_slope(right: Array, left: Array) -> tuple[float, float]:
 
 def _result_at(solver: PointSolver, place: tuple[int, int], values: Sequence[float]) -> float:
     """Solve, and keep only the one result. The curves of every sample might not fit in memory."""
-    return float(solver.quantities(solver(values))[place])
+    return float(solver.quantities([solver(values)])[0][place])
 
 
 def _results_or_nan(batch: Batch[float]) -> Array:

@@ -9,7 +9,8 @@ import numpy as np
 
 from fracomp.declaration.values import is_number
 from fracomp.integrators import Solution, curves
-from fracomp.integrators.solves import QUANTITIES, Run, Solves, solve_batch
+from fracomp.integrators.solve import Run
+from fracomp.integrators.solves import QUANTITIES, Solves, solve_batch
 from fracomp.model import Model, instance_of
 from fracomp.studies.points import Points, read_points
 from fracomp.studies.results import chosen_compartment, result_columns

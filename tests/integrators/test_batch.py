@@ -10,6 +10,7 @@ import pytest
 import fracomp as fc
 from fracomp.integrators import solves
 from fracomp.integrators.batch import run_batch
+from fracomp.integrators.grid import refinement
 from fracomp.plugins import FixedDelay, Gamma
 from fracomp.support.errors import CodeError, warn
 from tests.random_models import Chains, Outbreak
@@ -95,8 +96,8 @@ def test_a_point_does_not_depend_on_the_others(build, values, options):
 
 
 def test_points_share_their_grids(monkeypatch):
-    made, grid = [], solves.Grid
-    monkeypatch.setattr(solves, "Grid", lambda *given: made.append(given[2]) or grid(*given))
+    made, grid = [], refinement.Grid
+    monkeypatch.setattr(refinement, "Grid", lambda *given: made.append(given[2]) or grid(*given))
     with ThreadPoolExecutor(1) as pool:
         found = fc.sweep(outbreak(), 40, {"beta@0": np.linspace(0.4, 0.8, 20)}, executor=pool)
     assert 2 <= len(made) == len(set(made))

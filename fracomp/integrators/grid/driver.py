@@ -23,7 +23,7 @@ from fracomp.integrators.grid.sweep import OVERSHOT, PAUSED, Sweep, sweep_for
 from fracomp.integrators.instantaneous import InstantaneousPart
 from fracomp.integrators.peaks import NO_PEAKS, new_peaks
 from fracomp.support.arrays import Array
-from fracomp.support.calls import Call, Step
+from fracomp.support.calls import Call, Script, Step
 from fracomp.support.errors import SolverError
 from fracomp.support.progress import Progress
 
@@ -48,16 +48,43 @@ class WeightChanges(NamedTuple):
     """From the system at some values, and a place, the difference quotient by that name."""
 
 
-def solve_on(grid: Grid, instance: Instance, span: tuple[float, float]) -> "GridSolve":
-    """Solve once, with no derivatives. Peaks are sought within the ``span``."""
-    recorder = Recorder()
-    with recorder.recording() as recording:
-        numbers = Variable(recorder, numbers_of(instance))
-        solve = GridSolve(grid, instance, grid.weights(instance), span)
-        varied = Varied(numbers, numbers, lambda: instance)
-        solve.record(varied, _Inputs.of(grid, varied))
-    recording.run(VALUES)
-    return solve
+class Solver:
+    """Solves on one grid at one set of numbers after another, with no derivatives.
+
+    The solve is recorded once, and again only for weights of another layout. Each result is written
+    over the last, so a solver serves one thread. Peaks are sought within the ``span``.
+    """
+
+    def __init__(self, grid: Grid, instance: Instance, span: tuple[float, float]) -> None:
+        self.grid, self._span = grid, span
+        self._present = present = [instance]
+        recorder = Recorder()
+        with recorder.recording() as recording:
+            numbers = Variable(recorder, numbers_of(instance).copy())
+            self._varied = Varied(numbers, numbers, lambda: present[0])
+            self._inputs = _Inputs.of(grid, self._varied)
+        self._input_steps = list(recording.steps(VALUES))
+        self._record(instance, grid.weights(instance))
+
+    def _record(self, instance: Instance, weights: Weights) -> None:
+        solve = GridSolve(self.grid, instance, weights, self._span)
+        with self._varied.numbers.recorder.recording() as recording:
+            solve.record(self._varied, self._inputs)
+        self._solve, self._script = solve, Script([*self._input_steps, *recording.steps(VALUES)])
+
+    def __call__(self, instance: Instance) -> "GridSolve":
+        weights, held = self.grid.weights(instance), self._solve.held
+        if weights is not held.weights:
+            if weights.layout == held.weights.layout:
+                held.hold(weights)
+                held.tables(transposed=False)
+            else:
+                self._record(instance, weights)
+        self._present[0] = instance
+        self._varied.numbers.value[:] = numbers_of(instance)
+        self._solve.forget_peaks()
+        self._script()
+        return self._solve
 
 
 def record_solve(
@@ -106,7 +133,6 @@ class GridSolve:
 
     Attributes:
         outputs: By time, channel and group. The channels are the stays, and then the flows.
-        effort: About the microseconds that it takes, counted so that every machine agrees.
     """
 
     frame: Frame
@@ -119,13 +145,24 @@ class GridSolve:
         span: tuple[float, float] | None,
         may_overshoot: bool = True,
     ) -> None:
-        self.grid, self.instance, self.held, self._span = grid, instance, HeldWeights(weights), span
+        self.grid, self.held, self._span = grid, HeldWeights(weights), span
         is_signed = instance.system.lowest or grid.step.code.instantaneous.size
         self._heads = grid.step.code.channels[
             : 0 if may_overshoot or is_signed else grid.compartments.size, 1
         ]
-        self.effort = grid.steps * weights.step_effort
         self.outputs = np.zeros((grid.times.size, grid.channels, grid.width))
+        self.peaks = new_peaks(instance, *span, NODES) if span else NO_PEAKS
+
+    @property
+    def effort(self) -> float:
+        """About the microseconds that it takes, counted so that every machine agrees."""
+        return self.grid.steps * self.held.weights.step_effort
+
+    def forget_peaks(self) -> None:
+        """Prepare for another sweep of values."""
+        self.peaks.height.fill(-np.inf)
+        self.peaks.time.fill(0.0)
+        self.peaks.largest.fill(0.0)
 
     def record(
         self, varied: Varied, inputs: _Inputs, changes: WeightChanges | None = None
@@ -188,7 +225,7 @@ class GridSolve:
         )
 
     def _new_frame(self, is_sampled: Array) -> Frame:
-        grid, instance, span = self.grid, self.instance, self._span
+        grid, span = self.grid, self._span
         step, groups, unmixed = grid.step, grid.width, np.empty(self._unmixed_shape())
         return Frame(
             h=grid.h,
@@ -205,7 +242,7 @@ class GridSolve:
             discounts=np.ones((grid.steps + 1, len(step.memories), groups)),
             unmixed=unmixed,
             end=span[1] if span else float(grid.times[-1]),
-            peaks=new_peaks(instance, span[0], span[1], NODES) if span else NO_PEAKS,
+            peaks=self.peaks,
         )
 
     def _sweep(

@@ -12,15 +12,25 @@ from fracomp.derivation.primitives import primitives_of
 from fracomp.derivation.system import once_per_system
 from fracomp.integrators import radau
 from fracomp.integrators.alignment import lie_on
-from fracomp.integrators.grid.driver import GridSolve, Unresolved, solve_on
+from fracomp.integrators.grid.driver import GridSolve, Solver, Unresolved
 from fracomp.integrators.grid.grid import LAG_EFFORT, Grid
+from fracomp.integrators.grid.kept import Kept
 from fracomp.integrators.grid.spacing import FEWEST_STEPS, Roughness, aligned_step, roughness_of
 from fracomp.integrators.grid.step import step_of
-from fracomp.integrators.trajectory import Record, Trajectory, distance, finish, without_negatives
+from fracomp.integrators.trajectory import (
+    Record,
+    Trajectory,
+    distance,
+    finish,
+    largest_gap,
+    timed_compartments,
+    without_negatives,
+)
 from fracomp.integrators.troughs import find_lineages
 from fracomp.plan import grid_obstacle
 from fracomp.support.arrays import Array
 from fracomp.support.errors import LimitError, SolverError, held_warnings
+from fracomp.support.jit import compiled_in_place
 
 MAX_STEPS = 2_000_000
 """For one group. With more, the limit is as many times lower."""
@@ -30,13 +40,13 @@ _COHORT_EFFORT = 1e4
 """About what the cohort integrator takes on a long run, for each stay and group."""
 _LARGEST_DIP = 1e-4
 """A compartment that falls below 0 by this share of its size has a rate too fast for the step."""
+_NEAR_UNDERFLOW = 1e-250
+"""A head count below this is about to lose its digits."""
 
 _lineages_of = once_per_system(find_lineages)
 
 Reference = Callable[[], tuple[Trajectory, float]]
 """A solve by the adaptive steps, and its error."""
-GridMaker = Callable[[Instance, Array, float, float, Array], Grid]
-"""``Grid`` itself, or a function with its arguments that keeps grids between solves."""
 
 
 class Refined(NamedTuple):
@@ -73,13 +83,44 @@ def _keeps_its_order(instance: Instance) -> bool:
     return not step_of(instance).has_kinks
 
 
-def grid_trajectory(
-    solve: GridSolve, times: Array, rtol: float, rows: Array | slice = slice(None)
-) -> Trajectory:
-    """The result at ``times``, which are those ``rows`` of the outputs."""
-    values = solve.outputs[rows]
-    record = Record(times.copy(), values, np.array([times.size]), solve.frame.peaks)
-    return finish(record, solve.grid.step.program, values[-1], rtol)
+class _Run(NamedTuple):
+    """One solve on one grid."""
+
+    solve: GridSolve
+    trajectory: Trajectory
+    lift: float
+    """The share of its size by which a compartment was raised, to keep it from going below 0."""
+    rows: Array
+    """Those of the solve's outputs that are at the trajectory's times."""
+
+
+def _run(
+    kept: Kept,
+    instance: Instance,
+    times: Array,
+    h: float,
+    cuts: Array,
+    rtol: float,
+    ripple: float,
+    every_step: bool = False,
+) -> _Run:
+    """Solve with steps of ``h``. An output at ``every_step`` needs all ``times`` on the grid."""
+
+    def prepare() -> tuple[Solver, Array, Array]:
+        rows = np.rint(times / h).astype(np.int64) if every_step else np.arange(times.size)
+        grid = Grid(instance, np.arange(rows[-1] + 1) * h if every_step else times, h, rtol, cuts)
+        # The times are copied, as a read-only array would be a new type to compile for.
+        return Solver(grid, instance, (float(times[0]), float(times[-1]))), rows, times.copy()
+
+    solver, rows, own_times = kept.grid((h, every_step, cuts.tobytes()), prepare)
+    solve = solver(instance)
+    values, peaks = solve.outputs.take(rows, axis=0), solve.peaks
+    record = Record(own_times, values, np.array([times.size]), peaks)
+    counts, moved, when, height, size, _ = finish(
+        record, solve.grid.step.program, values[-1], ripple
+    )
+    trajectory = Trajectory(counts, moved, when.copy(), height.copy(), size)
+    return _Run(solve, *without_negatives(instance, trajectory), rows)
 
 
 def suits(instance: Instance, end: float, dt: float) -> bool:
@@ -95,16 +136,14 @@ def suits(instance: Instance, end: float, dt: float) -> bool:
 
 
 def solve_with_step(
-    instance: Instance, times: Array, dt: float, strict: bool = False, make_grid: GridMaker = Grid
+    instance: Instance, times: Array, dt: float, strict: bool, kept: Kept
 ) -> Trajectory:
     """With ``strict``, a step that takes a head count well below 0 counts as unresolved."""
-    span = float(times[0]), float(times[-1])
-    cuts = roughness_of(instance, span[1], 1e-6).cuts
-    solve = solve_on(make_grid(instance, times, dt, 1e-8, cuts), instance, span)
-    trajectory, lift = without_negatives(instance, grid_trajectory(solve, times, 1e-9))
-    if strict and lift > _LARGEST_DIP:
+    cuts = kept.choice(roughness_of, instance, float(times[-1]), 1e-6).cuts
+    run = _run(kept, instance, times, dt, cuts, rtol=1e-8, ripple=1e-9)
+    if strict and run.lift > _LARGEST_DIP:
         raise Unresolved(f"Steps of dt={dt:g} take a compartment below 0.")
-    return trajectory
+    return run.trajectory
 
 
 def converged(instance: Instance, times: Array, rtol: float) -> Reference:
@@ -112,13 +151,11 @@ def converged(instance: Instance, times: Array, rtol: float) -> Reference:
     return functools.cache(lambda: radau.solve_to_tolerance(instance, times, "auto", rtol)[::2])
 
 
-def solve_to_tolerance(
-    instance: Instance, times: Array, rtol: float, make_grid: GridMaker = Grid
-) -> Refined:
+def solve_to_tolerance(instance: Instance, times: Array, rtol: float, kept: Kept) -> Refined:
     """The result on the grid. Its error is above ``rtol`` only if that is out of reach."""
     effort = MOST_EFFORT * max(1, instance.initial.size / 100)
     reference = converged(instance, times, rtol / 10)
-    found = refine(instance, times, rtol, effort, reference, make_grid=make_grid)
+    found = refine(instance, times, rtol, effort, reference, kept=kept)
     if found is None:
         raise SolverError(
             "The model is too fast for every step that the grid can afford.",
@@ -127,28 +164,38 @@ def solve_to_tolerance(
     return found
 
 
-def solve_if_faster(
-    instance: Instance, times: Array, rtol: float, make_grid: GridMaker = Grid
-) -> Refined | None:
-    """The result on the grid, if that meets ``rtol`` sooner than the adaptive steps would.
+def solve_if_faster(instance: Instance, times: Array, rtol: float, kept: Kept) -> Refined | None:
+    """The result on the grid, if that meets ``rtol`` sooner than the adaptive steps would."""
+    if not kept.choice(_may_be_faster, instance, float(times[-1])):
+        return None
+    effort = _COHORT_EFFORT * instance.width * len(instance.system.stays)
+    found = refine(instance, times, rtol, effort, None, kept=kept)
+    return found if found and found.error <= rtol else None
 
-    Those are the faster with modes, and the grid with any kernel that would need cohorts.
-    """
-    end, stays = float(times[-1]), instance.system.stays
+
+def _may_be_faster(instance: Instance, end: float) -> bool:
+    """The adaptive steps are the faster with modes, and the grid where those need cohorts."""
     sums = (
         weight
-        for index, stay in enumerate(stays)
+        for index, stay in enumerate(instance.system.stays)
         if stay.terms and not all(instance.weights[t][0].power_memory() for t in stay.terms)
         for weight in instance.sums(index, 0)
     )
     with held_warnings():  # The adaptive steps say it again if a plugin's modes are wrong.
         if not end or all(weight.modes(end, 1e-6) for weight in sums):
-            return None
-    if not _keeps_its_order(instance):
-        return None
-    effort = _COHORT_EFFORT * instance.width * len(stays)
-    found = refine(instance, times, rtol, effort, None, make_grid=make_grid)
-    return found if found and found.error <= rtol else None
+            return False
+    return _keeps_its_order(instance)
+
+
+def _first_step(
+    instance: Instance, times: Array, rtol: float, effort: float, at_most: float
+) -> tuple[float, bool, float, Array]:
+    """Return the step, whether two runs show its error, the most steps, and the signals' cuts."""
+    end = float(times[-1])
+    rough = roughness_of(instance, end, rtol)
+    most = _affordable_steps(instance, rough, end or 1.0, effort)
+    h, aligned = aligned_step(rough, times, most / 2, at_most)
+    return h, aligned and _keeps_its_order(instance), max(most, 4 * FEWEST_STEPS), rough.cuts
 
 
 def refine(
@@ -158,7 +205,7 @@ def refine(
     effort: float,
     reference: Reference | None,
     at_most: float = math.inf,
-    make_grid: GridMaker = Grid,
+    kept: Kept | None = None,
 ) -> Refined | None:
     """Halve the step until the error is within ``rtol``, or a run would take over ``effort``.
 
@@ -166,84 +213,107 @@ def refine(
     errs on the high side. Otherwise it is the distance to the ``reference``. The result is None if
     that is needed and there is none, or if no step gave a solution.
     """
-    span = float(times[0]), float(times[-1])
-    rough = roughness_of(instance, span[1], rtol)
-    most = _affordable_steps(instance, rough, span[1] or 1.0, effort)
-    h, aligned = aligned_step(rough, times, most / 2, at_most)
-    plain = aligned and _keeps_its_order(instance)
+    kept, end = kept or Kept(), float(times[-1])
+    h, plain, most, cuts = kept.choice(_first_step, instance, times, rtol, effort, at_most)
     if not plain and reference is None:
         return None
     best, coarse, gap = None, None, math.inf
-    while span[1] / h <= max(most, 4 * FEWEST_STEPS):
-        rows = np.rint(times / h).astype(np.int64)
+    while end / h <= most:
         try:
-            grid = make_grid(
-                instance, np.arange(rows[-1] + 1) * h if plain else times, h, rtol, rough.cuts
-            )
-            solve = solve_on(grid, instance, span)
+            run = _run(kept, instance, times, h, cuts, rtol, ripple=rtol, every_step=plain)
         except Unresolved:
             if reference is not None:
                 reference()  # It raises if the model itself has no solution.
             h, coarse = h / 4, None
             continue
-        trajectory, lift = without_negatives(
-            instance, grid_trajectory(solve, times, rtol, rows if plain else slice(None))
-        )
-        if plain and _loses_a_trough(solve):
+        if plain and _loses_a_trough(instance, run.solve):
             if reference is None:
                 return None
             plain = False
         if not plain and reference is not None:
             better, error = reference()
-            best = Refined(trajectory, distance(instance, trajectory, better) + error, h)
+            best = Refined(run.trajectory, distance(instance, run.trajectory, better) + error, h)
         elif coarse is not None:
-            before, gap = gap, _gap(instance, *coarse, solve, trajectory, rows)
+            before, gap = gap, _gap(instance, coarse, run)
             # Two runs may agree by chance, but gaps close no faster than the order lets them. If
             # they close slowly, those still to come add up to more than this one.
             error = max(gap, before / 100) if 2 * gap < before < math.inf else 3 * gap
-            best = Refined(trajectory, max(error, lift), 2 * h)
-        if best is not None and (best.error <= rtol or 2 * solve.effort > effort):
-            break
-        # At the best order that is usual, would the effort be enough? If not, stop wasting it.
-        if best and reference is None and solve.effort * (best.error / rtol) ** (1 / 6) > effort:
-            break
-        h, coarse = h / 2, (solve, trajectory)
+            best = Refined(run.trajectory, max(error, run.lift), 2 * h)
+        if best is not None:
+            if best.error <= rtol or 2 * run.solve.effort > effort:
+                break
+            # At the best order that is usual, would the effort be enough? If not, stop wasting it.
+            if reference is None and run.solve.effort * (best.error / rtol) ** (1 / 6) > effort:
+                break
+        h, coarse = h / 2, run
     return best
 
 
-def _loses_a_trough(solve: GridSolve) -> bool:
+def _loses_a_trough(instance: Instance, solve: GridSolve) -> bool:
     """Whether people who could multiply again came close to underflow, as they would in any run."""
-    counts = solve.outputs[:, : solve.grid.compartments.size]
-    steps, stays, _ = np.nonzero((counts > 0) & (counts < 1e-250))
-    if not steps.size:
+    first = np.empty(solve.grid.compartments.size, np.int64)
+    if not _find_underflows(solve.outputs, first):
         return False
-    lineages, end = _lineages_of(solve.instance), solve.grid.times[-1]
-    members = lineages.of_stay[stays]
-    events = solve.instance.events
-    later = steps * solve.grid.h < events[events < end].max(initial=0)
-    return bool(((members >= 0) & (later | np.append(lineages.recurs, False)[members])).any())
+    lineages, end = _lineages_of(instance), solve.grid.times[-1]
+    members = lineages.of_stay[: first.size]
+    later = first * solve.grid.h < instance.events[instance.events < end].max(initial=0)
+    returns = later | np.append(lineages.recurs, False)[members]
+    return bool(((first >= 0) & (members >= 0) & returns).any())
 
 
-def _gap(
-    instance: Instance,
-    coarse: GridSolve,
-    rough: Trajectory,
-    fine: GridSolve,
-    trajectory: Trajectory,
-    rows: Array,
-) -> float:
+@compiled_in_place
+def _find_underflows(outputs: Array, first: Array) -> bool:
+    """Give each stay the ``first`` output at which it is near underflow, or -1. Say if any is."""
+    found = False
+    for stay in range(first.size):
+        first[stay] = -1
+        for g in range(outputs.shape[2]):
+            for row in range(len(outputs)):
+                if 0 < outputs[row, stay, g] < _NEAR_UNDERFLOW and not 0 <= first[stay] < row:
+                    first[stay], found = row, True
+    return found
+
+
+def _gap(instance: Instance, coarse: _Run, fine: _Run) -> float:
     """The distance between two runs at the outputs, one step before each, and at the peaks.
 
     A rate that is far too fast for a step flips a sign in each. After an even number of steps, two
     such runs would agree.
     """
-    starts, before = fine.grid.step.code.first_stay, np.maximum(rows - 2, 0)
-    a, b = (
-        trajectory._replace(counts=np.add.reduceat(values[:, : starts[-1]], starts[:-1], axis=1))
-        for values in (coarse.outputs[before // 2], fine.outputs[before])
+    rough, better, timed = coarse.trajectory, fine.trajectory, timed_compartments(instance)
+    starts = fine.solve.grid.step.code.first_stay
+    a, b = np.empty(better.counts.shape), np.empty(better.counts.shape)
+    _count_before(coarse.solve.outputs, coarse.rows, 1, starts, a)
+    _count_before(fine.solve.outputs, fine.rows, 2, starts, b)
+    return max(
+        largest_gap(rough.counts, better.counts, better.size, timed),
+        largest_gap(a, b, better.size, timed),
+        # The error of a peak, between the ends of a step, falls 16-fold with each halving.
+        _gap_of_peaks(rough.peak, better.peak, better.size) / 10,
     )
-    # The error of a peak, between the ends of a step, falls 16-fold with each halving.
-    size = np.maximum(trajectory.size, np.abs(trajectory.peak[:, : instance.width]))
-    size = np.maximum(size, 1e-7 * size.max() + 1e-300)
-    peaks = np.abs(rough.peak - trajectory.peak)[:, : instance.width] / size / 10
-    return max(distance(instance, rough, trajectory), distance(instance, a, b), float(peaks.max()))
+
+
+@compiled_in_place
+def _count_before(outputs: Array, rows: Array, steps: int, starts: Array, counts: Array) -> None:
+    """Fill in the compartments' ``counts`` so many steps before each of some rows."""
+    for compartment in range(counts.shape[1]):
+        for g in range(counts.shape[2]):
+            for index in range(rows.size):
+                count = 0.0
+                for stay in range(starts[compartment], starts[compartment + 1]):
+                    count += outputs[max(rows[index] - steps, 0), stay, g]
+                counts[index, compartment, g] = count
+
+
+@compiled_in_place
+def _gap_of_peaks(peak: Array, better: Array, size: Array) -> float:
+    """The largest difference in any group, as a share of the peak or of the largest output."""
+    least = worst = 0.0
+    for c in range(size.shape[0]):
+        for g in range(size.shape[1]):
+            least = max(least, 1e-7 * max(size[c, g], abs(better[c, g])) + 1e-300)
+    for c in range(size.shape[0]):
+        for g in range(size.shape[1]):
+            scale = max(size[c, g], abs(better[c, g]), least)
+            worst = max(worst, abs(peak[c, g] - better[c, g]) / scale)
+    return worst
