@@ -60,5 +60,5 @@ def test_a_bar_is_updated_in_place_and_emptied_even_by_an_interrupt(monkeypatch)
 
 def test_compiling_is_announced(monkeypatch):
     stream = enter_notebook(monkeypatch)
-    compile_cache._announce.__wrapped__()
+    compile_cache._say_once.__wrapped__("fracomp is compiling.")
     assert "compiling" in stream.getvalue()

@@ -11,10 +11,11 @@ from fracomp.stochastic import event_queue, people, thinning, timetable
 from fracomp.stochastic.intrinsics import wide
 from fracomp.stochastic.plan import Layout
 from fracomp.stochastic.state import BAD_RATE, CROWDED, FINISHED, RUNNING, RunState, age_of, time_of
-from fracomp.support.jit import compiled, inlined, internal
+from fracomp.support.jit import announced, compiled, inlined, internal
 from fracomp.support.reference import by_reference
 
 
+@announced("the simulation of individuals")
 @compiled
 def advance(layout: Layout, run: RunState, rng: np.random.Generator, steps: int) -> int:
     """Go on until ``steps`` in all have been taken, or until Python is needed."""

@@ -29,6 +29,9 @@ _IMPORTED = time.time()
 
 
 class Cache(FunctionCache):
+    label = ""
+    """What a user would call the function, if it takes long to compile."""
+
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
         self._cache_file = _Entries(Path(self._cache_path), function)
@@ -37,7 +40,7 @@ class Cache(FunctionCache):
         with suppress(Exception):
             if (found := super().load_overload(sig, target_context)) is not None:
                 return found
-        _announce()
+        _announce(self.label)
         return None
 
     def save_overload(self, sig: Any, data: Any) -> None:
@@ -46,8 +49,10 @@ class Cache(FunctionCache):
 
 
 class NoCache(NullCache):
+    label = ""
+
     def load_overload(self, sig: Any, target_context: Any) -> None:
-        _announce()
+        _announce(self.label)
 
 
 class _Entries:
@@ -104,7 +109,13 @@ def _read(file: Path) -> tuple[str, list[Path]]:
     return text, [other for other in dict.fromkeys(imported) if other.is_file()]
 
 
+def _announce(label: str) -> None:
+    _say_once("fracomp is compiling for this machine. Each part takes some seconds.")
+    if label:
+        _say_once(f"Compiling {label}.")
+
+
 @functools.cache
-def _announce() -> None:
+def _say_once(line: str) -> None:
     if watched():
-        print("fracomp is compiling for this machine, for up to a minute.", file=sys.stderr)
+        print(line, file=sys.stderr)

@@ -10,10 +10,10 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.core.codegen import JITCodeLibrary
-from numba.core.compiler import Compiler
+from numba.extending import is_jitted
 
 from fracomp.support.compile_cache import Cache, NoCache
+from fracomp.support.compiler import EntryCompiler, InternalCompiler
 from fracomp.support.errors import FracompError, SolverError
 from fracomp.support.garbage import without_collecting
 
@@ -26,7 +26,7 @@ _REORDERED = {"reassoc", "contract"}
 def _compile(function: F, **options: Any) -> F:
     if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
         return cast(F, _interpreted(function))
-    decorate = numba.njit(nogil=True, error_model="numpy", **options)
+    decorate = numba.njit(nogil=True, error_model="numpy", pipeline_class=EntryCompiler, **options)
     dispatcher: Any = decorate(function)
     dispatcher._compiler.compile = without_collecting()(dispatcher._compiler.compile)
     try:
@@ -36,34 +36,11 @@ def _compile(function: F, **options: Any) -> F:
     return cast(F, dispatcher)
 
 
-class _Instructions(JITCodeLibrary):
-    """A function's LLVM instructions, which become machine code only inside an entry from Python.
-
-    numba would optimise each function and make its machine code again in every caller, and in the
-    callers of those. That was most of the time that compiling took.
-    """
-
-    def _optimize_final_module(self) -> None:
-        pass
-
-    def _finalize_final_module(self) -> None:
-        self._finalized = True
-
-
-class _InternalCompiler(Compiler):
-    def __init__(self, *arguments: Any) -> None:
-        super().__init__(*arguments)
-        target = self.state.targetctx
-        self.state.library = _Instructions(target.codegen(), "internal")
-        # numba wants a distinct built-in function as the entry. It only serves as a key.
-        self.state.targetctx = target.subtarget(get_executable=lambda *_: object().__sizeof__)
-
-
 def _compile_internal(function: F, **options: Any) -> F:
     if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
         return function
     options |= {"no_cfunc_wrapper": True, "no_cpython_wrapper": True, "_nrt": False}
-    decorate = numba.njit(error_model="numpy", pipeline_class=_InternalCompiler, **options)
+    decorate = numba.njit(error_model="numpy", pipeline_class=InternalCompiler, **options)
     dispatcher: Any = decorate(function)
     # Otherwise each literal that is passed, such as 0 or True, has it compiled once more.
     compile_for = dispatcher.compile
@@ -88,6 +65,17 @@ def _interpreted(function: Callable[..., Any]) -> Callable[..., Any]:
             ) from error
 
     return call
+
+
+def announced(label: str) -> Callable[[F], F]:
+    """Have the terminal say, as it starts to compile an entry, that this is ``label``."""
+
+    def decorate(entry: Any) -> Any:
+        if is_jitted(entry):
+            cast(Any, entry)._cache.label = label
+        return entry
+
+    return decorate
 
 
 def compiled(function: F) -> F:

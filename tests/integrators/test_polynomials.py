@@ -1,14 +1,14 @@
 """The search for the highest point of a step, which all integrators share."""
 
-import numba
 import numpy as np
 import pytest
 from numpy.polynomial import Polynomial
 
 from fracomp.integrators.polynomials import highest_point
+from fracomp.support.jit import compiled
 
 
-@numba.njit
+@compiled
 def highest(powers, start, stop):
     return highest_point(powers, start, stop, -np.inf)
 

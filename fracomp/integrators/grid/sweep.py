@@ -29,7 +29,7 @@ from fracomp.integrators.grid.iteration import solve_step
 from fracomp.integrators.grid.mixed_past import MixedPast, MixedTables
 from fracomp.integrators.grid.peaks import note_peaks
 from fracomp.support.arrays import Array
-from fracomp.support.jit import called_by_address, inlined, internal
+from fracomp.support.jit import announced, called_by_address, inlined, internal
 
 _INFLOW, _ARRIVALS, _SUM, _JUMP, _DISCOUNT = range(5)
 """The columns of ``StepCode.ports``."""
@@ -37,6 +37,11 @@ _OVERSHOOT = 0.01
 """A step is too long if it leaves a head count below 0 by this share of what it was."""
 _ROUNDING = 1e-12
 """A head count below this share of the largest may be all rounding."""
+_LABELS = {
+    VALUES: "the grid solver",
+    TANGENTS: "the grid solver's sensitivities",
+    ADJOINTS: "the grid solver's gradient",
+}
 
 
 PAUSED, FAILED, OVERSHOT = 1, 2, 3
@@ -64,6 +69,7 @@ def sweep_for(kind: int, few_groups: int, has_mixed: bool) -> Callable[[Sweep], 
     """
     backwards, of_values = kind == ADJOINTS, kind == VALUES
 
+    @announced(_LABELS[kind])
     @called_by_address
     def sweep(given: Sweep) -> int:
         code, frame, tables, past, own = (

@@ -9,7 +9,7 @@ from fracomp.expressions.mixing import Mixing
 from fracomp.integrators.peaks import note_step
 from fracomp.integrators.trajectory import Record
 from fracomp.support.arrays import Array
-from fracomp.support.jit import compiled_in_place, inlined, internal
+from fracomp.support.jit import announced, compiled_in_place, inlined, internal
 from fracomp.support.reference import by_reference
 
 # What a memory convolves: the head count, the entrants of each step, or an equation's increments.
@@ -71,6 +71,7 @@ class L1State(NamedTuple):
     """The largest total so far, which sets what counts as negative; infinite if nothing does."""
 
 
+@announced("the L1 solver")
 @compiled_in_place
 def advance(
     layout: Layout,

@@ -11,6 +11,7 @@ from fracomp.integrators.radau.tableau import DIFFERENTIATE, INTEGRATE, STAGES, 
 from fracomp.integrators.radau.workspace import NOBODY, ROUNDING, Response, Workspace, magnitude
 from fracomp.support.arrays import Array
 from fracomp.support.jit import inlined, internal
+from fracomp.support.on_demand import on_demand
 
 _ITERATIONS = 50
 """Many, because a cohort's response is only nearly diagonal, and a new step costs far more."""
@@ -118,7 +119,7 @@ def _recall(layout: Layout, work: Workspace, response: Response, c: int, g: int)
     _close_gap(layout, work, c, g, by_clock, by_hazards)
 
 
-@internal
+@on_demand("moves between groups")
 def _recall_mixed(layout: Layout, work: Workspace, response: Response, c: int) -> None:
     """As ``_recall``, for all the groups of a stay whose people move between them."""
     groups, registers, head = work.heads.shape[1], work.registers, layout.first[c]

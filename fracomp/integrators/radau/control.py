@@ -96,10 +96,11 @@ def _must_end_sooner(layout: Layout, work: Workspace, shortest: float) -> bool:
         if share < 1:
             stepping.to_switch = share * stepping.step
             return True
-    allowed = stocks.allowed_step(layout, work)
-    if allowed < stepping.step:
-        stepping.to_switch = allowed
-        return True
+    if layout.stocks.size:
+        allowed = stocks.allowed_step(layout, work)
+        if allowed < stepping.step:
+            stepping.to_switch = allowed
+            return True
     return False
 
 

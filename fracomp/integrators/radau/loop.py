@@ -10,10 +10,11 @@ from fracomp.integrators.radau.sparsity import Structure
 from fracomp.integrators.radau.workspace import Response, Workspace
 from fracomp.integrators.signals import Signals
 from fracomp.integrators.trajectory import Record
-from fracomp.support.jit import compiled_in_place
+from fracomp.support.jit import announced, compiled_in_place
 from fracomp.support.reference import by_reference
 
 
+@announced("the adaptive solver")
 @compiled_in_place
 def advance(
     layout: Layout,

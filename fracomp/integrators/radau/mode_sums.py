@@ -23,6 +23,7 @@ from fracomp.integrators.radau.tableau import (
 from fracomp.integrators.radau.workspace import Response, Workspace
 from fracomp.support.arrays import Array
 from fracomp.support.jit import inlined, internal, summing
+from fracomp.support.on_demand import on_demand
 
 _CANCELLATION = 1e-14
 """An equation's value is a difference of sums. It may be off by this share of its largest size."""
@@ -157,7 +158,7 @@ def commit(layout: Layout, work: Workspace, response: Response, bank: Bank) -> N
                 amounts[mode] = (amounts[mode] if k else 0.0) + discount * part[mode]
 
 
-@internal
+@on_demand("moves between groups")
 def _mix_groups(layout: Layout, work: Workspace, response: Response, bank: Bank, c: int) -> None:
     """Carry a stay's modes between the groups, as many at a time as the scratch array holds.
 

@@ -18,6 +18,7 @@ from fracomp.integrators.radau.tableau import EIGENVALUES, FROM_LANES, INTO_LANE
 from fracomp.integrators.radau.workspace import Response, Workspace
 from fracomp.support.arrays import Array
 from fracomp.support.jit import inlined, internal, summing
+from fracomp.support.on_demand import on_demand
 
 _MOST_DIRECTIONS = 24
 """The iteration across groups stops after so many. Newton's next iteration takes up the rest."""
@@ -225,7 +226,7 @@ def _add(target: Array, factor: complex, values: Array) -> None:
         target[index] += factor * values[index]
 
 
-@internal
+@on_demand("contacts between groups")
 def _couple_groups(structure: Structure, work: Workspace, linear: LinearSystem) -> None:
     """Find what the other groups add, by generalised conjugate residuals.
 

@@ -19,7 +19,8 @@ from fracomp.assembly.program import AGED, Layout
 from fracomp.expressions.machine import run
 from fracomp.integrators.radau.tableau import NODES, STAGES
 from fracomp.integrators.radau.workspace import Workspace
-from fracomp.support.jit import inlined, internal
+from fracomp.support.jit import inlined
+from fracomp.support.on_demand import on_demand
 
 _APPROACH = 0.7
 """The share of a stay's remaining time that one step may take, as its hazard has a pole there."""
@@ -42,7 +43,7 @@ def _people(layout: Layout, work: Workspace, compartment: int, g: int, node: int
     return people
 
 
-@internal
+@on_demand("flows of a set number of people")
 def review(layout: Layout, work: Workspace) -> float:
     """Set each stock's state from the rates at the start of the step, and return the longest step.
 
@@ -81,7 +82,7 @@ def any_emptied(work: Workspace) -> bool:
     return found
 
 
-@internal
+@on_demand("flows of a set number of people")
 def allowed_step(layout: Layout, work: Workspace) -> float:
     """How much of a solved step comes before a stock must change its state; inf for all of it."""
     registers, groups, stocks = work.registers, work.heads.shape[1], layout.stocks

@@ -8,7 +8,8 @@ from fracomp.assembly.program import Layout
 from fracomp.integrators.polynomials import first_root
 from fracomp.integrators.radau.tableau import STAGES, TOP, to_powers
 from fracomp.integrators.radau.workspace import Workspace
-from fracomp.support.jit import inlined, internal
+from fracomp.support.jit import inlined
+from fracomp.support.on_demand import on_demand
 
 _ROUGH = 0.02
 """A polynomial whose top coefficient is over this share of its range cannot place a root."""
@@ -32,7 +33,7 @@ def note_start(layout: Layout, work: Workspace) -> None:
             work.sides[kink, g] = _difference(layout, work, kink, g)
 
 
-@internal
+@on_demand("rates that switch")
 def share_before_switch(layout: Layout, work: Workspace, margin: float) -> float:
     """The share of a solved step that comes before the first switch, or 1 if there is none.
 
