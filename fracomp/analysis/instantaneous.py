@@ -5,18 +5,22 @@ vectors, and each of those follows one generation of cases through the model's o
 which the contacts are factors.
 """
 
+from collections.abc import Sequence
 from contextlib import suppress
 
 import numpy as np
 
 from fracomp.analysis.moves import yields_of
 from fracomp.analysis.network import Network
+from fracomp.analysis.network_batch import NetworkBatch
 from fracomp.analysis.next_generation import (
     NextGeneration,
     in_chunks,
     refuse_reinfection,
     responses,
+    rows_at_once,
 )
+from fracomp.derivation.binding import Instance
 from fracomp.support.arrays import Array
 
 _FEW = 100
@@ -35,6 +39,25 @@ def instantaneous_numbers(network: Network, times: Array, counts: Array) -> Arra
     """
     refuse_reinfection(network, counts)
     return in_chunks(network.width, len(times), lambda s: _radii(network, times[s], counts[s]))
+
+
+def instances_at_once(network: Network, times: Array) -> int:
+    """Return the most that ``numbers_of_many`` takes. Each has its own matrix of any moves."""
+    if network.system.declaration.moves or network.width > _FEW:
+        return 1
+    return max(1, rows_at_once(network.width) // times.size)
+
+
+def numbers_of_many(
+    network: Network, instances: Sequence[Instance], times: Array, counts: Array
+) -> Array:
+    """As ``instantaneous_numbers``, with a first axis for other values of the parameters."""
+    refuse_reinfection(network, counts)
+    if len(instances) == 1:
+        return instantaneous_numbers(network.with_values(instances[0]), times, counts[0])[None]
+    rows = np.tile(times, len(instances)), counts.reshape(-1, *counts.shape[2:])
+    numbers = NextGeneration(NetworkBatch(network, instances, times), *rows).spectral_radii()
+    return numbers.reshape(counts.shape[:2])
 
 
 def _radii(network: Network, times: Array, counts: Array) -> Array:

@@ -50,7 +50,8 @@ def strong_components(a: Array) -> list[Array]:
 
 def spectral_radii(stack: Array) -> Array:
     if np.isfinite(stack).all():
-        return np.abs(np.linalg.eigvals(stack)).max(axis=1, initial=0.0)
+        values = stack[:, 0] if stack.shape[1] == 1 else np.linalg.eigvals(stack)
+        return np.abs(values).max(axis=1, initial=0.0)
     return np.array([spectral_radius(matrix) for matrix in stack])
 
 

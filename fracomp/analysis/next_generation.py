@@ -53,9 +53,14 @@ def refuse_reinfection(network: Network, counts: Array) -> None:
             )
 
 
+def rows_at_once(groups: int) -> int:
+    """Return the number of states whose matrices are formed together."""
+    return 1 + _MOST_PAIRS // groups**2
+
+
 def in_chunks(groups: int, count: int, numbers_of: Callable[[slice], Array]) -> Array:
     """Return ``count`` reproduction numbers, asking for as many at once as fit in memory."""
-    numbers, size = np.empty(count), 1 + _MOST_PAIRS // groups**2
+    numbers, size = np.empty(count), rows_at_once(groups)
     with Progress("Reproduction numbers", count) as progress:
         for first in range(0, count, size):
             numbers[first : first + size] = numbers_of(slice(first, first + size))

@@ -4,8 +4,6 @@ The parameters take the axis on which the next-generation matrix otherwise has i
 and the disease-free support are those of the first row, and any row that differs is worked alone.
 """
 
-import copy
-import operator
 from contextlib import suppress
 from typing import Any
 
@@ -14,15 +12,14 @@ import numpy as np
 
 from fracomp.analysis.disease_free import fixed_by_births, renewed_counts
 from fracomp.analysis.network import Network
+from fracomp.analysis.network_batch import NetworkBatch
 from fracomp.analysis.newton import simple_roots
 from fracomp.analysis.next_generation import NextGeneration, in_chunks
 from fracomp.analysis.steady_equations import SteadyStateEquations
 from fracomp.analysis.threshold import r0
 from fracomp.analysis.time_dependence import held_at
 from fracomp.assembly.assembly import Assembly
-from fracomp.declaration.evaluation import Evaluator
 from fracomp.derivation.binding import Instance
-from fracomp.expressions.tree import Expr
 from fracomp.support.arrays import Array
 from fracomp.support.errors import LimitError, Trial
 from fracomp.support.progress import Progress
@@ -60,36 +57,10 @@ def r0_of_many(assembly: Assembly, rows: Array, at: Any = 0) -> Array:
     return numbers
 
 
-class _Batch(Network):
-    """One network at many values of its parameters, which lie along the axis before the sums."""
-
-    def __init__(self, network: Network, instances: list[Instance]) -> None:
-        self.members = [network.with_values(instance) for instance in instances]
-        vars(self).update(vars(network))
-        parameters = copy.copy(network.instance.evaluate.parameters)
-        names = list(filter(parameters.is_constant, parameters.definitions))
-        constants = [Expr("parameter", value=name) for name in names]
-        values = np.array([network.table(one.evaluate, constants) for one in instances])
-        columns = {name: Expr("number", value=values[:, i]) for i, name in enumerate(names)}
-        parameters.definitions = parameters.definitions | columns
-        evaluate = Evaluator(parameters, network.instance.evaluate.contacts)
-        self.instance = attrs.evolve(network.instance, evaluate=evaluate)
-
-    def transformed(self, s: Array, wanted: Array) -> Array:
-        same = [list(map(operator.is_, self.transforms, one.transforms)) for one in self.members]
-        shared = np.all(same, axis=0)[:, None]
-        result = super().transformed(s, wanted & shared)
-        for index, group in np.argwhere(wanted & ~shared):
-            for sample, member in enumerate(self.members):
-                rate = s[..., sample, self.owner[index], group]
-                result[..., sample, index, group] = member.transforms[index][group].real(rate)
-        return result
-
-
 def _r0_of_batch(instances: list[Instance], at: Any) -> Array:
     """Return nan for the rows that must be worked alone."""
     network = Network(instances[0])
-    time, batch = held_at(network, at), _Batch(network, instances)
+    time, batch = held_at(network, at), NetworkBatch(network, instances)
     counts = np.array([network.without_infected(instance.initial) for instance in instances])
     typical = batch.at(time, network.counts(network.typical()))
     guarded = [guard.value for guard in network.system.guards]
@@ -100,7 +71,7 @@ def _r0_of_batch(instances: list[Instance], at: Any) -> Array:
             counts = _disease_free(network, batch, time, counts)
         else:
             instances = [attrs.evolve(instance, system=healthy.system) for instance in instances]
-            counts = _disease_free(healthy, _Batch(healthy, instances), time, counts)
+            counts = _disease_free(healthy, NetworkBatch(healthy, instances), time, counts)
         alike &= np.isfinite(counts).all(axis=(1, 2))
     if not alike.any():
         return np.array(np.nan)
@@ -109,7 +80,7 @@ def _r0_of_batch(instances: list[Instance], at: Any) -> Array:
     return np.where(alike, numbers, np.nan)
 
 
-def _disease_free(network: Network, batch: _Batch, time: float, initial: Array) -> Array:
+def _disease_free(network: Network, batch: NetworkBatch, time: float, initial: Array) -> Array:
     """Return the counts of each row by Newton's method from those of the first, or else nan."""
     may_jump = network.system.counted or network.piecewise or len(network.species) > 1
     state = None if may_jump else fixed_by_births(network, time)

@@ -18,11 +18,11 @@ from fracomp.inference import totals
 from fracomp.inference.columns import LOGNORMAL, Column
 from fracomp.inference.prediction import Predictor
 from fracomp.inference.reporting import RowTimes
-from fracomp.integrators.batch import run_batch
+from fracomp.integrators.batch import Batch, Outcome, run_in_chunks
 from fracomp.integrators.times import output_times
 from fracomp.support.arrays import Array
 from fracomp.support.calendar import ROUNDING, Calendar
-from fracomp.support.errors import LimitError, ModelError, Trial, held_warnings, warn
+from fracomp.support.errors import CodeError, LimitError, ModelError, Trial, held_warnings, warn
 from fracomp.support.progress import Progress
 
 _MOST_VALUES = 50_000_000
@@ -32,6 +32,8 @@ _MOST_SMOOTH_VALUES = 10_000_000
 """It takes fewer at each time if there would be more than these in all."""
 _MOST_STEPS = 10_000
 """A forecast of sub-daily data goes by the day if it would have more steps than this."""
+_DRAWS_AT_ONCE = 16
+"""So many share the cost of a task, which is a good part of that of one quick solve."""
 _KINKED_RTOL = 1e-4
 """The default tolerance for draws of a model with kinks, where a grid converges slowly.
 
@@ -63,16 +65,13 @@ class Draws:
     def __len__(self) -> int:
         return len(self._values)
 
-    def __getstate__(self) -> dict[str, object]:
-        return vars(self) | {"_executor": None}
-
-    def values(self, draw: int, attempt: int = 0) -> Array:
-        """Return the predictor's values in one draw."""
-        return self._values[draw]
+    def values(self, attempt: int = 0) -> Array:
+        """Return the predictor's values, by draw."""
+        return self._values
 
     def typical(self) -> Array:
         """Return a valid draw near the centre of them all, at which to choose the grid."""
-        some = np.array([self.values(draw) for draw in range(min(len(self), 200))])
+        some = self.values()[:200]
         gaps = np.abs(some - np.median(some, axis=0)) / (some.std(axis=0) + 1e-300)
         for values in some[np.argsort(gaps.sum(axis=1))]:
             with Trial():
@@ -87,22 +86,37 @@ class Draws:
             return max(solver.rtol, _KINKED_RTOL) if solver.has_kinks else solver.rtol
         return solver.rtol
 
-    def each(self, function: Callable[[Array], Array], label: str) -> tuple[Array, Array]:
-        """Return a function's results for the draws that can be solved, and a mask of those."""
-        task = partial(self._one, function)
-        batch = run_batch(task, range(len(self)), executor=self._executor, label=label)
+    def each(
+        self, function: Callable[[Array], Array], label: str, at_once: int
+    ) -> tuple[Array, Array]:
+        """Return a function's results for the draws that can be solved, and a mask of those.
+
+        The function takes the values of up to ``at_once`` draws, and returns a row for each.
+        """
+        task, pending = partial(_quietly, function), list(range(len(self)))
+        outcomes: dict[int, Outcome[Array]] = {}
+        for attempt in range(self.attempts):
+            values = self.values(attempt)[pending]
+            tried = run_in_chunks(task, values, at_once, executor=self._executor, label=label)
+            outcomes.update(zip(pending, tried.outcomes, strict=True))
+            pending = [draw for draw in pending if _is_invalid(outcomes[draw])]
+            if not pending:
+                break
+        batch = Batch(list(outcomes.values()), range(len(self)), ())
         if len(self) == 1 and (failure := batch.outcomes[0].failure) is not None:
             raise failure
         return np.array(batch.kept(self.what)), batch.solved
 
-    def _one(self, function: Callable[[Array], Array], draw: int) -> Array:
-        with held_warnings(), np.errstate(all="ignore"):
-            for attempt in range(self.attempts - 1):
-                with Trial() as trial:
-                    return function(self.values(draw, attempt))
-                if not isinstance(trial.failure, ModelError):
-                    raise trial.failure  # type: ignore[misc]
-            return function(self.values(draw, self.attempts - 1))
+
+def _quietly(function: Callable[[Array], Array], values: Array) -> Array:
+    with held_warnings(), np.errstate(all="ignore"):
+        return function(values)
+
+
+def _is_invalid(outcome: Outcome[Array]) -> bool:
+    """Whether the model refused the values. A bug or a limit of size is no verdict on them."""
+    failure = outcome.failure
+    return isinstance(failure, ModelError) and not isinstance(failure, CodeError | LimitError)
 
 
 def observations(
@@ -267,15 +281,15 @@ def _solve(
     parts = (part for c in of_data.columns if totals.holds_increments(c) for part in c.parts)
     awaits_reports = not truncated and any(part.truncation for part in parts)
     predictors = [ahead, of_data] if awaits_reports else [ahead]
-    means, solved = draws.each(partial(_means, predictors), "Forecasting")
+    means, solved = draws.each(partial(_means, predictors), "Forecasting", _DRAWS_AT_ONCE)
     means[~np.isfinite(means)] = math.nan
     in_file = means[:, ahead.slices[-1].stop :]
     filed = [in_file[:, place] for place in of_data.slices] if awaits_reports else []
     return [means[:, place] for place in ahead.slices], filed, solved
 
 
-def _means(predictors: list[Predictor], values: Array) -> Array:
-    return np.concatenate([predictor.unchecked(values).means for predictor in predictors])
+def _means(predictors: list[Predictor], draws: Array) -> Array:
+    return np.hstack([list(map(predictor.means, draws)) for predictor in predictors])
 
 
 def _with_noise(

@@ -32,6 +32,8 @@ Result = TypeVar("Result")
 
 _LONGEST_NAME = 200
 """A point whose values take more characters than this is called by its row in a message."""
+_FEWEST_CHUNKS = 32
+"""With so many, the workers stay equally busy and the progress bar moves."""
 
 
 class Outcome(NamedTuple, Generic[Result]):
@@ -51,7 +53,7 @@ class Batch(Generic[Result]):
     """
 
     outcomes: Sequence[Outcome[Result]]
-    points: Sequence[Any]
+    points: Sequence[Any] | Array
     names: Sequence[str]
 
     def __len__(self) -> int:
@@ -139,6 +141,35 @@ def run_batch(
         task, listed, executor=executor, label=label, if_lost=_lost
     )
     return Batch(outcomes, listed, names)
+
+
+def run_in_chunks(
+    function: Callable[[Array], Array],
+    points: Array,
+    most: int,
+    *,
+    executor: Executor | None = None,
+    label: str,
+) -> Batch[Array]:
+    """As ``run_batch``, for a function of at ``most`` so many rows of points, with a row for each.
+
+    The points of a chunk that fails or warns are then tried one at a time.
+    """
+    size = max(1, min(most, len(points) // _FEWEST_CHUNKS))
+    outcomes: list[Outcome[Array]] = [Outcome()] * len(points)
+    pending = [range(len(points))[first : first + size] for first in range(0, len(points), size)]
+    while pending:
+        chunks, pending = pending, []
+        given = (points[chunk.start : chunk.stop] for chunk in chunks)
+        batch = run_batch(function, given, executor=executor, label=label)
+        for chunk, (rows, warning, failure) in zip(chunks, batch.outcomes, strict=True):
+            if len(chunk) > 1 and (warning or failure):
+                pending += [range(index, index + 1) for index in chunk]
+            elif rows is None:
+                outcomes[chunk.start] = Outcome(failure=failure)
+            else:
+                outcomes[chunk.start : chunk.stop] = [Outcome(row, warning) for row in rows]
+    return Batch(outcomes, points, ())
 
 
 def _outcome(function: Callable[[Point], Result], point: Point) -> Outcome[Result]:

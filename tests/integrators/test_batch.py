@@ -9,8 +9,9 @@ import pytest
 
 import fracomp as fc
 from fracomp.integrators import solves
-from fracomp.integrators.batch import run_batch
+from fracomp.integrators.batch import run_batch, run_in_chunks
 from fracomp.integrators.grid import refinement
+from fracomp.operators import Caputo
 from fracomp.plugins import FixedDelay, Gamma
 from fracomp.support.errors import CodeError, warn
 from tests.random_models import Chains, Outbreak
@@ -66,6 +67,17 @@ def outbreak():
     return fc.Model(graph, values, beta=fc.Schedule({0: 0.6, "day": 0.2}))
 
 
+def seasonal():
+    graph = outbreak().graph
+    graph.edges["S", "E"]["rate"] = "beta * (1 + swing * cos(t * pace)) / 1e4"
+    graph.add_node("I", initial="old", history="steady")
+    return fc.Model(graph, outbreak().parameters, swing=0.3, pace=0.1, old=5)
+
+
+def caputo():
+    return fc.ad_hoc(fc.models.sir(), Caputo(0.9))
+
+
 def two_towns():
     split = {"day": [20, 30], "n": [1e4, 5e3], "i0": [10, 1], "imported": [20, 0]}
     return fc.stratify(outbreak(), ["a", "b"], [[1, 0], [0.3, 0.5]], split)
@@ -78,6 +90,8 @@ def two_towns():
         (outbreak, {"scale": [1, 2], "latent": [1, 2, 2.5]}),
         (outbreak, {"day": [10, 20], "arrival": [5, 10], "imported": [0, 30]}),
         (outbreak, {"ramp": [4, 8, 9.1]}),
+        (seasonal, {"swing": [0, 0.5], "pace": [0.1, 9], "old": [1, 50]}),
+        (seasonal, {"old": [1, 50], "n": [1e3, 1e4]}),
         (two_towns, {"day[a]": [20, 30], "day[b]": [20, 30]}),
     ],
 )
@@ -93,6 +107,38 @@ def test_a_point_does_not_depend_on_the_others(build, values, options):
         alone = fc.solve(solution.model, 40, **options)
         assert solution.to_frame(by_group=True).equals(alone.to_frame(by_group=True))
     assert "grid" in {solution.method for solution in found.solutions}
+
+
+def test_a_point_of_an_ad_hoc_model_does_not_depend_on_the_others():
+    values = {"alpha": [0.7, 0.9, 1], "sigma": [0.3, 0.5]}
+    with ThreadPoolExecutor(1) as pool:
+        found = fc.sweep(caputo(), 20, values, "grid", dt=0.25, executor=pool)
+    for solution in found.solutions:
+        assert solution.to_frame().equals(fc.solve(solution.model, 20, "grid", dt=0.25).to_frame())
+
+
+def test_a_solve_that_fails_halfway_spoils_no_later_one():
+    graph = outbreak().graph
+    graph.edges["S", "E"]["rate"] = "beta * (1 - I / room) / 1e4"
+    model, rooms = fc.Model(graph, outbreak().parameters, room=1e4), [1e4, 12, 2e4, 1e4]
+    with ThreadPoolExecutor(1) as pool, pytest.warns(fc.FracompWarning, match="1 of 4 points"):
+        found = fc.sweep(model, 40, {"room": rooms}, "grid", dt=0.25, executor=pool)
+    for solution in filter(None, found.solutions):
+        alone = fc.solve(solution.model, 40, "grid", dt=0.25)
+        assert solution.to_frame().equals(alone.to_frame())
+        assert solution.peak("I") == alone.peak("I")
+
+
+def test_a_point_that_fails_spoils_no_other_in_its_chunk():
+    def roots(rows):
+        return np.array([root(row) for row in rows])
+
+    points = np.arange(200.0)[:, None] ** 2
+    points[77] = -1
+    batch = run_in_chunks(roots, points, 5, label="Testing")
+    assert np.flatnonzero(~batch.solved).tolist() == [77]
+    with pytest.warns(fc.FracompWarning):
+        assert batch.kept() == [*range(77), *range(78, 200)]
 
 
 def test_points_share_their_grids(monkeypatch):

@@ -26,6 +26,7 @@ class Futures(Draws):
 
     def __init__(self, target: Target, values: Array, rows: Array, end: float, seed: int) -> None:
         self._rows, self._seed, self._walks = rows, seed, target.prior.walks
+        self._all_draws = len(values)
         likelihood = target.likelihood
         self._size, columns = likelihood.unrefined.size, likelihood.unrefined.columns
         sizes = values[rows, self._size : len(likelihood.names)]
@@ -40,21 +41,24 @@ class Futures(Draws):
                 likelihood = target.with_levels(np.add(target.counts, self._extra).tolist())
         super().__init__(likelihood.unrefined, values[rows], noise)
 
-    def values(self, draw: int, attempt: int = 0) -> Array:
-        own = self._values[draw]
+    def values(self, attempt: int = 0) -> Array:
         pieces, done = [], 0
         for index, (walk, count) in enumerate(zip(self._walks, self._extra, strict=True)):
             if count:
-                rng = np.random.default_rng([self._seed, 1, self._rows[draw], index, attempt])
-                pieces += [own[done : walk.levels.stop], _carried_on(walk, own, count, rng)]
+                rng = np.random.default_rng([self._seed, 1, index, attempt])
+                # Level by level and for all draws, so that neither the end nor the rows matter.
+                steps = [rng.standard_normal(self._all_draws)[self._rows] for _ in range(count)]
+                pieces.append(self._values[:, done : walk.levels.stop])
+                pieces.append(_carried_on(walk, self._values, steps))
                 done = walk.levels.stop
-        return np.concatenate([*pieces, own[done : self._size]])
+        return np.hstack([*pieces, self._values[:, done : self._size]])
 
 
-def _carried_on(walk: Walk, values: Array, count: int, rng: np.random.Generator) -> Array:
-    """Return so many more levels of a walk, after the last one among these values."""
-    level = walk.link(values[walk.level])
-    gaps = [walk.link(values[walk.levels.stop - 1]) - level]
-    for step in (values[walk.sd] * rng.standard_normal(count)).tolist():
-        gaps.append(walk.rule.persistence * gaps[-1] + step)
-    return walk.unlink(level + np.array(gaps[1:]))
+def _carried_on(walk: Walk, values: Array, steps: list[Array]) -> Array:
+    """Return, by draw, a further level of a walk for each of its standard normal ``steps``."""
+    with np.errstate(all="ignore"):  # A level that overflows makes its draw invalid.
+        level = walk.link(values[:, walk.level])
+        gaps = [walk.link(values[:, walk.levels.stop - 1]) - level]
+        for step in steps:
+            gaps.append(walk.rule.persistence * gaps[-1] + values[:, walk.sd] * step)
+        return walk.unlink(level + np.array(gaps[1:])).T

@@ -5,7 +5,7 @@ from functools import partial
 import attrs
 import numpy as np
 
-from fracomp.analysis.instantaneous import instantaneous_numbers
+from fracomp.analysis.instantaneous import instances_at_once, numbers_of_many
 from fracomp.analysis.network import Network
 from fracomp.analysis.next_generation import require_infections
 from fracomp.inference.predictive import Draws, check_size
@@ -24,11 +24,12 @@ def reproduction_numbers(draws: Draws, times: Array) -> Array:
     with held_warnings():
         solver = solver.refined(typical[owners])[0]
     numbers = partial(_numbers, network, solver, owners)
-    numbers(typical)  # What the model itself is refused for is said once, in its own words.
-    return draws.each(numbers, "Reproduction numbers")[0][:, -times.size :]
+    numbers(typical[None])  # What the model itself is refused for is said once, in its own words.
+    found, _ = draws.each(numbers, "Reproduction numbers", instances_at_once(network, solver.times))
+    return found[:, -times.size :]
 
 
-def _numbers(network: Network, solver: SolutionMap, owners: Array, values: Array) -> Array:
-    curves = solver(values[owners])
-    counts = np.maximum(curves.counts, 0)
-    return instantaneous_numbers(network.with_values(curves.instance), solver.times, counts)
+def _numbers(network: Network, solver: SolutionMap, owners: Array, draws: Array) -> Array:
+    solved = [solver(values[owners]) for values in draws]
+    counts = np.maximum([curves.counts for curves in solved], 0)
+    return numbers_of_many(network, [curves.instance for curves in solved], solver.times, counts)
