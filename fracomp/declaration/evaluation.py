@@ -75,6 +75,13 @@ class Evaluator:
         found = self._worked_out.get(expr)
         return np.full(self.width, self(expr)) if found is None else found
 
+    def table(self, exprs: Sequence[Expr]) -> Array:
+        """Such values, by expression and group."""
+        found = np.empty((len(exprs), self.width))
+        for row, expr in enumerate(exprs):
+            found[row] = expr.value if expr.op == "number" else self.by_group(expr)
+        return found
+
     def _value(self, expr: Expr) -> Any:
         op = expr.op
         if op == "number":
@@ -124,7 +131,7 @@ class Evaluator:
 
 
 def _step_function(times: list[Any], levels: list[Any], t: Any) -> Any:
-    if not any(np.ndim(part) for part in (*times, *levels)):
+    if all(isinstance(part, float) for part in (*times, *levels)):
         order = np.argsort(times, kind="stable")
         return np.array(levels)[order][np.searchsorted(np.array(times)[order], t, "right") - 1]
     result, since = np.array(np.nan), np.array(-np.inf)

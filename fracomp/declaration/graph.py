@@ -172,6 +172,8 @@ class _Reader:
 
     def check_schedule(self, schedule: Expr) -> None:
         for time, level in zip(schedule.args[::2], schedule.args[1::2], strict=True):
+            if time.op == level.op == "number":
+                continue
             self.require_constant(time, "A time in a Schedule")
             if "state" in self.parameters.needs(level):
                 raise ModelError(

@@ -29,6 +29,7 @@ _NEEDS = {
     "served": "state",
     "age": "age",
 }
+_NOTHING: frozenset[str] = frozenset()
 
 
 class Parameters:
@@ -81,13 +82,14 @@ class Parameters:
 
     def needs(self, expr: Expr) -> frozenset[str]:
         """Which of ``time``, ``steps`` (a schedule), ``state`` and ``age`` it varies with."""
-        found: set[str] = set()
-        for node in walk(expr):
-            if node.op == "parameter":
-                found |= self._needs[node.value]
-            elif node.op in _NEEDS:
-                found.add(_NEEDS[node.op])
-        return frozenset(found)
+        found, nodes = _NOTHING, [expr]
+        for op, args, value in nodes:
+            nodes += args
+            if op == "parameter":
+                found |= self._needs[value]
+            elif op in _NEEDS:
+                found |= {_NEEDS[op]}
+        return found
 
     def is_constant(self, name: str) -> bool:
         return not self._needs[name]

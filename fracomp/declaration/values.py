@@ -16,9 +16,11 @@ from fracomp.support.errors import ModelError
 
 
 def is_number(value: Any) -> bool:
+    if isinstance(value, float) or type(value) is int:
+        return True
     if isinstance(value, np.ndarray):
         return value.ndim == 0 and value.dtype.kind in "iuf"
-    return isinstance(value, (float, int, numbers.Real, Decimal)) and not isinstance(value, bool)
+    return isinstance(value, numbers.Real | Decimal) and not isinstance(value, bool)
 
 
 def are_numbers(values: Sequence[Any]) -> bool:

@@ -342,7 +342,7 @@ def bind_breaks(schedules: tuple[Expr, ...], evaluate: Evaluator) -> Array:
         return np.empty(0)
     found = []
     for schedule in schedules:
-        times = np.sort([evaluate.by_group(time) for time in schedule.args[::2]], axis=0)
+        times = np.sort(evaluate.table(schedule.args[::2]), axis=0)
         owners = (n for n, e in evaluate.parameters.definitions.items() if e == schedule)
         place = f"The Schedule of {owner!r}" if (owner := next(owners, None)) else "A Schedule"
         if np.isnan(times).any():

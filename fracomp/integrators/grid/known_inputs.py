@@ -82,7 +82,7 @@ class KnownInputs:
             self._nodes[-NODES:] = end
         self._instance = instance
         self._shape = step.code.signals.size, self.steps, NODES, instance.width
-        self._fixed_cuts = np.setdiff1d(cuts, instance.breaks)
+        self._cuts = cuts
         self._fixed = None if free.steps or free.switches else self._sampled(instance, cuts)
 
         on_grid, self._spread, masks = [], [], []
@@ -130,7 +130,8 @@ class KnownInputs:
             return []
         if sampling is None:
             switches = switch_times(own, program, self.end)
-            sampling = self._sampled(own, np.union1d(switches, self._fixed_cuts))
+            fixed = np.setdiff1d(self._cuts, self._instance.breaks)
+            sampling = self._sampled(own, np.union1d(switches, fixed))
         is_sampled[sampling.cut_steps] = False
         samples = inputs.record_signals(program, numbers, instance, sampling.times, sampling.leaves)
         return [(sampling.projection, samples)]
