@@ -149,8 +149,10 @@ def spectral_radius(new: Any, onward: Any) -> Any:
     if any(part in _NOT_FINITE for part in parts.values()):
         return sympy.oo
     both = DomainMatrix.from_Matrix(sympy.Matrix(2 * size, size, entries)).to_field()
-    whole = both[:size, :] * both[size:, :].inv()
-    pattern = np.array([entry != 0 for entry in whole.to_Matrix()]).reshape(size, size)
+    # Only the states at which people are infected have a row, and so an eigenvalue that is not 0.
+    first = sorted(both[:size, :].to_dod())
+    whole = both.extract(first, range(size)) * both[size:, :].inv().extract(range(size), first)
+    pattern = np.array([entry != 0 for entry in whole.to_Matrix()]).reshape(whole.shape)
     radii = []
     for members in map(np.ndarray.tolist, matrices.strong_components(pattern)):
         coefficients = whole.extract(members, members).charpoly()

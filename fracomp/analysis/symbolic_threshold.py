@@ -146,10 +146,11 @@ def _r0(symbolic: SymbolicNetwork, state: State) -> Any:
         s = symbolic.flows(network, "source", home, group, held)
         for (op, key, _), symbol in sums.items():
             # Only the transforms that something reads need a closed form.
-            if new.has(symbol) or onward.has(symbol):
+            if new[:, column].has(symbol) or onward[:, column].has(symbol):
                 is_head = op == "head"
                 value = (
                     symbolic.survival(stay, group, s) if is_head else symbolic.term(key, group, s)
                 )
-                new, onward = new.xreplace({symbol: value}), onward.xreplace({symbol: value})
+                for matrix in (new, onward):
+                    matrix[:, column] = matrix[:, column].xreplace({symbol: value})
     return spectral_radius(new, onward)

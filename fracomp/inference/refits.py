@@ -4,11 +4,15 @@ Each draw of the parameters is the best fit to residuals shifted by fresh noise 
 likelihood). For a linear model that samples the posterior exactly. Unlike draws from a normal
 approximation, these follow a curved valley and respect the bounds. A weak pull to a random point
 spreads a parameter that the data leaves open over its whole range.
+
+The draws are taken in order outwards along the valley, each starting from the linear model of an
+earlier one. Most then need one solve and no derivative.
 """
 
 import math
 from concurrent.futures import Executor
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,10 +23,47 @@ from fracomp.inference.objective import Objective
 from fracomp.inference.search import sobol_sequence
 from fracomp.parallel.executors import run_tasks
 from fracomp.support.arrays import Array
+from fracomp.support.errors import Trial
+from fracomp.support.progress import Progress
 
 _DRAWS = 128
 _PULL = math.sqrt(12)
 """One over the standard deviation of a uniform share."""
+_CLOSE = 0.3
+"""A draw is found if its residuals are within this norm of what a linear model foretold."""
+_CORRECTIONS = 2
+"""So many more steps are taken on the same slopes, before a draw gets a descent of its own."""
+
+
+class _Noise(NamedTuple):
+    """What makes one draw differ from the best fit."""
+
+    shift: Array
+    anchor: Array
+    spread: float
+
+    def residuals(self, of_data: Array, point: Array) -> Array:
+        return np.append(of_data / self.spread + self.shift, _PULL * (point - self.anchor))
+
+    def jacobian(self, of_data: Array) -> Array:
+        return np.vstack([of_data / self.spread, _PULL * np.eye(self.anchor.size)])
+
+
+class _Tangent(NamedTuple):
+    """The linear model of the data's residuals at a point. Its Jacobian is in QR factors."""
+
+    point: Array
+    residuals: Array
+    basis: Array
+    triangle: Array
+
+    def step(self, noise: _Noise) -> Array:
+        """Return the step to the best point for a draw, within the bounds."""
+        from scipy.optimize import lsq_linear
+
+        of_data, pull = np.split(noise.residuals(self.residuals, self.point), [len(self.basis)])
+        target, bounds = -np.append(of_data @ self.basis, pull), (-self.point, 1 - self.point)
+        return lsq_linear(noise.jacobian(self.triangle), target, bounds, method="bvls").x
 
 
 def draw_parameters(
@@ -38,49 +79,82 @@ def draw_parameters(
     spreads = np.sqrt(rows / chdtri(rows - objective.freedom, even[:, -1]))
     if objective.noise.only_poisson:
         spreads[:] = 1
-    basis = np.linalg.qr(curvature.jacobian)[0]
-    shifts = rng.standard_normal((_DRAWS, len(basis)))
-    shifts += (ndtri(even[:, :size]) - shifts @ basis) @ basis.T
-    items = zip(shifts, even[:, size:-1], spreads, strict=True)
-    refit = partial(_refit, objective, curvature)
-    values = run_tasks(refit, items, executor=executor, label="Sampling")
+    best = _Tangent(curvature.point, curvature.residuals, *np.linalg.qr(curvature.jacobian))
+    shifts = rng.standard_normal((_DRAWS, len(best.basis)))
+    shifts += (ndtri(even[:, :size]) - shifts @ best.basis) @ best.basis.T
+    noises = list(map(_Noise, shifts, even[:, size:-1], spreads))
+
+    steps = np.array([best.step(noise) for noise in noises])
+    order = np.argsort(steps @ np.linalg.svd(steps, full_matrices=False)[2][0])
+    sides = order[: _DRAWS // 2][::-1], order[_DRAWS // 2 :]
+    task = partial(_refit_in_order, objective, curvature.noise, best)
+    items = [[noises[draw] for draw in side] for side in sides]
+    values = np.empty((_DRAWS, size))
+    values[np.concatenate(sides)] = np.vstack(
+        run_tasks(task, items, executor=executor, label="Sampling")
+    )
     # The variance of the noise grows with σ², but with 1 / k.
     powers = np.array([-2 if column.counts else 1 for column in objective.noise.columns])
-    return np.array(values), objective.noise.by_column(curvature.noise) * spreads[:, None] ** powers
+    return values, objective.noise.by_column(curvature.noise) * spreads[:, None] ** powers
 
 
-def _refit(objective: Objective, curvature: Curvature, item: tuple[Array, Array, float]) -> Array:
-    """Return the best values for shifted and scaled residuals, with a pull to an anchor."""
-    from scipy.optimize import lsq_linear
+def _refit_in_order(
+    objective: Objective, sizes: Array, tangent: _Tangent, noises: list[_Noise]
+) -> list[Array]:
+    """Return the values of some draws. ``sizes`` are the parameters of the data's noise."""
+    found = []
+    with Progress("Sampling", len(noises)) as progress:
+        for noise in noises:
+            point = _on_the_same_slopes(objective, sizes, tangent, noise)
+            if point is None:
+                point, tangent = _by_descent(objective, sizes, tangent, noise)
+            found.append(objective.values(point))
+            progress.update(len(found))
+    return found
 
-    shift, anchor, spread = item
 
-    def shifted(found: Array, point: Array) -> Array:
-        return np.concatenate([found / spread + shift, _PULL * (point - anchor)])
+def _on_the_same_slopes(
+    objective: Objective, sizes: Array, tangent: _Tangent, noise: _Noise
+) -> Array | None:
+    """Return a draw's point, or None if the residuals are too far from linear on the way to it."""
+    for _ in range(1 + _CORRECTIONS):
+        step = tangent.step(noise)
+        if (there := objective.residuals(sizes, tangent.point + step)) is None:
+            return None
+        missed = there.values - tangent.residuals - tangent.basis @ (tangent.triangle @ step)
+        tangent = tangent._replace(point=tangent.point + step, residuals=there.values)
+        if np.linalg.norm(missed) <= _CLOSE * noise.spread:
+            return tangent.point
+        # A correction can only mend what lies along the slopes.
+        if (
+            np.linalg.norm(missed - tangent.basis @ (missed @ tangent.basis))
+            > _CLOSE * noise.spread
+        ):
+            return None
+    return None
 
-    def stacked(jacobian: Array) -> Array:
-        return np.vstack([jacobian / spread, _PULL * np.eye(anchor.size)])
+
+def _by_descent(
+    objective: Objective, sizes: Array, tangent: _Tangent, noise: _Noise
+) -> tuple[Array, _Tangent]:
+    """Return a draw's point, and the linear model there."""
+    rows = len(tangent.basis)
 
     def residuals(point: Array) -> Residuals | None:
-        if (found := objective.residuals(curvature.noise, point)) is None:
+        if (found := objective.residuals(sizes, point)) is None:
             return None
         own = found.slopes
         slopes = Slopes(
-            lambda: stacked(own.jacobian()),
-            lambda step: np.append(own.times(step) / spread, _PULL * step),
-            lambda u: own.transposed_times(u[: shift.size]) / spread + _PULL * u[shift.size :],
+            lambda: noise.jacobian(own.jacobian()),
+            lambda step: np.append(own.times(step) / noise.spread, _PULL * step),
+            lambda u: own.transposed_times(u[:rows]) / noise.spread + _PULL * u[rows:],
         )
-        return Residuals(shifted(found.values, point), slopes, found.means)
+        return Residuals(noise.residuals(found.values, point), slopes, found.means)
 
-    slopes = stacked(curvature.jacobian)
-    point, here = curvature.point, shifted(curvature.residuals, curvature.point)
-    step = lsq_linear(slopes, -here, (-point, 1 - point), method="bvls").x
-    there, expected = residuals(point + step), here + slopes @ step
-    if there is not None and there.cost < here @ here + 1:
-        point = point + step
-    # Where the linear model foretold the residuals, one run was enough.
-    if there is None or np.linalg.norm(there.values - expected) > 0.3:
-        point = minimise(
-            residuals, point, 20, 0.03 / here.size, planner=Planner(slopes.T @ slopes)
-        )[0]
-    return objective.values(point)
+    guess = noise.jacobian(tangent.triangle)
+    planner = Planner(guess.T @ guess)
+    point = minimise(residuals, tangent.point, 20, 0.03 / rows, planner=planner)[0]
+    with Trial():  # A kernel may be invalid on both sides of these values.
+        if (there := objective.residuals(sizes, point)) is not None:
+            tangent = _Tangent(point, there.values, *np.linalg.qr(there.slopes.jacobian()))
+    return point, tangent
