@@ -8,7 +8,6 @@ before the loop, the loop itself, which is iterated, and those after it.
 import math
 from collections import defaultdict
 
-import networkx as nx
 import numpy as np
 
 from fracomp.assembly.lowering import indices
@@ -92,8 +91,17 @@ def _read_by_derivatives(code: StepCode, lines: list[tuple[int, int, int, int]])
 
 def _needed(reads: dict[int, list[int]], aliases: dict[int, int], wanted: list[int]) -> list[int]:
     """The registers that ``wanted`` rests on, each after those that it reads, loops aside."""
-    graph = nx.DiGraph({-1: wanted, **reads, **{key: [value] for key, value in aliases.items()}})
-    return list(nx.dfs_postorder_nodes(graph, -1))[:-1]
+    sources = reads | {key: [value] for key, value in aliases.items()}
+    order, seen, path = [], set(), [(-1, iter(wanted))]
+    while path:
+        for register in path[-1][1]:
+            if register not in seen:
+                seen.add(register)
+                path.append((register, iter(sources.get(register, ()))))
+                break
+        else:
+            order.append(path.pop()[0])
+    return order[:-1]
 
 
 def _torn(
