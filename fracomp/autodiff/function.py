@@ -13,6 +13,7 @@ from fracomp.autodiff.recording import ADJOINTS, TANGENTS, VALUES, Recorder
 from fracomp.autodiff.variable import Variable
 from fracomp.support.arrays import Array
 from fracomp.support.calls import Script
+from fracomp.support.errors import FracompError
 from fracomp.support.progress import Progress
 
 Record = Callable[[Variable], Variable]
@@ -73,6 +74,10 @@ class Function:
         """Whether the first way to compute the function fails at ``x``."""
         return self._use(_Replay.is_second_way, x)
 
+    def slopes_in_python(self, x: Array) -> int:
+        """Return how many separate derivatives Python works out in one reverse pass at ``x``."""
+        return self._use(_Replay.slopes_in_python, x)
+
     def calls_python(self, x: Array) -> bool:
         """Whether its value and gradient at ``x`` need Python, and so the GIL, for some step."""
         return self._use(_Replay.calls_python, x)
@@ -82,9 +87,13 @@ class Function:
         thread = threading.get_ident()
         replay = self._idle.pop(thread, None) or self._any_replay()
         try:
-            return replay.either_way(method, arguments)
-        finally:
+            found = replay.either_way(method, arguments)
+        except FracompError:
             self._idle[thread] = replay
+            raise
+        # After any other error, such as Ctrl-C, a replay may be half way through a step.
+        self._idle[thread] = replay
+        return found
 
     def _any_replay(self) -> "_Replay":
         try:
@@ -162,6 +171,10 @@ class _Replay:
                 found[place] = self.tangent(x, np.arange(len(found)) == place)
                 progress.update(place)
         return found
+
+    def slopes_in_python(self, x: Array) -> int:
+        self._reach(x)
+        return self._recorder.most_slopes
 
     def is_second_way(self, x: Array) -> bool:
         self._reach(x)

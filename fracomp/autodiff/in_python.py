@@ -32,7 +32,8 @@ def with_slopes(
         places: The entries of the vector that change the result.
         slope: It gives the result's derivative by one of those.
     """
-    result = vector.new(*shape)
+    result, recorder = vector.new(*shape), vector.recorder
+    recorder.most_slopes = max(recorder.most_slopes, len(places))
 
     def evaluate() -> None:
         result.value[...] = value()
@@ -47,7 +48,7 @@ def with_slopes(
             vector.change[place] += np.vdot(result.change, slope(place))
 
     steps = evaluate, push_forward, pull_back
-    vector.recorder.add(lambda kind: [steps[kind]])
+    recorder.add(lambda kind: [steps[kind]])
     return result
 
 

@@ -8,7 +8,7 @@ backwards. Both derivative passes start with all changes at 0, and each operatio
 import math
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -66,11 +66,13 @@ class Recorder:
     Attributes:
         retry_on: The errors of a pass for values that call for a second way to compute them.
         is_second_way: Whether that way is being recorded.
+        most_slopes: The most derivatives that any one operation works out singly, in Python.
     """
 
     def __init__(self, is_second_way: bool = False) -> None:
         self.retry_on: tuple[type[Exception], ...] = ()
         self.is_second_way = is_second_way
+        self.most_slopes = 0
         self._open: list[Recording] = []
 
     @contextmanager
@@ -111,7 +113,7 @@ def _fill(own: _Copy) -> int:
 
 
 @inlined
-def copy(source: Array, target: Array, size: int) -> None:
+def copy(source: Array, target: Any, size: int) -> None:
     """Fill a target of this ``size``, from as many numbers or from one."""
     if source.size == size:
         for index in range(size):

@@ -33,6 +33,8 @@ class Slopes(NamedTuple):
     times: Callable[[Array], Array]
     """The Jacobian times a step."""
     transposed_times: Callable[[Array], Array]
+    has_cheap_products: Callable[[], bool]
+    """Whether those two cost far less than the Jacobian, as they do unless they are differences."""
 
 
 class LinearModel(NamedTuple):
@@ -84,7 +86,7 @@ class Planner:
         radius: float,
     ) -> LinearModel:
         """Return a model of ``size`` coordinates that is good for a step up to ``radius``."""
-        if size <= _MANY:
+        if size <= _MANY or not slopes.has_cheap_products():
             return self.exact(slopes, residuals, free_at)
         gradient = slopes.transposed_times(residuals)
         if self.curvature is None:

@@ -34,6 +34,8 @@ _NEGLIGIBLE = 0.01
 of its standard error. The mesh may take up to half of it, and the solver has the rest."""
 _LARGEST_MEAN = 1e100
 """Beyond this, the square of a residual could overflow."""
+_FEW_SLOPES = 0.1
+"""With more than this share of the values differentiated in Python, one pass is no saving."""
 
 
 class Predictor:
@@ -306,6 +308,13 @@ class Prediction:
         """The derivatives of the means, by row and value."""
         with held_warnings(), np.errstate(all="ignore"):
             return self.predictor.means.jacobian(self.values).T
+
+    def has_cheap_products(self) -> bool:
+        """Whether a ``tangent`` or a ``gradient`` costs far less than the whole Jacobian."""
+        with held_warnings(), np.errstate(all="ignore"):
+            return (
+                self.predictor.means.slopes_in_python(self.values) <= _FEW_SLOPES * self.values.size
+            )
 
     def tangent(self, direction: Array) -> Array:
         """The change of the means along one direction of the values."""

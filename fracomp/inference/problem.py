@@ -162,7 +162,8 @@ class Problem(ABC):
             of_data, of_penalty = np.split(weights, [misfit.size])
             return found.gradient(by_means * of_data) @ of_values() + of_penalty @ penalty.jacobian
 
-        return Residuals(residuals, Slopes(jacobian, times, transposed_times), found.means)
+        slopes = Slopes(jacobian, times, transposed_times, found.has_cheap_products)
+        return Residuals(residuals, slopes, found.means)
 
     def is_valid(self, values: Array) -> bool:
         """Whether the model accepts these values. It is not solved."""

@@ -148,6 +148,7 @@ def _by_descent(
             lambda: noise.jacobian(own.jacobian()),
             lambda step: np.append(own.times(step) / noise.spread, _PULL * step),
             lambda u: own.transposed_times(u[:rows]) / noise.spread + _PULL * u[rows:],
+            own.has_cheap_products,
         )
         return Residuals(noise.residuals(found.values, point), slopes, found.means)
 

@@ -103,3 +103,21 @@ def test_the_arrays_are_freed_with_the_function():
         assert kept[0]() is None
     finally:
         gc.enable()
+
+
+def test_a_replay_that_was_interrupted_is_not_used_again():
+    recorded = []
+
+    def interrupt():
+        raise KeyboardInterrupt
+
+    def record(x):
+        recorded.append(x)
+        x.require(0, 1, interrupt)
+        return x * x
+
+    function = Function(record, 1)
+    with pytest.raises(KeyboardInterrupt):
+        function(np.array([2.0]))
+    assert [function(np.array([x])) for x in (0.5, 0.25)] == [0.25, 0.0625]
+    assert len(recorded) == 2

@@ -11,6 +11,7 @@ from scipy import optimize, stats
 import fracomp as fc
 from fracomp.autodiff import function
 from fracomp.inference import linear_models
+from fracomp.integrators import solution_map
 from fracomp.models import sir
 
 SIZE = 60
@@ -37,6 +38,16 @@ def test_a_bounded_linear_fit_is_that_of_least_squares(decay):
     assert np.count_nonzero(exact.active_mask) > 10
     assert fit.loss == pytest.approx(2 * exact.cost, rel=1e-5)
     assert list(fit.parameters.values()) == pytest.approx(exact.x, abs=0.02)
+
+
+def test_differences_of_solves_are_taken_once_for_each_step(monkeypatch):
+    (model, matrix), solves, integrate = births(1.0), [], solution_map.integrate
+    monkeypatch.setattr(
+        solution_map, "integrate", lambda *a, **k: solves.append(1) or integrate(*a, **k)
+    )
+    data = pd.Series(matrix.sum(axis=1) * 12 + np.cos(DAYS), DAYS)
+    fc.fit(model, data, "X", dict.fromkeys(LEVELS, (5, 20)), start=0, method="modes", initial={})
+    assert SIZE < len(solves) < 10 * SIZE
 
 
 def test_a_linear_posterior_is_normal_about_the_least_squares_fit():

@@ -94,7 +94,9 @@ class Laplace:
     @cached_property
     def _hopeless(self) -> float:
         """A log-density so far below the mode's that a trajectory which reaches it has diverged."""
-        return self._density(np.zeros(self.size)).item() - _DIVERGED - self.size
+        with Trial():  # The centre of the approximation need not be valid.
+            return self._density(np.zeros(self.size)).item() - _DIVERGED - self.size
+        return -math.inf
 
     @property
     def calls_python(self) -> bool:

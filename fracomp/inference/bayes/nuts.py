@@ -2,6 +2,7 @@
 
 import ctypes
 import math
+import threading
 import timeit
 import warnings
 from collections.abc import Sequence
@@ -58,10 +59,29 @@ def _seconds_in_python(density: Laplace) -> float:
     return min(timeit.repeat(lambda: density(next(points)), number=1, repeat=3))
 
 
+class _ThreadState:
+    """Python's state for a thread that Python did not start, such as nutpie's.
+
+    Each call from that thread would set one up and tear it down, which costs a fifth of a
+    gradient. One more claim on it keeps it between the calls.
+    """
+
+    _thread: int | None = None
+
+    def keep(self) -> None:
+        ctypes.pythonapi.PyGILState_Ensure()
+        self._thread = threading.get_ident()
+
+    def let_go(self) -> None:
+        if self._thread == threading.get_ident():
+            ctypes.pythonapi.PyGILState_Release(_STILL_LOCKED)
+
+
 def _chain(density: Laplace, settings: dict[str, Any], seed: int) -> Chain:
     """nutpie runs it in a thread of its own. If it did the waiting, it would swallow Ctrl-C."""
     nutpie, drawn, stopped = extra("nutpie"), 0, False
     errors: list[Exception] = []
+    thread_state = _ThreadState()
 
     def log_density(point: Array) -> tuple[float, Array]:
         if not (stopped or errors):
@@ -74,12 +94,10 @@ def _chain(density: Laplace, settings: dict[str, Any], seed: int) -> Chain:
     def record(point: Array) -> dict[str, Array]:
         nonlocal drawn
         drawn += 1
-        # nutpie's thread is not Python's, so each call from it would set up a thread state and
-        # tear it down. That costs a fifth of a gradient. One more claim on the state keeps it.
         if drawn == 1:
-            ctypes.pythonapi.PyGILState_Ensure()
+            thread_state.keep()
         elif drawn == settings["tune"] + settings["draws"]:
-            ctypes.pythonapi.PyGILState_Release(_STILL_LOCKED)
+            thread_state.let_go()
         return {"point": point.copy()}
 
     def first_point(seed: int) -> Array:
