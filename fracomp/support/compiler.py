@@ -5,11 +5,13 @@ also look for closures and array expressions, and track when each variable dies.
 shortens the wait for a first result by a third, and changes no arithmetic.
 """
 
+import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import numba
+from llvmlite.binding import Linkage
 from numba import types
 from numba.core import cgutils, typed_passes, untyped_passes
 from numba.core.codegen import JITCodeLibrary
@@ -56,6 +58,12 @@ class EntryCompiler(Compiler):
     def compile_extra(self, function: Any) -> Any:
         with _remembering_operators():
             return super().compile_extra(function)
+
+    def _compile_bytecode(self) -> Any:
+        # numba tells apart the closures of one function by a count that each process starts at 1.
+        # Two that different processes cached could then share a name, and one run for the other.
+        self.state.func_id.unique_id = secrets.randbits(64)
+        return super()._compile_bytecode()
 
 
 class InternalCompiler(EntryCompiler):
@@ -115,6 +123,13 @@ class _MachineCode(_OptimisedOnce):
         has_parts = any(value.name.startswith(ADDRESS_OF_PART) for value in module.global_variables)
         if has_parts and any(function.name.startswith("cfunc.") for function in module.functions):
             raise TypeError("Only an entry that is compiled_in_place may reach a part on_demand.")
+
+    def _optimize_final_module(self) -> None:
+        super()._optimize_final_module()
+        # Else it would call the copies in whichever entry was loaded first, whose sums may differ.
+        for function in self._final_module.functions:
+            if function.linkage == Linkage.linkonce_odr:
+                function.linkage = Linkage.internal
 
 
 class _Lowering(Lower):

@@ -1,12 +1,22 @@
 """Compiled indexing agrees with numpy's, and a part compiles only when a loop reaches it."""
 
+import ctypes
+import itertools
+
 import numpy as np
 import pytest
 from numba import types
+from numba.core.bytecode import FunctionIdentity
 
 from fracomp.support import compile_cache
 from fracomp.support.jit import called_by_address, compiled_in_place, internal
 from fracomp.support.on_demand import on_demand
+
+
+@pytest.fixture(autouse=True)
+def empty_cache(monkeypatch):
+    monkeypatch.setattr(compile_cache._Entries, "load", lambda *_: None)
+    monkeypatch.setattr(compile_cache._Entries, "save", lambda *_: None)
 
 
 def move(values, i, j):
@@ -24,11 +34,23 @@ def test_elements_are_those_of_numpy_in_any_layout_and_from_either_end(view, ord
     np.testing.assert_array_equal(mine, expected)
 
 
+def test_closures_that_were_each_the_first_of_their_process_keep_their_own_code(monkeypatch):
+    def entry_for(number):
+        monkeypatch.setattr(FunctionIdentity, "_unique_ids", itertools.count(1))
+        entry = called_by_address(lambda: number)
+        entry.compile(())
+        return entry.overloads[()]
+
+    entries = [entry_for(1), entry_for(2)]
+    addresses = [
+        e.library.get_pointer_to_function(e.fndesc.llvm_cfunc_wrapper_name) for e in entries
+    ]
+    assert [ctypes.CFUNCTYPE(ctypes.c_int64)(address)() for address in addresses] == [1, 2]
+
+
 @pytest.fixture
 def with_part(monkeypatch):
     """A function that reaches a part for a negative number, and the lines that compiling prints."""
-    monkeypatch.setattr(compile_cache._Entries, "load", lambda *_: None)
-    monkeypatch.setattr(compile_cache._Entries, "save", lambda *_: None)
     said = []
     monkeypatch.setattr(compile_cache, "_say_once", said.append)
 
