@@ -21,6 +21,7 @@ from numba.core import serialize
 from numba.core.caching import FunctionCache, NullCache
 
 from fracomp.support.files import replacing
+from fracomp.support.interrupts import interrupted_afterwards
 from fracomp.support.progress import watched
 
 _ROOT = Path(__file__).parent.parent
@@ -37,7 +38,7 @@ class Cache(FunctionCache):
         self._cache_file = _Entries(Path(self._cache_path), function)
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        with suppress(Exception):
+        with interrupted_afterwards(), suppress(Exception):
             if (found := super().load_overload(sig, target_context)) is not None:
                 return found
         _announce(self.label)

@@ -20,6 +20,8 @@ from numba.core.compiler_machinery import register_pass
 from numba.core.lowering import Lower
 from numba.np.arrayobj import load_item, store_item
 
+from fracomp.support.interrupts import interrupted_afterwards
+
 ADDRESS_OF_PART = "address_of_part"
 """The name, among the instructions, of the variable by which a part is called ``on_demand``."""
 _ONLY_FOR_ALLOCATING = (
@@ -130,6 +132,10 @@ class _MachineCode(_OptimisedOnce):
         for function in self._final_module.functions:
             if function.linkage == Linkage.linkonce_odr:
                 function.linkage = Linkage.internal
+
+    def _finalize_final_module(self) -> None:
+        with interrupted_afterwards():
+            super()._finalize_final_module()
 
 
 class _Lowering(Lower):

@@ -2,9 +2,11 @@
 
 import ctypes
 import itertools
+import signal
 
 import numpy as np
 import pytest
+from llvmlite.binding import ExecutionEngine
 from numba import types
 from numba.core.bytecode import FunctionIdentity
 
@@ -46,6 +48,20 @@ def test_closures_that_were_each_the_first_of_their_process_keep_their_own_code(
         e.library.get_pointer_to_function(e.fndesc.llvm_cfunc_wrapper_name) for e in entries
     ]
     assert [ctypes.CFUNCTYPE(ctypes.c_int64)(address)() for address in addresses] == [1, 2]
+
+
+def test_ctrl_c_is_not_lost_while_machine_code_is_written(monkeypatch):
+    find = ExecutionEngine._find_module_ptr
+
+    def interrupted(engine, pointer):  # LLVM calls this back.
+        signal.raise_signal(signal.SIGINT)
+        return find(engine, pointer)
+
+    entry = compiled_in_place(lambda x: 2 * x)
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(ExecutionEngine, "_find_module_ptr", interrupted)
+        entry(1.0)
+    assert entry(1.0) == 2
 
 
 @pytest.fixture
