@@ -13,6 +13,7 @@ import numpy as np
 from fracomp.autodiff import ADJOINTS, VALUES, Variable
 from fracomp.autodiff.recording import fill
 from fracomp.autodiff.sparse import SparseMap, consecutive
+from fracomp.autodiff.variable import linear
 from fracomp.inference.mesh import SAME_TIME, Mesh, positions
 from fracomp.integrators.alignment import lie_on
 from fracomp.integrators.grid.basis import NODES, PORTS, SAMPLES, WEIGHTS, gauss, projected
@@ -65,7 +66,8 @@ class Delay:
         blocks = blocks_of([(1.0, Headcount(kernel), None)], True, self._h, self._steps, _ACCURACY)
         sums = _convolved(blocks, self._h, people.mapped(self._signals))
         moved = people.running_sum()[NODES * (self._targets + 1) - 1]
-        reported = moved - sums.mapped(self._waiting) - people.mapped(self._others(kernel))
+        waiting = linear(moved.shape, [(self._waiting, sums), (self._others(kernel), people)])
+        reported = moved - waiting
         people.recorder.add_to_values(Call(_drop_rounding, _Reports(reported.value, moved.value)))
         return reported
 

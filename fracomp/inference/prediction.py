@@ -117,7 +117,9 @@ class Predictor:
     def record_means(self, values: Variable) -> Variable:
         varied = self.assembly.record(values[self.owners])
         curves = self.solver.record(varied)
-        return self._record_columns(values, lambda reporter: reporter.record(varied, curves))
+        return self._record_columns(
+            values, lambda reporter: reporter.record(varied, curves, self.solver.rtol)
+        )
 
     def _record_columns(
         self, values: Variable, reports: Callable[[Reporter], Variable]

@@ -1,5 +1,6 @@
 """Each part of an observation, as a readout at the rows of its column."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -10,16 +11,13 @@ from fracomp.assembly.routine import Routine
 from fracomp.autodiff import SparseMap, Variable, evaluated
 from fracomp.autodiff.in_python import rerecorded, with_slopes
 from fracomp.inference.delays import Delay, waiting_shares
-from fracomp.inference.mesh import Mesh, Meshes, distinct, increments, positions, step_times
+from fracomp.inference.mesh import Meshes, distinct, increments, positions, step_times
 from fracomp.inference.observations import Part, Wait
-from fracomp.integrators.differences import SECOND_ORDER, Rule, difference
+from fracomp.integrators.differences import SECOND_ORDER, Rule, difference, within
 from fracomp.integrators.grid.basis import NODES
 from fracomp.integrators.readout import Readout
 from fracomp.kernels import Kernel, check_kernel, resolve
 from fracomp.support.arrays import Array
-
-_SHAPING_STEP = 1e-5
-"""The step of a difference of a readout's linear maps, as a share of the value."""
 
 
 class RowTimes(NamedTuple):
@@ -70,43 +68,59 @@ class Reporter:
         self._meshes = meshes if is_integral(assembly, part) else None
         self._readout = Readout(assembly, part.value, part.flows or (), part.groups)
         self._fields = Routine(assembly.slots, part.fields) if part.fields else None
-        self._shaping = assembly.moving(part.fields)
-        """The places of the names that change the linear maps smoothly: the fields of the kernels,
-        and the times of the mesh's breaks."""
-        if self._meshes is not None:
-            self._shaping = np.union1d(self._shaping, self._meshes.free)
-        self._keyed = np.union1d(self._shaping, assembly.moving(step_times(assembly, [part.value])))
+        self._in_kernels = assembly.moving(part.fields)
+        """The places of the names in the fields of the kernels."""
+        self._in_breaks = self._meshes.free if self._meshes else np.empty(0, int)
+        """Those of the names that move a break of the mesh."""
+        self._in_times = np.union1d(
+            self._in_breaks, assembly.moving(step_times(assembly, [part.value]))
+        )
+        """Those, and the names that move a step of the scale."""
         self._delay: Delay | None = None
 
-    def record(self, varied: Varied, curves: Variable) -> Variable:
+    def record(self, varied: Varied, curves: Variable, rtol: float) -> Variable:
         """Record the reports. Their linear maps are made again whenever a name changes those."""
-        numbers, named, shape = varied.numbers, varied.named, self._rows.times.shape
-        if not self._keyed.size:
-            return self.reports(self._assembly.values, numbers, curves)
+        named, known = varied.named, self._assembly.values
+        if self._in_times.size:
+            return self._reshaped(named, rtol, self.reports, varied.numbers, curves)
+        amounts = self._amounts(known, varied.numbers, curves)
+        if self._in_kernels.size:
+            return self._reshaped(named, rtol, self._in_rows, amounts)
+        return self._in_rows(known, amounts)
 
-        def slope(place: int) -> Array:
-            """A difference on the same curves, which serves for any kernel."""
+    def _reshaped(
+        self, named: Variable, rtol: float, record: Callable[..., Variable], *given: Variable
+    ) -> Variable:
+        """Record ``record(values, *given)``, whose linear maps depend on the names' values.
 
-            def reshaped(values: Array) -> Array:
-                return evaluated(partial(self.reports, values), numbers.value, curves.value)
-
-            step = _SHAPING_STEP * (abs(named.value[place]) or 1)
-            return difference(
-                reshaped, named.value, place, step, self._rules(named.value, place, step)
-            )
-
+        The derivatives of those maps are differences, which serve for any kernel.
+        """
+        shape, keyed = self._rows.times.shape, np.union1d(self._in_kernels, self._in_times)
         found = rerecorded(
             named.new(*shape),
-            key=lambda: named.value[self._keyed].tobytes(),
-            record=lambda key: self.reports(named.value, numbers, curves),
+            key=lambda: named.value[keyed].tobytes(),
+            record=lambda key: record(named.value, *given),
         )
-        return found + with_slopes(named, shape, lambda: 0.0, self._shaping.tolist(), slope)
+
+        def reports(values: Array) -> Array:
+            if values is named.value:
+                return found.value
+            return evaluated(partial(record, values), *(own.value for own in given))
+
+        def slope(place: int) -> Array:
+            share, rules = within(0 if place in self._in_breaks else rtol)
+            step = share * (abs(named.value[place]) or 1)
+            if place in self._in_breaks:
+                rules = self._rules(named.value, place, step)
+            return difference(reports, named.value, place, step, rules)
+
+        places = np.union1d(self._in_kernels, self._in_breaks).tolist()
+        return found + with_slopes(named, shape, lambda: 0.0, places, slope)
 
     def _rules(self, named: Array, place: int, step: float) -> list[Rule]:
         """Those that move no break out of its step, since the curves have it there."""
         meshes = self._meshes
-        if meshes is None or place not in meshes.free:
-            return SECOND_ORDER
+        assert meshes is not None
         shift, here = step * (np.arange(named.size) == place), meshes.holders(named)
         holders = {n: meshes.holders(named + n * shift) for n in range(-2, 3)}
         keeping_all = [rule for rule in SECOND_ORDER if all(holders[n] == here for n in rule)]
@@ -115,13 +129,15 @@ class Reporter:
 
     def reports(self, named: Array, numbers: Variable, curves: Variable) -> Variable:
         """Record the reports, with the linear maps that the values ``named`` give."""
+        return self._in_rows(named, self._amounts(named, numbers, curves))
+
+    def _amounts(self, named: Array, numbers: Variable, curves: Variable) -> Variable:
+        """Record the scaled people at the mesh's nodes or, if there is no mesh, the rows."""
         part, readout = self._part, self._readout
         if self._meshes is not None:
             mesh = self._meshes.at(named)
             scale = readout.values(numbers, curves, mesh.nodes, mesh.levels, named)
-            return self._integrated(
-                mesh, named, (scale * readout.people(curves, mesh.people)).sum()
-            )
+            return (scale * readout.people(curves, mesh.people)).sum()
         ends = self._rows.ends(part)
         value = readout.values(numbers, curves, ends, increments(self._times, ends), named)
         if part.flows is None:
@@ -132,9 +148,11 @@ class Reporter:
             people = people.at_least(0.0)
         return (value * people).sum()
 
-    def _integrated(self, mesh: Mesh, named: Array, people: Variable) -> Variable:
-        """From the people at the mesh's nodes to the reports in each row."""
-        part = self._part
+    def _in_rows(self, named: Array, people: Variable) -> Variable:
+        """From those amounts to the reports in each row."""
+        if self._meshes is None:
+            return people
+        part, mesh = self._part, self._meshes.at(named)
         starts, ends = self._rows.starts(part), self._rows.ends(part)
         if part.delay is not None:
             targets = distinct(self._rows.edges(part)) if part.truncation is None else mesh.times

@@ -21,6 +21,20 @@ FROM_BELOW: list[Rule] = [{-1: 2.5, -2: -4.0, -3: 1.5}, {1: -2.5, 2: 4.0, 3: -1.
 """Of the second order too, for a function that may jump or bend at the point itself."""
 
 
+_SHARE = 1e-5
+"""The longest step of a difference, as a share of the value."""
+_LEAST_SHARE = 1e-6
+"""In a shorter step, the noise of a kernel that is found by quadrature would take over."""
+
+
+def within(error: float) -> tuple[float, list[Rule]]:
+    """Return the step, as a share of the value, and the cheapest rules for this relative error."""
+    if error < _LEAST_SHARE:
+        return _SHARE, SECOND_ORDER
+    # The error of a one-sided difference is about half its share of the value.
+    return min(error, _SHARE), FIRST_ORDER
+
+
 def stencil(
     function: Callable[[Array], Any], values: Array, index: int, step: float, rules: Sequence[Rule]
 ) -> list[tuple[float, Any]]:

@@ -49,7 +49,10 @@ class Call:
             words: list[Any] = []
             entry, address, layout = _compiled(function, _flattened(fields, words))
             self._memory = layout.pack(*words)
-            self.addresses = address, ctypes.cast(self._memory, ctypes.c_void_p).value or 0  # type: ignore[arg-type]
+            self.addresses = (
+                address,
+                ctypes.c_size_t.from_buffer(ctypes.c_char_p(self._memory)).value,
+            )
             self.attempt = functools.partial(entry, self._memory)
 
     def __call__(self) -> None:
@@ -124,8 +127,11 @@ def _flattened(value: Any, words: list[Any]) -> Any:
     if isinstance(value, np.ndarray):
         if not value.flags.c_contiguous:
             raise TypeError("A compiled call takes only C-contiguous arrays.")
+        # numpy's C interface puts the data's address first in an array. ndarray.ctypes gives the
+        # same, in ten times the time.
+        data = ctypes.c_size_t.from_address(id(value) + object.__basicsize__).value
         # The first two words would name an owner, whose references these functions never count.
-        words += 0, 0, value.size, value.itemsize, value.ctypes.data, *value.shape, *value.strides
+        words += 0, 0, value.size, value.itemsize, data, *value.shape, *value.strides
         return value.dtype, value.ndim
     if isinstance(value, tuple):
         return type(value), *[_flattened(field, words) for field in value]

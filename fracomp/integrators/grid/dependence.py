@@ -8,7 +8,7 @@ from fracomp.assembly.assembly import Assembly
 from fracomp.derivation.binding import Instance
 from fracomp.expressions.operations import OPERATIONS
 from fracomp.expressions.tree import Expr
-from fracomp.integrators.differences import FIRST_ORDER, FROM_BELOW, SECOND_ORDER, stencil
+from fracomp.integrators.differences import FIRST_ORDER, FROM_BELOW, stencil, within
 from fracomp.integrators.grid.driver import WeightChanges
 from fracomp.integrators.grid.grid import Stencil
 from fracomp.integrators.grid.known_inputs import FreeTimes
@@ -17,10 +17,6 @@ from fracomp.integrators.grid.step import step_of
 from fracomp.integrators.grid.weights import numbers_in
 from fracomp.support.arrays import Array
 
-_SHARE = 1e-5
-"""The step of a weight's difference, as a share of the value."""
-_LEAST_SHARE = 1e-6
-"""In a shorter step, the noise of a weight that is found by quadrature would take over."""
 _JUMPING = "floor", "mod"
 
 
@@ -97,7 +93,7 @@ class Dependence:
         """By the place of a name, 1 or -1 if the weights break later or earlier as it grows."""
         assembly, found = self._assembly, {}
         for place in self._memories if break_ages(assembly.instance).size else ():
-            step = _SHARE * (abs(assembly.values[place]) or 1)
+            step = within(0)[0] * (abs(assembly.values[place]) or 1)
             terms = stencil(assembly.at, assembly.values, place, step, FIRST_ORDER)
             found[place] = float(np.sign(sum(w * break_ages(near).sum() for w, near in terms)))
         return found
@@ -115,14 +111,12 @@ class Dependence:
                 return instance if at is values else self._assembly.at(at, solving=True)
 
             size = abs(values[place]) or np.broadcast_to(scales, values.shape)[place] or 1
-            step, rules = _SHARE * size, SECOND_ORDER
-            if drift := self._drifts.get(place):
+            drift = self._drifts.get(place)
+            share, rules = within(0 if drift else error)
+            if drift:
                 # A break on the end of a step is an exception, which has earlier ones as its limit.
-                step, rules = drift * step, FROM_BELOW
-            elif error >= _LEAST_SHARE:
-                # The error of a one-sided difference is about half its share of the value.
-                step, rules = min(error, _SHARE) * size, FIRST_ORDER
-            return stencil(system, values, place, step, rules)
+                share, rules = drift * share, FROM_BELOW
+            return stencil(system, values, place, share * size, rules)
 
         return WeightChanges(self._memories, around)
 
