@@ -5,6 +5,7 @@ import graphlib
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -43,6 +44,10 @@ class Parameters:
             use. In ``given`` each has become a schedule of rates.
     """
 
+    _renumbering: "tuple[Parameters, dict[str, Any]] | None" = None
+    """For a ``renumbered`` copy: the parameters that were read, and all the changes since."""
+    _places: dict[str, tuple[str, tuple[int, ...]]] | None = None
+
     def __init__(
         self,
         given: Mapping[str, Any],
@@ -55,7 +60,7 @@ class Parameters:
         self.groups = groups or Groups()
         self._compartments = Groups([compartments], "compartment")
         self._by_compartment = by_compartment
-        self.given: dict[str, Any] = {}
+        self.given = {}
         self.counted: list[str] = []
         for name, value in given.items():
             with located(f"Parameter {name!r}"):
@@ -79,6 +84,13 @@ class Parameters:
                 raise ModelError(
                     f"Parameter {name!r} is nested too deeply in other parameters.", "Simplify it."
                 )
+
+    @cached_property
+    def given(self) -> dict[str, Any]:
+        """The values as they were given. A ``renumbered`` copy works them out only if asked."""
+        assert self._renumbering is not None
+        original, changes = self._renumbering
+        return original.changed(changes)
 
     def needs(self, expr: Expr) -> frozenset[str]:
         """Which of ``time``, ``steps`` (a schedule), ``state`` and ``age`` it varies with."""
@@ -115,6 +127,8 @@ class Parameters:
         The names are those of parameters, of entries such as ``"omega[0-4]"``, and of the levels
         of a schedule, such as ``"beta@7"`` for the one that starts at time 7.
         """
+        if self._places is not None:
+            return self._places
         found: dict[str, tuple[str, tuple[int, ...]]] = {}
         for name, expr in self.definitions.items():
             if expr.op == "number":
@@ -129,6 +143,7 @@ class Parameters:
             for key, own in parts.items():
                 if expr.args[own[0]].op == "number":
                     found[key] = name, tuple(own)
+        self._places = found
         return found
 
     def levels(self, name: str) -> dict[str, int]:
@@ -177,7 +192,10 @@ class Parameters:
             if isinstance(value, bool) or not abs(value) < 1e308:
                 return None
         other, args = copy.copy(self), {}
-        other.given, other.definitions = self.changed(changes), dict(self.definitions)
+        original, earlier = self._renumbering or (self, {})
+        other._renumbering = original, {**earlier, **changes}
+        other.definitions = dict(self.definitions)
+        vars(other).pop("given", None)
         for key, value in changes.items():
             name, own = places[key]
             if not own:

@@ -4,6 +4,9 @@ import math
 from contextlib import suppress
 from typing import Any, NamedTuple
 
+import attrs
+
+from fracomp.assembly.lowering import numbers_of
 from fracomp.declaration.values import is_number
 from fracomp.derivation.binding import Instance
 from fracomp.integrators.grid import refinement as grid
@@ -81,6 +84,7 @@ def solve_quietly(
 ) -> Solution:
     """As ``solve``, with no warning. Without ``check`` the error is found only when asked for."""
     instance = instance_of(model)
+    instance = attrs.evolve(instance, numbers=numbers_of(instance))  # Read once, for every run.
     system = instance.system
     times = output_times(
         instance.calendar.times(t), (len(system.stays) + len(system.flows)) * instance.width
