@@ -143,7 +143,12 @@ def test_a_point_that_fails_spoils_no_other_in_its_chunk():
 
 def test_points_share_their_grids(monkeypatch):
     made, grid = [], refinement.Grid
-    monkeypatch.setattr(refinement, "Grid", lambda *given: made.append(given[2]) or grid(*given))
+
+    def noting(*given, **options):
+        made.append(given[2])
+        return grid(*given, **options)
+
+    monkeypatch.setattr(refinement, "Grid", noting)
     with ThreadPoolExecutor(1) as pool:
         found = fc.sweep(outbreak(), 40, {"beta@0": np.linspace(0.4, 0.8, 20)}, executor=pool)
     assert 2 <= len(made) == len(set(made))

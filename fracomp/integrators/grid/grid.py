@@ -94,6 +94,8 @@ class Grid:
     Args:
         cuts: The times at which the signals of ``instance`` jump or bend.
         free: The times that may differ from those of ``instance``.
+        tolerance: That of the iteration in each step. By default it is far below ``rtol``, to keep
+            a fit smooth.
     """
 
     def __init__(
@@ -104,13 +106,13 @@ class Grid:
         rtol: float,
         cuts: Array,
         free: FreeTimes = FreeTimes(),  # noqa: B008 - It is immutable.
+        tolerance: float | None = None,
     ) -> None:
         self.step = step = step_of(instance)
         self.h, self.times, self.width = float(h), times, instance.width
         self.accuracy = min(max(1e-2 * rtol, 1e-13), 1e-8)
         """That of the cells in which a long past is summed."""
-        self.tolerance = min(max(1e-5 * rtol, 10 * rtol**2, 1e-14), 1e-8)
-        """That of the iteration in each step. It is far below rtol, to keep a fit smooth."""
+        self.tolerance = tolerance or min(max(1e-5 * rtol, 10 * rtol**2, 1e-14), 1e-8)
         self.known = KnownInputs(instance, step, self.h, float(times[-1]), cuts, free)
         self.steps = self.known.steps
         self.channels = len(instance.system.stays) + len(instance.system.flows)

@@ -40,6 +40,9 @@ _COHORT_EFFORT = 1e4
 """About what the cohort integrator takes on a long run, for each stay and group."""
 _LARGEST_DIP = 1e-4
 """A compartment that falls below 0 by this share of its size has a rate too fast for the step."""
+_ITERATION_SHARE, _TIGHTEST, _LOOSEST = 1e-3, 1e-14, 1e-8
+"""Each step is iterated to this share of ``rtol``, within these bounds. Two runs may share what
+that leaves, so no smaller error is stated."""
 _NEAR_UNDERFLOW = 1e-250
 """A head count below this is about to lose its digits."""
 
@@ -102,13 +105,15 @@ def _run(
     cuts: Array,
     rtol: float,
     ripple: float,
+    tolerance: float | None = None,
     every_step: bool = False,
 ) -> _Run:
     """Solve with steps of ``h``. An output at ``every_step`` needs all ``times`` on the grid."""
 
     def prepare() -> tuple[Solver, Array, Array]:
         rows = np.rint(times / h).astype(np.int64) if every_step else np.arange(times.size)
-        grid = Grid(instance, np.arange(rows[-1] + 1) * h if every_step else times, h, rtol, cuts)
+        outputs = np.arange(rows[-1] + 1) * h if every_step else times
+        grid = Grid(instance, outputs, h, rtol, cuts, tolerance=tolerance)
         # The times are copied, as a read-only array would be a new type to compile for.
         return Solver(grid, instance, (float(times[0]), float(times[-1]))), rows, times.copy()
 
@@ -217,10 +222,11 @@ def refine(
     h, plain, most, cuts = kept.choice(_first_step, instance, times, rtol, effort, at_most)
     if not plain and reference is None:
         return None
+    tolerance = min(max(_ITERATION_SHARE * rtol, _TIGHTEST), _LOOSEST)
     best, coarse, gap = None, None, math.inf
     while end / h <= most:
         try:
-            run = _run(kept, instance, times, h, cuts, rtol, ripple=rtol, every_step=plain)
+            run = _run(kept, instance, times, h, cuts, rtol, rtol, tolerance, every_step=plain)
         except Unresolved:
             if reference is not None:
                 reference()  # It raises if the model itself has no solution.
@@ -238,7 +244,7 @@ def refine(
             # Two runs may agree by chance, but gaps close no faster than the order lets them. If
             # they close slowly, those still to come add up to more than this one.
             error = max(gap, before / 100) if 2 * gap < before < math.inf else 3 * gap
-            best = Refined(run.trajectory, max(error, run.lift), 2 * h)
+            best = Refined(run.trajectory, max(error, run.lift, tolerance), 2 * h)
         if best is not None:
             if best.error <= rtol or 2 * run.solve.effort > effort:
                 break
