@@ -12,6 +12,7 @@ from fracomp.assembly.varying import replacements
 from fracomp.autodiff import SparseMap, Variable
 from fracomp.autodiff.variable import linear
 from fracomp.declaration.evaluation import Evaluator
+from fracomp.declaration.names import Name, base_name
 from fracomp.derivation import binding
 from fracomp.derivation.binding import Instance
 from fracomp.derivation.guards import allowed_range, holds
@@ -235,16 +236,16 @@ def _with_plain_numbers(model: Model, names: Sequence[str], partial_derivatives:
     for name in names:
         if not isinstance(name, str) or names.count(name) > 1:
             raise ModelError(f"{name!r} cannot vary.", "Give the name of each parameter, once.")
-        whole = name.partition("[")[0]
-        if whole != name and whole in names:
+        whole = base_name(name)
+        if Name.parse(name).is_entry and whole in names:
             raise ModelError(f"Both {whole!r} and {name!r} vary.", "Keep one of them.")
     changes = replacements(instance, names, partial_derivatives)
     if not changes:
         return model
     model = model.with_parameters(**changes)
     plain = slots_of(instance_of(model)).places
-    for name in (name for name in names if "[" in name and name not in plain):
-        whole = name.partition("[")[0]
+    if unplaced := [name for name in names if Name.parse(name).is_entry and name not in plain]:
+        name, whole = unplaced[0], base_name(unplaced[0])
         entries = [other for other in plain if other.startswith(f"{whole}[")]
         raise ModelError(
             f"{name!r} is not one entry of {whole!r}, whose entries go as {entries[0]!r} does.",

@@ -22,6 +22,24 @@ _EXACT = 1e-4
 """Residuals below this share of the largest value are the solver's error, and not noise."""
 _FEWEST_GAPS, _MOST_GAPS = 3, 0.8
 """High rows after so many gaps, and after this share of them all, are seldom chance."""
+_ABOUT_NOBODY = 0.9
+"""A count and its mean that add up to less than this say nothing of the noise."""
+_WHOLE = 1e-6
+"""A value within this of a whole number is one, but for the rounding of a file."""
+_OVERDISPERSED, _UNDERDISPERSED = 1.5, 0.3
+"""Between these multiples of the assumed variance, an interval has about the right width."""
+_STREAKY = 0.3
+"""A lower correlation of neighbouring residuals hardly narrows an interval."""
+_RARE_SCORE = 3.7
+"""A standard normal number passes this as seldom as ``_CHANCE``."""
+_FEWEST_RESIDUALS = 5
+"""Fewer are not judged."""
+_WITHIN_A_COLUMN, _BETWEEN_COLUMNS = 2, 1.5
+"""Residuals that differ in size by more than these factors need weights."""
+_MOST_SHARES = 101
+"""A population that sums to less may be written in shares or in percentages."""
+_UNDER_WAY = 0.9
+"""Once this share of an outbreak's infections has happened, chance no longer shifts it."""
 
 
 def check_data(found: Prediction, noise: Noise, sizes: Array) -> list[str]:
@@ -73,7 +91,7 @@ class _Fitted(NamedTuple):
         """The residuals, without those of counts that are 0 and are expected to be about 0."""
         if not self.column.counts:
             return self.residuals
-        return self.residuals[self.means + self.column.values > 0.9]
+        return self.residuals[self.means + self.column.values > _ABOUT_NOBODY]
 
 
 def _check_possible(column: Column, means: Array) -> None:
@@ -114,7 +132,7 @@ def _doubts_of_counts(fitted: list[_Fitted]) -> Iterator[str]:
 
     for own in fitted:
         column, rows = own.column, own.informative.size
-        if column.counts and np.abs(column.values - column.values.round()).max() > 1e-6:
+        if column.counts and np.abs(column.values - column.values.round()).max() > _WHOLE:
             yield (
                 f"{own.name} holds fractions, but loss={column.loss!r} is for counts. Rates and "
                 "moving averages get intervals and bands of the wrong width: fit the counts."
@@ -122,7 +140,7 @@ def _doubts_of_counts(fitted: list[_Fitted]) -> Iterator[str]:
         deviance = float(own.residuals @ own.residuals)
         if (
             column.loss == POISSON
-            and deviance > 1.5 * rows > 0
+            and deviance > _OVERDISPERSED * rows > 0
             and chdtrc(rows, deviance) < _CHANCE
         ):
             yield (
@@ -137,10 +155,10 @@ def _doubts_of_independence(fitted: list[_Fitted]) -> Iterator[str]:
         residuals = own.informative
         squares = residuals @ residuals
         # Counts that vary far less than their noise allows get no band that is too narrow.
-        if residuals.size > 4 and squares > (0.3 * residuals.size if own.column.counts else 0):
+        least = _UNDERDISPERSED * residuals.size if own.column.counts else 0
+        if residuals.size >= _FEWEST_RESIDUALS and squares > least:
             correlation = float(residuals[1:] @ residuals[:-1] / squares)
-            # Independent residuals pass 3.7 standard errors as seldom as _CHANCE.
-            if correlation > max(0.3, 3.7 / math.sqrt(residuals.size)):
+            if correlation > max(_STREAKY, _RARE_SCORE / math.sqrt(residuals.size)):
                 streaks.append(f"{own.name} (correlation {correlation:.2f})")
     totals = [own.name for own in fitted if _is_running_total(own.column)]
     if streaks:
@@ -160,7 +178,7 @@ def _doubts_of_squares(fitted: list[_Fitted]) -> Iterator[str]:
     uneven = []
     for own in fitted:
         lower, upper = np.array_split(own.residuals[np.argsort(np.abs(own.means))], 2)
-        if _noisier(upper, lower, 2):
+        if _noisier(upper, lower, _WITHIN_A_COLUMN):
             uneven.append(own.name)
     normal = {own.name: own.residuals for own in fitted}
     if uneven:
@@ -169,7 +187,7 @@ def _doubts_of_squares(fitted: list[_Fitted]) -> Iterator[str]:
             "bands take them to be alike. Give weights, or use loss='negative_binomial'."
         )
     names = sorted(normal, key=lambda name: np.mean(normal[name] ** 2))
-    if names and _noisier(normal[names[-1]], normal[names[0]], 1.5):
+    if names and _noisier(normal[names[-1]], normal[names[0]], _BETWEEN_COLUMNS):
         yield (
             f"The residuals of {names[-1]} are larger than those of {names[0]}, but intervals and "
             "bands take them to be alike. Give each column a weight of 1 / its variance."
@@ -186,10 +204,10 @@ def _chance_in_transmission(found: Prediction) -> Iterator[str]:
     people = counts[:, infected].sum(axis=(1, 2))
     infections = moved[:, flows].sum(axis=(1, 2))
     # Without counts in the data, less than one person is a share of the population.
-    shares = 0 < people[0] < 1 and counts[0].sum() < 101
+    shares = 0 < people[0] < 1 and counts[0].sum() < _MOST_SHARES
     if not infections[-1] > 0 or (shares and not any(c.counts for c in predictor.columns)):
         return
-    ahead = infections < 0.9 * infections[-1]
+    ahead = infections < _UNDER_WAY * infections[-1]
     seeds = [system.declaration.nodes[index].initial for index in infected]
     if predictor.assembly.moving(seeds).size:
         # A free initial count takes up the luck of the first cases, but not that of a trough.
@@ -221,7 +239,7 @@ def _noisier(these: Array, those: Array, factor: float) -> bool:
     """Whether these residuals are over ``factor`` times those, and by more than chance."""
     from scipy.special import fdtrc
 
-    if min(these.size, those.size) < 5:
+    if min(these.size, those.size) < _FEWEST_RESIDUALS:
         return False
     ratio = np.mean(these**2) / max(np.mean(those**2), 1e-100)
     return bool(ratio > factor**2 and fdtrc(these.size, those.size, ratio) < _CHANCE)

@@ -11,6 +11,12 @@ from fracomp.support.arrays import Array
 
 _TIED = 1e-5
 """Two fractional orders that are this close count as equal."""
+_VAGUE = 0.25
+"""With an error of this share of its range, two to each side of a value span the whole range."""
+_BESIDE_A_BOUND = 0.1
+"""A value is at its bound if it is within this share of its standard error."""
+_NEAREST, _FARTHEST = 1e-6, 1e-3
+"""That distance is kept between these shares of the range."""
 
 
 def doubts_of_optimum(objective: Objective, search: Search, curvature: Curvature) -> Iterator[str]:
@@ -25,8 +31,7 @@ def doubts_of_optimum(objective: Objective, search: Search, curvature: Curvature
         yield "The optimiser ran out of steps while it was still improving. Free fewer parameters."
     errors = np.sqrt(np.diag(curvature.covariance))
     yield from _at_bounds(objective, best.values, errors)
-    # Two standard errors to each side then span the whole range.
-    if vague := [repr(n) for n, error in zip(objective.names, errors, strict=True) if error > 0.25]:
+    if vague := [repr(objective.names[index]) for index in np.flatnonzero(errors > _VAGUE)]:
         yield (
             f"The data cannot determine {', '.join(vague)}: other values within the bounds fit "
             "about as well. Fix a parameter from other knowledge, or observe more."
@@ -37,7 +42,7 @@ def _at_bounds(objective: Objective, values: Array, errors: Array) -> Iterator[s
     """``errors`` are the standard errors, as shares of each parameter's range."""
     space, names = objective.space, objective.names
     for index, share in enumerate(space.shares(values)):
-        if min(share, 1 - share) < np.clip(0.1 * errors[index], 1e-6, 1e-3):
+        if min(share, 1 - share) < np.clip(_BESIDE_A_BOUND * errors[index], _NEAREST, _FARTHEST):
             side, limit = ("lower", space.low) if share < 0.5 else ("upper", space.high)
             yield (
                 f"{names[index]!r} is at its {side} bound, {limit[index]:g}. If the model allows "

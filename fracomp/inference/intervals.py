@@ -25,6 +25,8 @@ _CLOSE_ENOUGH = 0.004
 """An end is found once z is within this share of its threshold."""
 _JUMP = 2e-3
 """A bracket that is narrower than this share of the step holds a jump of the profile."""
+_LONGEST_FIRST_STEP = 0.1
+"""As a share of the parameter's range."""
 
 
 class Curvature(NamedTuple):
@@ -135,68 +137,102 @@ def _find_end(
     target: float,
     side: tuple[int, int],
 ) -> _End:
-    """Follow one parameter's profile outwards until z passes ``target``, and then close in on that.
+    """``side`` holds the parameter's index, and -1 for the lower end or 1 for the upper."""
+    return _Profile(objective, optima, covariance, target, *side).end()
 
-    ``side`` holds the parameter's index, and -1 for the lower end or 1 for the upper. The end lies
-    between the points ``inside`` and ``outside``, once the second has been found.
+
+class _Profile:
+    """Follows one parameter's profile outwards until z passes ``target``, and closes in on that.
+
+    Attributes:
+        inside: The outermost point that is known to lie within the interval.
+        outside: The innermost point that is known to lie beyond it, once there is one.
+        direction: How all the shares move with this parameter's.
+        step: How far out the next probe goes, while nothing is known to lie outside.
+        best: The best fit that has been met.
     """
-    (index, sign), space, best = side, objective.space, optima[0]
 
-    def point_of(optimum: Optimum) -> _Point:
-        rise = max(optimum.cost - optima[0].cost, 0)
-        return _Point(space.shares(optimum.values), math.sqrt(2 * rise))
+    def __init__(
+        self,
+        objective: Objective,
+        optima: list[Optimum],
+        covariance: Array,
+        target: float,
+        index: int,
+        sign: int,
+    ) -> None:
+        self.objective, self.target, self.index, self.sign = objective, target, index, sign
+        self.best, self._least_cost = optima[0], optima[0].cost
+        # Another optimum that fits about as well belongs inside the interval.
+        rivals = [point for point in map(self._point_of, optima) if point.z < target]
+        self.inside = max(rivals, key=lambda point: sign * point.shares[index] - 1e-3 * point.z)
+        self.outside: _Point | None = None
+        variance = max(covariance[index, index], 1e-30)
+        self.direction = covariance[index] / variance
+        self.step = min((target - self.inside.z) * math.sqrt(variance), _LONGEST_FIRST_STEP)
 
-    def profile(share: float, *guesses: Array) -> _Point:
+    def end(self) -> _End:
+        for _ in range(_MOST_PROBES):
+            here = self.inside.shares[self.index]
+            if here == (1 if self.sign > 0 else 0):  # The bound ends the interval.
+                return self._end_at(here)
+            share, is_at_jump = self._next_share()
+            point = self._probe(share)
+            if abs(point.z - self.target) < _CLOSE_ENOUGH * self.target:
+                return self._end_at(share)
+            if point.z <= self.target:
+                self._move_out(point, is_at_jump)
+            elif is_at_jump:
+                is_unsolved = point.z == math.inf
+                return self._end_at(share, "the model cannot be solved beyond it" * is_unsolved)
+            else:
+                self.outside = point
+        last = self.outside or self.inside
+        return self._end_at(last.shares[self.index], "its profile is too rough to follow")
+
+    def _end_at(self, share: float, trouble: str = "") -> _End:
+        return _End(self.objective.space.value(self.index, share), self.best, trouble)
+
+    def _point_of(self, optimum: Optimum) -> _Point:
+        rise = max(optimum.cost - self._least_cost, 0)
+        return _Point(self.objective.space.shares(optimum.values), math.sqrt(2 * rise))
+
+    def _next_share(self) -> tuple[float, bool]:
+        """Return where to probe, and whether the profile seems to jump just before there."""
+        inside, outside, here = self.inside, self.outside, self.inside.shares[self.index]
+        if outside is None:
+            return min(max(here + self.sign * self.step, 0.0), 1.0), False
+        width = outside.shares[self.index] - here
+        if abs(width) < _JUMP * self.step:
+            # A descent from afar may have stuck, so a jump is tried again from next to it.
+            return here + width, True
+        part = (self.target - inside.z) / (outside.z - inside.z) if outside.z < math.inf else 0.5
+        return here + width * min(max(part, 0.1), 0.95), False
+
+    def _probe(self, share: float) -> _Point:
         """Hold the parameter at this share of its range, and descend from the best guess."""
-        nonlocal best
+        objective, space, index = self.objective, self.objective.space, self.index
+        start, distance = self.inside.shares, share - self.inside.shares[index]
+        guesses = [start + self.direction * distance, start]
+        if self.outside is not None and self.outside.z < math.inf:
+            across = self.outside.shares - start
+            guesses.append(start + across / across[index] * distance)
         held = attrs.evolve(objective, space=space.holding(index, space.value(index, share)))
         starts = [held.space.values(held.space.point(space.spread(guess))) for guess in guesses]
         found = held.descend(held.space.point(min(starts, key=objective.cost)), 40, 1e-6)
-        best = min(best, found, key=lambda optimum: optimum.cost)
-        point = point_of(found)
+        self.best = min(self.best, found, key=lambda optimum: optimum.cost)
+        point = self._point_of(found)
         point.shares[index] = share
         return point
 
-    # Another optimum that fits about as well belongs inside the interval.
-    rivals = [point for point in map(point_of, optima) if point.z < target]
-    inside = max(rivals, key=lambda point: sign * point.shares[index] - 1e-3 * point.z)
-    outside: _Point | None = None
-    variance = max(covariance[index, index], 1e-30)
-    direction = covariance[index] / variance  # How the other parameters move with this one.
-    step = min((target - inside.z) * math.sqrt(variance), 0.1)
-    for _ in range(_MOST_PROBES):
-        here = inside.shares[index]
-        if here == (1 if sign > 0 else 0):  # The bound ends the interval.
-            return _End(space.value(index, here), best)
-        at_jump = False
-        if outside is None:
-            share = min(max(here + sign * step, 0.0), 1.0)
-        else:
-            width = outside.shares[index] - here
-            # A descent from afar may have stuck, so a jump is tried again from next to it.
-            at_jump = abs(width) < _JUMP * step
-            part = (target - inside.z) / (outside.z - inside.z) if outside.z < math.inf else 0.5
-            share = here + width * (1 if at_jump else min(max(part, 0.1), 0.95))
-        guesses = [inside.shares + direction * (share - here), inside.shares]
-        if outside is not None and outside.z < math.inf:
-            slope = (outside.shares - inside.shares) / width
-            guesses.append(inside.shares + slope * (share - here))
-        point = profile(share, *guesses)
-        if abs(point.z - target) < _CLOSE_ENOUGH * target:
-            return _End(space.value(index, share), best)
-        if point.z > target and at_jump:
-            unsolved = "the model cannot be solved beyond it" if point.z == math.inf else ""
-            return _End(space.value(index, share), best, unsolved)
-        if point.z > target:
-            outside = point
-            continue
-        if outside is None or at_jump:
+    def _move_out(self, point: _Point, is_at_jump: bool) -> None:
+        """Take a point that lies within the interval as the new ``inside``."""
+        distance = point.shares[self.index] - self.inside.shares[self.index]
+        if self.outside is None or is_at_jump:
             # The secant to the target gives the next step, which may at most triple.
-            gain = max(point.z - inside.z, 1e-9)
-            step = max(abs(share - here), 1e-12) * min((target - point.z) / gain, 3)
-            outside = None
-        if share != here:
-            direction = (point.shares - inside.shares) / (share - here)
-        inside = point
-    last = outside or inside
-    return _End(space.value(index, last.shares[index]), best, "its profile is too rough to follow")
+            gain = max(point.z - self.inside.z, 1e-9)
+            self.step = max(abs(distance), 1e-12) * min((self.target - point.z) / gain, 3)
+            self.outside = None
+        if distance:
+            self.direction = (point.shares - self.inside.shares) / distance
+        self.inside = point

@@ -65,8 +65,9 @@ def _parabola(x: Array, alpha: float, beta: float, gamma: float) -> tuple[Array,
     excess = beta - alpha * gamma
     # Cancellation is least through the saddle point, which this iteration nears from above.
     vertex = np.full((1, 1), max(beta, 2.0))
-    for _ in range(12 if beta > 2 else 0):
-        vertex = np.maximum(excess + alpha * gamma / (1 + x / vertex**alpha), 2.0)
+    if beta > 2:
+        for _ in range(12):
+            vertex = np.maximum(excess + alpha * gamma / (1 + x / vertex**alpha), 2.0)
     # The singularities lie at distance 1 in u, and their order grows with vertex and gamma.
     step = 2 * np.pi / (48 + 3 * vertex + 3 * gamma)
     reach = np.sqrt((48 + 2 * gamma + 3 * max(-excess, 0)) / vertex)

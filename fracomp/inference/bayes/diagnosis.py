@@ -27,13 +27,28 @@ _MOST_JUDGED = 1000
 """The weights of no more draws than these are judged."""
 _MOST_PROBED, _PROFILE_STEPS = 5, 8
 """The tails of so many parameters are followed, each for so many standard deviations."""
+_LIKE_WEIGHT, _APART = 3, 8
+"""A second mode matters within this log-weight of the best, and this many deviations away."""
+_MOST_DIVERGENT = 0.001
+"""A larger share of divergent draws is worth a warning."""
+_MOST_R_HAT, _FEWEST_EFFECTIVE = 1.01, 100
+"""The usual limits for chains."""
+_LONG_CHAIN = 1000
+"""Shorter chains that agree pass that R-hat by chance, so they are allowed more."""
+_FAR_SCORE, _LOW_DENSITY = 4, 1e-3
+"""Data contradicts a prior beyond this score, and below this share of the median's density."""
+_MOST_GRID_NOISE = 0.1
+"""The solver's error may vary the draws' log-likelihoods by this much, without biasing them."""
+_FINER = 30
+"""The draws are solved again at a tolerance so many times lower."""
 
 
 def doubts_of_modes(density: Laplace, modes: Sequence[Optimum]) -> Iterator[str]:
     """Look for a second mode. Chains start near the best, so they may agree and yet miss it."""
     best, prior = modes[0], density.prior
     for mode in modes[1:]:
-        if mode.converged and mode.cost < best.cost + 3 and density.distance(mode) > 8:
+        is_rival = mode.converged and mode.cost < best.cost + _LIKE_WEIGHT
+        if is_rival and density.distance(mode) > _APART:
             scores = [density.problem.coordinates(own.point, own.hyper) for own in (best, mode)]
             index = np.abs(scores[0] - scores[1])[: len(prior.places)].argmax()
             here, there = (prior.values(own)[prior.places[index]] for own in scores)
@@ -47,16 +62,15 @@ def doubts_of_modes(density: Laplace, modes: Sequence[Optimum]) -> Iterator[str]
 
 def doubts_of_chains(posterior: Posterior, statistics: dict[str, Array]) -> Iterator[str]:
     summary, diverged = posterior.summary(), statistics["diverging"]
-    if diverged.mean() > 0.001:
+    if diverged.mean() > _MOST_DIVERGENT:
         yield (
             f"{diverged.sum():,} of {diverged.size:,} draws diverged, so part of the posterior may "
             "be missed. Raise target_accept to 0.95 or more. If that does not help, keep the "
             "priors to values at which the model is valid, or narrow them."
         )
     moving = summary[summary["sd"] > 0]
-    # Short chains that agree pass 1.01 by chance.
     length = diverged.shape[1]
-    limit = 1.01 + (10 / length if length < 1000 else 0)
+    limit = _MOST_R_HAT + (10 / length if length < _LONG_CHAIN else 0)
     if moving.empty or not moving["r_hat"].max() <= limit:
         worst = moving["r_hat"].nlargest(3)
         listed = ", ".join(f"{r_hat:.3f} for {name}" for name, r_hat in worst.items())
@@ -65,7 +79,7 @@ def doubts_of_chains(posterior: Posterior, statistics: dict[str, Array]) -> Iter
             "rely on the draws. Raise draws and tune, or narrow the priors of parameters that "
             "trade off."
         )
-    elif (least := moving["ess"].min()) < min(100, diverged.size / 10):
+    elif (least := moving["ess"].min()) < min(_FEWEST_EFFECTIVE, diverged.size / 10):
         yield (
             f"The draws of {moving['ess'].idxmin()} are worth only {least:.0f} independent ones, "
             "so its interval is rough. Raise draws."
@@ -145,7 +159,8 @@ def doubts_of_priors(target: Target, coordinates: Array) -> Iterator[str]:
     for place, prior, score in zip(joint.places, joint.priors, scores, strict=False):
         name, value = joint.names[place], prior(np.array([score]))[0].item()
         chosen = {name, base_name(name)} & target.chosen or name.startswith("walk_")
-        if chosen and abs(score) > 4 and prior.pdf(value) < 1e-3 * prior.pdf(prior.median):
+        is_far = chosen and abs(score) > _FAR_SCORE
+        if is_far and prior.pdf(value) < _LOW_DENSITY * prior.pdf(prior.median):
             yield (
                 f"The data pulls {name} to {value:.3g}, far into the tail of its prior, whose "
                 f"median is {prior.median:.3g}. Check the prior's scale, and the model."
@@ -157,13 +172,13 @@ def doubts_of_grid(density: Laplace, values: Array) -> Iterator[str]:
     predictor, noise, errors = density.problem.predictor, density.problem.noise, []
     solver = predictor.solver
     step = solver.grid.h / 2 if solver.method == "grid" else math.inf
-    finer = predictor.with_solver(attrs.evolve(solver, rtol=solver.rtol / 30, step=step))
+    finer = predictor.with_solver(attrs.evolve(solver, rtol=solver.rtol / _FINER, step=step))
     for own in values[:: max(len(values) // _CHECKED, 1)]:
         rough, fine = (each.attempt(own[: predictor.size]) for each in (density.predictor, finer))
         if rough is not None and fine is not None:
             sizes = own[predictor.size : predictor.size + len(noise.names)]
             errors += [noise.log_density(rough.means, sizes) - noise.log_density(fine.means, sizes)]
-    if errors and (spread := float(np.std(errors))) > 0.1:
+    if errors and (spread := float(np.std(errors))) > _MOST_GRID_NOISE:
         yield (
             "The solver's grid is too coarse for the draws: a finer one changes their "
             f"log-likelihoods by about {spread:.2g}. Lower rtol from {solver.rtol:g} to "
