@@ -152,11 +152,17 @@ def check_varying_guards(instance: Instance, checks: Checklist) -> None:
         # A schedule's levels are all known now. Anything else is checked as the run reaches it.
         steps_only = "time" not in evaluate.parameters.needs(guard.value)
         times = np.append(0.0, instance.breaks if steps_only else [])[:, None]
-        if steps_only or not _has_pole_at_start(instance, guard):
-            check_guard(guard, evaluate.at(time=times), times)
+        _check_unless_a_pole(instance, guard, evaluate.at(time=times), times)
     for guard in checks.stateful:
+        _check_unless_a_pole(instance, guard, instance.at_start(), 0.0)
+
+
+def _check_unless_a_pole(instance: Instance, guard: Guard, evaluate: Evaluator, times: Any) -> None:
+    try:
+        check_guard(guard, evaluate, times)
+    except ModelError:
         if not _has_pole_at_start(instance, guard):
-            check_guard(guard, instance.at_start(), 0.0)
+            raise
 
 
 def _has_pole_at_start(instance: Instance, guard: Guard) -> bool:

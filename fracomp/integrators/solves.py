@@ -18,10 +18,12 @@ from fracomp.derivation.primitives import primitives_of
 from fracomp.integrators import curves
 from fracomp.integrators.batch import Batch, run_batch
 from fracomp.integrators.grid.kept import Kept
+from fracomp.integrators.grid.scales import unscaled
 from fracomp.integrators.solution import Solution
 from fracomp.integrators.solve import Run, as_solution, choose_method, integrate, shortfall
 from fracomp.integrators.times import MAX_VALUES, output_times
 from fracomp.model import Model, instance_of
+from fracomp.plan import grid_obstacle
 from fracomp.support.arrays import Array
 from fracomp.support.errors import LimitError, Trial, held_warnings, warn
 
@@ -67,6 +69,9 @@ class PointSolver:
         choose_method(instance, float(self.times[-1]), checked_method, rtol, dt)
         self._assembly = _assembly_of(model, self.names) if only_numbers else None
         self._timing, self._shape = _shaping(self._assembly) if self._assembly else ([], [])
+        self._has_smooth_signals = self._assembly is not None and not (
+            program_of(self._assembly.instance).is_stepwise or grid_obstacle(instance)
+        )
         self._kept: dict[int, Kept] = {}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -89,7 +94,9 @@ class PointSolver:
         kept = self._kept.get(thread := threading.get_ident())
         if kept is None:
             kept = self._kept[thread] = Kept()
-        kept.move_to(tuple(point[i] for i in self._timing), [point[i] for i in self._shape])
+        signals = unscaled(instance).tobytes() if self._has_smooth_signals else None
+        shape = [point[place] for place in self._shape], signals
+        kept.move_to(tuple(point[place] for place in self._timing), shape)
         return integrate(instance, *request, kept=kept)
 
     def model_at(self, point: Sequence[Any]) -> Model:
@@ -106,17 +113,10 @@ class PointSolver:
 
 
 def _shaping(assembly: Assembly) -> tuple[list[int], list[int]]:
-    """The places of the names that make up the ``timing`` and the ``shape`` of a ``Kept``."""
-    system, program = assembly.instance.system, program_of(assembly.instance)
-    shaping = [
-        *system.orders,
-        *(part for f in system.flows for pulse in f.pulses for part in pulse),
-    ]
-    if form := primitives_of(assembly.instance).form:
-        shaping += form.numbers
-    if not program.is_stepwise:
-        shaping += [item.value for item in (*program.signals, *program.timed)]
-    shape = np.concatenate([assembly.timing, assembly.moving(shaping), *assembly.fields])
+    """The places of the names that move a time, and of those that move one or reshape a weight."""
+    form = primitives_of(assembly.instance).form
+    operators = assembly.moving(form.numbers if form else ())
+    shape = np.concatenate([assembly.timing, operators, *assembly.fields])
     return assembly.timing.tolist(), np.unique(shape).tolist()
 
 

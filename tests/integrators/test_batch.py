@@ -91,6 +91,7 @@ def two_towns():
         (outbreak, {"day": [10, 20], "arrival": [5, 10], "imported": [0, 30]}),
         (outbreak, {"ramp": [4, 8, 9.1]}),
         (seasonal, {"swing": [0, 0.5], "pace": [0.1, 9], "old": [1, 50]}),
+        (seasonal, {"beta@0": [0, 0.3, 0.9], "pace": [9]}),
         (seasonal, {"old": [1, 50], "n": [1e3, 1e4]}),
         (two_towns, {"day[a]": [20, 30], "day[b]": [20, 30]}),
     ],
@@ -115,6 +116,13 @@ def test_a_point_of_an_ad_hoc_model_does_not_depend_on_the_others():
         found = fc.sweep(caputo(), 20, values, "grid", dt=0.25, executor=pool)
     for solution in found.solutions:
         assert solution.to_frame().equals(fc.solve(solution.model, 20, "grid", dt=0.25).to_frame())
+
+
+def test_a_rate_that_dips_below_0_is_reported_with_the_numbers_of_its_own_point():
+    points = {"beta@0": [0.3, 0.5], "swing": [0.5, 1.5]}
+    with pytest.warns(fc.FracompWarning, match="2 of 4 points failed"):
+        found = fc.sweep(seasonal().with_parameters(pace=0.2), 40, points)
+    assert "beta = 0.3" in found.table["failure"][1] and "beta = 0.5" in found.table["failure"][3]
 
 
 def test_a_solve_that_fails_halfway_spoils_no_later_one():

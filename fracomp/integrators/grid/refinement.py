@@ -15,7 +15,8 @@ from fracomp.integrators.alignment import lie_on
 from fracomp.integrators.grid.driver import GridSolve, Solver, Unresolved
 from fracomp.integrators.grid.grid import LAG_EFFORT, Grid
 from fracomp.integrators.grid.kept import Kept
-from fracomp.integrators.grid.spacing import FEWEST_STEPS, Roughness, aligned_step, roughness_of
+from fracomp.integrators.grid.scales import unscaled_roughness
+from fracomp.integrators.grid.spacing import FEWEST_STEPS, Roughness, aligned_step
 from fracomp.integrators.grid.step import step_of
 from fracomp.integrators.trajectory import (
     Record,
@@ -136,7 +137,7 @@ def suits(instance: Instance, end: float, dt: float) -> bool:
         or not _keeps_its_order(instance)
     ):
         return False
-    rough = roughness_of(instance, end, 1e-6)
+    rough = unscaled_roughness(instance, end, 1e-6)
     return rough.time_scale >= dt and bool(lie_on(np.append(rough.entries, rough.ages), dt).all())
 
 
@@ -144,7 +145,7 @@ def solve_with_step(
     instance: Instance, times: Array, dt: float, strict: bool, kept: Kept
 ) -> Trajectory:
     """With ``strict``, a step that takes a head count well below 0 counts as unresolved."""
-    cuts = kept.choice(roughness_of, instance, float(times[-1]), 1e-6).cuts
+    cuts = kept.choice(unscaled_roughness, instance, float(times[-1]), 1e-6).cuts
     run = _run(kept, instance, times, dt, cuts, rtol=1e-8, ripple=1e-9)
     if strict and run.lift > _LARGEST_DIP:
         raise Unresolved(f"Steps of dt={dt:g} take a compartment below 0.")
@@ -197,7 +198,7 @@ def _first_step(
 ) -> tuple[float, bool, float, Array]:
     """Return the step, whether two runs show its error, the most steps, and the signals' cuts."""
     end = float(times[-1])
-    rough = roughness_of(instance, end, rtol)
+    rough = unscaled_roughness(instance, end, rtol)
     most = _affordable_steps(instance, rough, end or 1.0, effort)
     h, aligned = aligned_step(rough, times, most / 2, at_most)
     return h, aligned and _keeps_its_order(instance), max(most, 4 * FEWEST_STEPS), rough.cuts
