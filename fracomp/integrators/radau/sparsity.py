@@ -5,12 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fracomp.assembly.lowering import indices
 from fracomp.assembly.program import Layout, Program
 from fracomp.derivation.binding import Instance
 from fracomp.derivation.system import once_per_system
 from fracomp.expressions.machine import CONTACT
 from fracomp.integrators.troughs import find_lineages
 from fracomp.support.arrays import Array
+
+_Line = tuple[int, int, int]
 
 
 class Structure(NamedTuple):
@@ -44,10 +47,36 @@ def structure_of(instance: Instance, program: Program) -> Structure:
         for side, column in enumerate(columns):
             if column in operands:
                 entries[row, side] = number.setdefault((row, column), len(number))
-    factor, substitute = _eliminate(list(operands), number)
+    factor, substitute = _eliminate(operands, number)
     code = program.layout.code
     mixing = code[(code[:, 0] >= CONTACT) & np.isin(code[:, 1], list(operands))]
-    return Structure(entries, factor, substitute, mixing, *find_lineages(instance), len(number))
+    unknowns = range(program.layout.first[program.layout.first_stay[-1]])
+    # Only the unknowns and the mixed registers have a right-hand side, or are read from a solve.
+    substitute = _without_zeros(substitute, {*unknowns, *mixing[:, 1].tolist()})
+    substitute = _leading_to(substitute, {*unknowns, *mixing[:, 2].tolist()}, reads=slice(2, 3))
+    factor = _leading_to(factor, {entry for _, entry, _ in substitute}, reads=slice(1, 3))
+    lists = (indices(lines).reshape(-1, 3) for lines in (factor, substitute))
+    return Structure(entries, *lists, mixing, *find_lineages(instance), len(number))
+
+
+def _without_zeros(substitute: list[_Line], given: set[int]) -> list[_Line]:
+    """Drop the lines that would multiply 0, if only the ``given`` rows start from anything else."""
+    kept, filled = [], set(given)
+    for row, entry, other in substitute:
+        if (row if other < 0 else other) in filled:
+            kept.append((row, entry, other))
+            filled.add(row)
+    return kept
+
+
+def _leading_to(lines: list[_Line], wanted: set[int], reads: slice) -> list[_Line]:
+    """Keep the lines that the ``wanted`` results rest on. A line changes what it names first."""
+    kept, needed = [], set(wanted)
+    for line in reversed(lines):
+        if line[0] in needed:
+            kept.append(line)
+            needed.update(line[reads])
+    return kept[::-1]
 
 
 def _operands(layout: Layout) -> dict[int, tuple[int, int]]:
@@ -72,14 +101,14 @@ def _operands(layout: Layout) -> dict[int, tuple[int, int]]:
     return live
 
 
-def _eliminate(live: list[int], number: dict[tuple[int, int], int]) -> tuple[Array, Array]:
+def _eliminate(operands: dict[int, tuple[int, int]], number: dict[tuple[int, int], int]) -> tuple[list[_Line], list[_Line]]:
     """Gaussian elimination on the pattern, taking first the pivot that makes the least fill.
 
     That is Markowitz's rule. ``number`` gives the entry at each row and column, and gains those
     that the elimination fills in. It returns the ``factor`` and ``substitute`` of a ``Structure``.
     """
-    right: dict[int, set[int]] = {r: set() for r in live}
-    below: dict[int, set[int]] = {r: set() for r in live}
+    right: dict[int, set[int]] = {r: set() for r in operands}
+    below: dict[int, set[int]] = {r: set() for r in operands}
     for row, column in number:
         if row != column:
             right[row].add(column)
@@ -88,28 +117,34 @@ def _eliminate(live: list[int], number: dict[tuple[int, int], int]) -> tuple[Arr
     def fill(register: int) -> int:
         return len(right[register]) * len(below[register])
 
-    queue = sorted((fill(register), register) for register in live)
+    # A diagonal entry that nothing has changed is still 1, and needs no division.
+    changed = {register for register, own in operands.items() if register in own}
+    # Of equal pivots the last goes first. It is an instruction, whose own correction is not wanted.
+    queue = sorted((fill(register), -register) for register in operands)
     factor, forward, backward = [], [], []
     while queue:
-        cost, pivot = heapq.heappop(queue)
+        cost, negated = heapq.heappop(queue)
+        pivot = -negated
         if pivot not in right or cost != fill(pivot):  # It is done, or was queued again since.
             continue
         columns, rows = sorted(right.pop(pivot)), sorted(below.pop(pivot))
-        factor.append((pivot, -1, -1))
-        backward.append((pivot, pivot, -1))
+        if pivot in changed:
+            factor.append((pivot, -1, -1))
+            factor += [(number[row, pivot], pivot, -1) for row in rows]
+            backward.append((pivot, pivot, -1))
         for column in columns:
             below[column].remove(pivot)
             backward.append((pivot, number[pivot, column], column))
         for row in rows:
             right[row].remove(pivot)
-            factor.append((number[row, pivot], pivot, -1))
             forward.append((row, number[row, pivot], pivot))
             for column in columns:
                 entry = number.setdefault((row, column), len(number))
                 factor.append((entry, number[row, pivot], number[pivot, column]))
+                changed.add(entry)
                 if row != column:
                     right[row].add(column)
                     below[column].add(row)
         for register in (*rows, *columns):
-            heapq.heappush(queue, (fill(register), register))
-    return np.array(factor, dtype=np.int64), np.array(forward + backward[::-1], dtype=np.int64)
+            heapq.heappush(queue, (fill(register), -register))
+    return factor, forward + backward[::-1]
