@@ -1,7 +1,7 @@
 """One model at many values of some of its numbers."""
 
 from collections.abc import Callable, Iterable, Sequence
-from functools import lru_cache, partial
+from functools import cached_property, lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +15,7 @@ from fracomp.declaration.evaluation import Evaluator
 from fracomp.declaration.names import Name, base_name
 from fracomp.derivation import binding
 from fracomp.derivation.binding import Instance
-from fracomp.derivation.guards import allowed_range, holds
+from fracomp.derivation.guards import allowed_range
 from fracomp.derivation.history import check_history
 from fracomp.derivation.integral_form import integral_form
 from fracomp.expressions.tree import ZERO, Expr, walk
@@ -74,17 +74,20 @@ class Assembly:
         guards = [guard for guard in checks.constant if self.moving([guard.value]).size]
         checked = [node.initial for node in nodes] + [guard.value for guard in guards]
         self._any_checked = bool(self.moving(checked).size)
-        self._checked = Routine(self.slots, checked)
+        self._checked = checked
+        self._initial_varies = bool(self.moving(checked[: len(nodes)]).size)
         fields = [*system.declaration.fields.values(), *system.orders]
         self._fields = [field for field in fields if not self.slots.needs(field)]
-        self._field_values = Routine(self.slots, self._fields)
-        self._sums = np.array([False] * len(nodes) + [guard.sum for guard in guards])[:, None]
+        sums = [False] * len(nodes) + [guard.sum for guard in guards]
+        self._allowed = allowed_range(np.array(sums)[:, None])
         needs = [self._parameters.needs(guard.value) for guard in checks.timed]
         only_levels = not checks.stateful and not any("time" in own for own in needs)
         levels = [guard.value for guard in checks.timed]
         self._levels = Routine(self.slots, levels) if only_levels and levels else None
         """The guarded values that vary, if all of them do so only by the steps of schedules."""
-        self._level_sums = np.array([guard.sum for guard in checks.timed], bool)[:, None, None]
+        level_sums = np.array([guard.sum for guard in checks.timed], bool)
+        self._levels_allowed = allowed_range(level_sums[:, None, None])
+        self._level_leaves: Array | None = None
         in_stays = (system.numbers_in(i, stay.pressures) for i, stay in enumerate(system.stays))
         self.fields = list(map(self.moving, in_stays))
         """By stay, the places among the names of those that its weights depend on."""
@@ -103,6 +106,14 @@ class Assembly:
         self._operators_vary = bool(form and self.moving([*form.numbers, *checked, scale]).size)
         self._has_fields = any(own.size for own in self.fields) or self._operators_vary
         self._has_history = any(node.history is not None for node in nodes)
+
+    @cached_property
+    def _checked_values(self) -> Routine:
+        return Routine(self.slots, self._checked)
+
+    @cached_property
+    def _checked_and_fields(self) -> Routine:
+        return Routine(self.slots, self._checked + self._fields)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Assembly, (self.model, self.names)
@@ -143,7 +154,7 @@ class Assembly:
         placing = SparseMap.of(self._cells, self._owners, 1.0, shape)
         numbers = linear(self.numbers.shape, [(placing, named)], self.numbers_at(0 * self.values))
         if self._any_checked:
-            self._checked.record_constants(numbers).require(*allowed_range(self._sums), instance)
+            self._checked_values.record_constants(numbers).require(*self._allowed, instance)
         if self._has_fields or self._has_pulses or self.timing.size or self._has_history:
             named.recorder.add_to_values(instance)
         return Varied(named, numbers, instance)
@@ -163,18 +174,24 @@ class Assembly:
             ModelError: If the model is not valid there.
         """
         values = np.array(values, dtype=float)
-        if not np.abs(values).max(initial=0) < _LARGEST_VALUE:
+        if np.count_nonzero(np.abs(values) < _LARGEST_VALUE) < values.size:
             return instance_of(self.model.with_parameters(**self.changes(values)))
         base, system, numbers = self.instance, self.instance.system, self.numbers_at(values)
         changes = partial(self.changes, values)
-        fields = self._field_values.constants(numbers) if self._has_fields else ()
-        worked_out = dict(zip(self._fields, fields, strict=False))
+        initial, worked_out = base.initial, {}
+        if self._has_fields:
+            checked = self._checked_and_fields.constants(numbers)
+            count = len(self._checked)
+            checked, worked_out = (
+                checked[:count],
+                dict(zip(self._fields, checked[count:], strict=True)),
+            )
+        elif self._any_checked:
+            checked = self._checked_values.constants(numbers)
         evaluate = Evaluator(self._parameters, base.evaluate.contacts, changes, worked_out)
-        initial = base.initial
-        if self._any_checked:
-            checked = self._checked.constants(numbers)
-            if not holds(checked, self._sums).all():
-                binding.bind(system, evaluate, self._checks)  # It raises, and says what is wrong.
+        if self._any_checked and not _within(checked, *self._allowed):
+            binding.bind(system, evaluate, self._checks)  # It raises, and says what is wrong.
+        if self._initial_varies:
             initial = np.maximum(checked[: len(base.initial)], system.lowest)
         kernels, weights = list(base.kernels), list(base.weights)
         for stay, places in enumerate(self.fields):
@@ -205,8 +222,10 @@ class Assembly:
         """Whether compiled code shows that the guards hold at every level of the schedules."""
         if self._levels is None:
             return False
-        leaves = self._levels.leaves(numbers, np.append(0.0, breaks))
-        return bool(holds(self._levels(numbers, leaves), self._level_sums).all())
+        leaves = self._level_leaves
+        if leaves is None or self.timing.size:
+            leaves = self._level_leaves = self._levels.leaves(numbers, np.append(0.0, breaks))
+        return _within(self._levels(numbers, leaves), *self._levels_allowed)
 
     def _operators(self, evaluate: Evaluator, initial: Array) -> Array:
         """The last array of operators, if these equal it, so that their weights are kept."""
@@ -229,6 +248,10 @@ class Assembly:
             ]
             last = self._last[index] = key, (kernels, weights)
         return last[1]
+
+
+def _within(values: Array, least: Array, most: Array) -> bool:
+    return np.count_nonzero((least <= values) & (values <= most)) == values.size
 
 
 def _with_plain_numbers(model: Model, names: Sequence[str], partial_derivatives: bool) -> Model:

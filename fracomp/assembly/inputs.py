@@ -23,11 +23,17 @@ from fracomp.support.arrays import Array
 from fracomp.support.errors import ModelError, SolverError
 
 
-def new_registers(instance: Instance, program: Program, stages: int = 1) -> Array:
-    """Registers with the constants in them, for rates at ``stages`` times at once."""
-    registers = np.zeros((program.size, stages, instance.width))
-    registers[program.constants] = program.constant_values.constants(numbers_of(instance))[:, None]
-    return registers.reshape(program.size, -1)
+def new_registers(instance: Instance, program: Program) -> Array:
+    """Registers with the constants in them."""
+    registers = np.zeros((program.size, instance.width))
+    set_constants(instance, program, registers)
+    return registers
+
+
+def set_constants(instance: Instance, program: Program, registers: Array) -> None:
+    """Write the constants into registers, which may hold the rates at several times at once."""
+    values = program.constant_values.constants(numbers_of(instance))
+    registers.reshape(program.size, -1, instance.width)[program.constants] = values[:, None]
 
 
 @contextmanager

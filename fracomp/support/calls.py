@@ -8,8 +8,9 @@ been compiled whole, but each function is compiled only once, and only if it is 
 
 import ctypes
 import functools
+import operator
 import struct
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numba
@@ -23,6 +24,7 @@ from fracomp.support.jit import called_by_address
 from fracomp.support.reference import Reference
 
 _C_FUNCTION = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p)
+_word_at, _HEADER = ctypes.c_ssize_t.from_address, object.__basicsize__
 
 
 class Call:
@@ -46,18 +48,39 @@ class Call:
         self.attempt: Callable[[], int] = functools.partial(function, fields)
         """Runs the function, and returns its status."""
         if is_jitted(function):
-            words: list[Any] = []
-            entry, address, layout = _compiled(function, _flattened(fields, words))
-            self._memory = layout.pack(*words)
-            self.addresses = (
-                address,
-                ctypes.c_size_t.from_buffer(ctypes.c_char_p(self._memory)).value,
-            )
+            reference, self._memory, place = _laid_out(fields)
+            entry, address = _compiled(function, reference)
+            self.addresses = address, place
             self.attempt = functools.partial(entry, self._memory)
 
     def __call__(self) -> None:
         if (status := self.attempt()) and self.recover:
             self.recover(status)
+
+
+class Caller:
+    """Calls a function that is ``compiled_in_place``, and takes some tuples and then some numbers.
+
+    numba would inspect and unpack every array at each call. Here a tuple is laid out again only if
+    it is not the same object as last time, and is passed by reference. It may also be None.
+    """
+
+    def __init__(self, function: Callable[..., Any], signature: Iterable[type]) -> None:
+        self._function, self._is_compiled = function, is_jitted(function)
+        self._numbers = tuple(_type_and_layout(kind)[0] for kind in signature)
+        self._tuples: Sequence[Any] = ()
+        self._parts: list[_LaidOut] = []
+
+    def __call__(self, tuples: Sequence[Any], *numbers: float) -> Any:
+        if not self._is_compiled:
+            return self._function(*tuples, *numbers)
+        if not (self._tuples and all(map(operator.is_, tuples, self._tuples))):
+            known = dict(zip(map(id, self._tuples), self._parts, strict=True))
+            parts = [known.get(id(own)) or _laid_out(own) for own in tuples]
+            entry = _entry(self._function, (*[part.kind for part in parts], *self._numbers))
+            self._call = functools.partial(entry, *[part.address for part in parts])
+            self._tuples, self._parts = tuples, parts
+        return self._call(*numbers)
 
 
 Step = Callable[[], object]
@@ -122,31 +145,60 @@ def _typed_call(typing_context: Any, function: Any, argument: Any) -> Any:
 _call: Any = intrinsic(_typed_call)
 
 
-def _flattened(value: Any, words: list[Any]) -> Any:
-    """Add a value's fields to ``words``, and return a short description of its type."""
-    if isinstance(value, np.ndarray):
-        if not value.flags.c_contiguous:
-            raise TypeError("A compiled call takes only C-contiguous arrays.")
-        # numpy's C interface puts the data's address first in an array. ndarray.ctypes gives the
-        # same, in ten times the time.
-        data = ctypes.c_size_t.from_address(id(value) + object.__basicsize__).value
-        # The first two words would name an owner, whose references these functions never count.
-        words += 0, 0, value.size, value.itemsize, data, *value.shape, *value.strides
-        return value.dtype, value.ndim
-    if isinstance(value, tuple):
-        return type(value), *[_flattened(field, words) for field in value]
-    words.append(value)
-    return (float if isinstance(value, float) else int,)
+def _flattened(fields: tuple[Any, ...], words: list[Any]) -> Any:
+    """Add a tuple's fields to ``words``, and return a short description of its type."""
+    kinds: list[Any] = [type(fields)]
+    for value in fields:
+        if isinstance(value, np.ndarray):
+            if not value.flags.c_contiguous:
+                raise TypeError("A compiled call takes only C-contiguous arrays.")
+            # numpy keeps the address of the data first after Python's own header.
+            data = _word_at(id(value) + _HEADER).value
+            # The first two words would name an owner, whose references these functions never count.
+            words += 0, 0, value.size, value.itemsize, data, *value.shape, *value.strides
+            kinds.append((value.dtype, value.ndim))
+        elif isinstance(value, tuple):
+            kinds.append(_flattened(value, words))
+        else:
+            words.append(value)
+            kinds.append((float if isinstance(value, float) else int,))
+    return tuple(kinds)
+
+
+class _LaidOut(NamedTuple):
+    kind: Any
+    memory: bytes
+    address: int
+
+
+def _laid_out(fields: tuple[Any, ...] | None) -> _LaidOut:
+    """The type by which a tuple is passed, its bytes as numba would have them, and their place."""
+    if fields is None:
+        return _LaidOut(types.none, b"", 0)
+    words: list[Any] = []
+    reference, layout = _reference_and_layout(_flattened(fields, words))
+    memory = layout.pack(*words)
+    return _LaidOut(reference, memory, ctypes.c_size_t.from_buffer(ctypes.c_char_p(memory)).value)
 
 
 @functools.cache
-def _compiled(function: Any, description: Any) -> tuple[Callable[..., int], int, struct.Struct]:
-    """Compile a function for such an argument. Return it, its address, and the layout."""
+def _reference_and_layout(description: Any) -> tuple[Reference, struct.Struct]:
     argument, layout = _type_and_layout(*description)
-    function.compile(types.int64(Reference(argument)))
-    result = function.overloads[(Reference(argument),)]
+    return Reference(argument), struct.Struct(layout)
+
+
+@functools.cache
+def _compiled(function: Any, reference: Reference) -> tuple[Callable[..., int], int]:
+    """Compile a function for such an argument. Return it, and its address."""
+    function.compile(types.int64(reference))
+    result = function.overloads[(reference,)]
     address = result.library.get_pointer_to_function(result.fndesc.llvm_cfunc_wrapper_name)
-    return _C_FUNCTION(address), address, struct.Struct(layout)
+    return _C_FUNCTION(address), address
+
+
+@functools.cache
+def _entry(function: Any, kinds: tuple[Any, ...]) -> Any:
+    return function.compile(kinds)
 
 
 def _type_and_layout(kind: Any, *parts: Any) -> tuple[Any, str]:

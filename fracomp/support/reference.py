@@ -10,7 +10,15 @@ from typing import Any
 from numba import types
 from numba.core import cgutils
 from numba.core.typing.templates import AttributeTemplate
-from numba.extending import infer_getattr, intrinsic, lower_getattr_generic, models, register_model
+from numba.extending import (
+    NativeValue,
+    infer_getattr,
+    intrinsic,
+    lower_getattr_generic,
+    models,
+    register_model,
+    unbox,
+)
 
 
 class Reference(types.Type):
@@ -29,6 +37,15 @@ class _ReferenceModel(models.PrimitiveModel):
         super().__init__(
             manager, reference, manager.lookup(reference.target).get_value_type().as_pointer()
         )
+
+
+@unbox(Reference)
+def _from_address(reference: Reference, address: Any, unboxing: Any) -> Any:
+    """Python gives a reference as a plain integer."""
+    pointer = unboxing.pyapi.long_as_voidptr(address)
+    return NativeValue(
+        unboxing.builder.bitcast(pointer, unboxing.context.get_value_type(reference))
+    )
 
 
 def _field_type(reference: Reference, name: str) -> Any:

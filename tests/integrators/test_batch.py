@@ -110,6 +110,32 @@ def test_a_point_does_not_depend_on_the_others(build, values, options):
     assert "grid" in {solution.method for solution in found.solutions}
 
 
+def stepped_ml_sir():
+    graph = fc.models.ml_sir().graph
+    graph.nodes["I"]["birth"] = fc.Pulses({"arrival": "imported"})
+    values = fc.models.ml_sir().parameters | dict(day=20, arrival=5, imported=20)
+    return fc.Model(graph, values | {"omega": fc.Schedule({0: 3, "day": 1.5})})
+
+
+@pytest.mark.parametrize(
+    ("build", "values"),
+    [
+        (stepped_ml_sir, {"alpha": [0.6, 0.9], "i0": [1, 500], "omega@0": [2, 4]}),
+        (stepped_ml_sir, {"arrival": [5, 10.5, 60], "imported": [0, 300]}),
+        (stepped_ml_sir, {"gamma": [0, 0.1], "day": [10, 25]}),
+        (caputo, {"alpha": [0.7, 1], "i0": [1, 500], "sigma": [0.3, 0.5]}),
+    ],
+)
+def test_a_point_by_modes_is_what_a_new_integrator_gives(build, values):
+    with ThreadPoolExecutor(1) as pool:
+        found = fc.sweep(build(), 40, values, "modes", executor=pool)
+    for solution in found.solutions:
+        alone = fc.solve(pickle.loads(pickle.dumps(solution.model)), 40, "modes")
+        assert solution.to_frame().equals(alone.to_frame())
+        assert solution.flow("S", "I").tolist() == alone.flow("S", "I").tolist()
+        assert (solution.peak("I"), solution.error) == (alone.peak("I"), alone.error)
+
+
 def test_a_point_of_an_ad_hoc_model_does_not_depend_on_the_others():
     values = {"alpha": [0.7, 0.9, 1], "sigma": [0.3, 0.5]}
     with ThreadPoolExecutor(1) as pool:

@@ -114,6 +114,11 @@ def test_random_models_meet_the_tolerance_and_state_their_error(seed, method):
     assert not warned
 
 
+def test_two_runs_that_agree_by_chance_do_not_hide_the_error():
+    true, stated, _ = measure(draw(333, "auto"))
+    assert true <= min(1e-6, 3 * stated)
+
+
 @pytest.mark.parametrize("seed", [0, 1, *slow(range(2, 6))])
 def test_l1_states_its_error_on_random_models(seed):
     true, stated, _ = measure(Chains(seed), "l1", dt=1 / 256)

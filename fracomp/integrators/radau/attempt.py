@@ -4,12 +4,13 @@ from fracomp.assembly.program import Layout
 from fracomp.expressions.machine import run
 from fracomp.integrators.polynomials import horner
 from fracomp.integrators.radau import lineages, stocks, switches
-from fracomp.integrators.radau.sparsity import Structure
-from fracomp.integrators.radau.tableau import FROM_NODES, NODES, STAGES
+from fracomp.integrators.radau.nodal import write_register
+from fracomp.integrators.radau.tableau import AT_NODES, FROM_NODES, NODES, STAGES
 from fracomp.integrators.radau.workspace import Response, Workspace
 from fracomp.integrators.signals import Signals
 from fracomp.support.arrays import Array
 from fracomp.support.jit import internal
+from fracomp.support.vectors import read, spread, write
 
 _FLOW_SHARE = 1e-3
 """A flow's error is measured against at least this share of the largest compartment."""
@@ -20,13 +21,9 @@ _FURTHEST_GUESS = 2.5
 
 
 @internal
-def begin(
-    layout: Layout, structure: Structure, signals: Signals, work: Workspace, response: Response
-) -> None:
+def begin(layout: Layout, signals: Signals, work: Workspace) -> None:
     """Choose the step, and compute the rates for a first guess at the nodes."""
     stepping = work.stepping[0]
-    if not stepping.attempts:
-        _start_run(layout, structure.lineage, work, response)
     while work.stops[stepping.stop] <= stepping.time:
         stepping.stop += 1
     while signals.edges[stepping.piece + 1] <= stepping.time:
@@ -50,10 +47,11 @@ def begin(
 
 
 @internal
-def _start_run(layout: Layout, lineage: Array, work: Workspace, response: Response) -> None:
+def start_run(layout: Layout, lineage: Array, work: Workspace, response: Response) -> None:
     """Clear what an earlier run left, and set what errors are measured against."""
     work.last[:] = 0
     work.slack[:] = 0
+    work.emptied[:] = False
     response.rounding[:] = 0
     for g in range(work.heads.shape[1]):
         most = 0.0
@@ -74,23 +72,26 @@ def _guess(layout: Layout, signals: Signals, work: Workspace, step: float) -> No
     # The last step's polynomial is the best guess, if this step is like it.
     predicted = 0 < step < _FURTHEST_GUESS * stepping.last_step and not stepping.rejected
     stepping.predicted = predicted
-    weights = work.scratch[0]
-    for i in range(STAGES):
-        if predicted:
-            for j in range(STAGES):
-                weights[j] = horner(FROM_NODES[j], NODES[i] * step / stepping.last_step)
-        x = 2 * (stepping.time - low + NODES[i] * step) / (high - low) - 1
-        for g in range(groups):
-            lane = i * groups + g
-            for s in range(layout.signals.size):
+    if predicted:  # Row j of the scratch gets the weight of that step's node j.
+        ahead = read(AT_NODES, ()) * (step / stepping.last_step)
+        for j in range(STAGES - 1):
+            weight = spread(0.0)
+            for k in range(STAGES - 1, -1, -1):
+                weight = weight * ahead + FROM_NODES[j, k]
+            write(work.scratch, j, weight)
+    for g in range(groups):
+        for s in range(layout.signals.size):
+            for i in range(STAGES):
+                x = 2 * (stepping.time - low + NODES[i] * step) / (high - low) - 1
                 value = horner(signals.powers[stepping.piece, :, s * groups + g], x)
-                work.registers[layout.signals[s], lane] = max(value, signals.lowest[s * groups + g])
-            for c in range(layout.first_stay[-1]):
-                for row in range(layout.first[c], layout.first[c + 1]):
-                    last = work.last[row, g, STAGES - 1]
-                    value = work.heads[c, g] if row == layout.first[c] else last
-                    if predicted:
-                        for j in range(STAGES - 1):
-                            value += weights[j] * (work.last[row, g, j] - last)
-                    work.registers[row, lane] = value
+                lane, least = i * groups + g, signals.lowest[s * groups + g]
+                work.registers[layout.signals[s], lane] = max(value, least)
+        for c in range(layout.first_stay[-1]):
+            for row in range(layout.first[c], layout.first[c + 1]):
+                last = read(work.last, (row, g))
+                guess = spread(work.heads[c, g] if row == layout.first[c] else last[STAGES - 1])
+                if predicted:
+                    for j in range(STAGES - 1):
+                        guess += read(work.scratch, j) * (last[j] - last[STAGES - 1])
+                write_register(work.registers, row, g, guess)
     run(layout.code, work.registers, work.contacts)

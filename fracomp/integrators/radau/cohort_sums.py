@@ -187,7 +187,7 @@ def _fill_response(
                 transfer = 0j
                 for i in range(STAGES):
                     for j in range(STAGES):
-                        transfer += INTO_LANES[k, i] * FROM_LANES[j, k] * gain[row, g, i, j]
+                        transfer += INTO_LANES[k, i] * FROM_LANES[j, k] * gain[row, g, j, i]
                 response.transfer[head + row, g, k] = transfer * _HALVED[k]
 
 
@@ -204,10 +204,10 @@ def _find_gain(h: float, cohorts: Cohorts, start: int, stop: int, gain: Array, g
                 for k in range(STAGES):
                     value += moments[row, k] * TO_LEGENDRE[k, j]
                 if row == _HEAD_COUNT:
-                    gain[row, g, node, j] = h * value
+                    gain[row, g, j, node] = h * value
                 else:
                     for i in range(STAGES):
-                        gain[row, g, i, j] += DIFFERENTIATE[i, node] * value
+                        gain[row, g, j, i] += DIFFERENTIATE[i, node] * value
 
 
 @internal
@@ -240,7 +240,7 @@ def _add_cell(
         masses[new, g] = 0
         for j in range(STAGES):
             source = response.source[c, g, j]
-            held += response.gain[row, g, STAGES - 1, j] * source
+            held += response.gain[row, g, j, STAGES - 1] * source
             for n in range(GAUSS):
                 masses[new, g, n] += work.stepping[0].step * TO_MASSES[n, j] * source
         work.held[c, g] = discount * held

@@ -5,10 +5,12 @@ import math
 from fracomp.assembly.program import Layout
 from fracomp.expressions.machine import suspect
 from fracomp.integrators.radau import lineages, stocks, switches
-from fracomp.integrators.radau.tableau import STAGES, TOP
+from fracomp.integrators.radau.nodal import total
+from fracomp.integrators.radau.tableau import STAGES, TOP_WEIGHTS
 from fracomp.integrators.radau.workspace import Workspace
 from fracomp.support.arrays import Array
 from fracomp.support.jit import inlined, internal
+from fracomp.support.vectors import read
 
 ACCEPTED, REJECTED = range(2)
 # These end the compiled loop. It has used its budget or reached its time; the memory needs room;
@@ -70,9 +72,7 @@ def _largest_error(layout: Layout, lineage: Array, work: Workspace) -> tuple[flo
     largest, channel, group = 0.0, 0, 0
     for c in range(layout.kind.size):
         for g in range(work.heads.shape[1]):
-            top = 0.0
-            for i in range(STAGES):
-                top += TOP[i] * (work.stages[c, g, i] - work.heads[c, g])
+            top = total(read(TOP_WEIGHTS, ()) * (read(work.stages, (c, g)) - work.heads[c, g]))
             error = max(abs(top), work.mismatch[c, g]) / work.allowed[c, g]
             if c < lineage.size and lineage[c] >= 0:
                 level = work.level[lineage[c], g]

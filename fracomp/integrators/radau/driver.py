@@ -23,6 +23,8 @@ _RESEEDED_ERROR = 1e-3
 """An error above this, in a run that lost a lineage, comes from the people put in its place."""
 _SLOW_CONVERGENCE = 0.3
 """Runs converge slowly if the gap between two is over this share of the gap before."""
+_LEAST_ERROR = 1 / 3
+"""The stated error is at least this share of a step's tolerance, which a few models do reach."""
 _FIXED_STEP_TOLERANCE = 1e-2
 """A fixed step is cut only if its error is above this, so that it has plainly failed."""
 _FIXED_STEP_SIGNALS = 1e-8
@@ -44,7 +46,7 @@ def _integrator(instance: Instance, times: Array, method: str, rtol: float) -> I
         integrator = Integrator(instance)
     integrator.set_problem(instance, times, method, rtol)
     yield integrator
-    del integrator.memory, integrator.record  # These may be large.
+    integrator.release()
     idle.append(integrator)
 
 
@@ -79,7 +81,7 @@ def solve_to_tolerance(
             # they do where a singularity cannot be resolved.
             slowly = 10 if fine.forced else 3 if gap > _SLOW_CONVERGENCE * before else 1
             # Two runs can agree by chance, but never to much better than the steps were held to.
-            error = max(slowly * gap, 0.1 * tolerance)
+            error = max(slowly * gap, _LEAST_ERROR * tolerance)
             coarse = fine
             if error <= rtol or tolerance < 2 * _TIGHTEST or fine.effort > enough:
                 break

@@ -16,6 +16,7 @@ from fracomp.integrators.radau.tableau import DIFFERENTIATE, INTEGRATE, STAGES
 from fracomp.integrators.radau.workspace import TRANSIT_ROWS, Response, Workspace
 from fracomp.support.arrays import Array
 from fracomp.support.jit import inlined, internal
+from fracomp.support.vectors import Vector, read, spread, with_entry
 
 # The rows of ``work.transit``. Each node has one for the values, and one for their derivatives.
 END, _DERIVATIVES = STAGES - 1, STAGES
@@ -150,7 +151,7 @@ def recall(layout: Layout, work: Workspace, response: Response, c: int) -> None:
             for i in range(STAGES):
                 value = response.free[head + row, g, i]
                 for j in range(STAGES):
-                    value += response.gain[head + row, g, i, j] * source[j]
+                    value += response.gain[head + row, g, j, i] * source[j]
                 given[row * STAGES + i] = value
         for i in range(STAGES):
             given[i] = source[i] - response.shift[c, g] * given[i]
@@ -160,15 +161,24 @@ def recall(layout: Layout, work: Workspace, response: Response, c: int) -> None:
 
 
 @inlined
-def recalled(work: Workspace, row: int, g: int, node: int) -> float:
+def recalled(work: Workspace, row: int, g: int) -> Vector:
     """One of the sums that ``recall`` carried."""
-    return work.transit[_THETA, g, node] * work.transit[node, g, row * STAGES + node]
+    return _discounted(work, 0, row, g)
 
 
 @inlined
-def net_arrivals(work: Workspace, g: int, node: int) -> float:
+def net_arrivals(work: Workspace, g: int) -> Vector:
     """The net moves into a group, per unit time, by the head count that ``recall`` carried."""
-    return work.transit[_THETA, g, node] * work.transit[_DERIVATIVES + node, g, STAGES + node]
+    return _discounted(work, _DERIVATIVES, 1, g)
+
+
+@internal
+def _discounted(work: Workspace, first: int, row: int, g: int) -> Vector:
+    """``θ`` times each node's own column of a sum, in the rows of ``transit`` from ``first``."""
+    values = spread(0.0)
+    for i in range(STAGES):
+        values = with_entry(values, i, work.transit[first + i, g, row * STAGES + i])
+    return read(work.transit, (_THETA, g, 0)) * values
 
 
 @internal

@@ -10,7 +10,7 @@ import numpy as np
 from fracomp.assembly import inputs
 from fracomp.assembly.program import Stock, program_of
 from fracomp.derivation.binding import Instance
-from fracomp.derivation.primitives import IllPosed, events_until, start_of
+from fracomp.derivation.primitives import IllPosed, primitives_of, start_of
 from fracomp.integrators.events import start_state
 from fracomp.integrators.radau import control, loop
 from fracomp.integrators.radau.discontinuities import merged
@@ -20,11 +20,12 @@ from fracomp.integrators.radau.memory import KeptModes, Memory
 from fracomp.integrators.radau.newton import new_linear
 from fracomp.integrators.radau.sparsity import structure_of
 from fracomp.integrators.radau.tableau import STAGES
-from fracomp.integrators.radau.workspace import STEPPING, UNDERFLOW, new_workspace
-from fracomp.integrators.signals import tabulate_signals
+from fracomp.integrators.radau.timeline import Timeline
+from fracomp.integrators.radau.workspace import UNDERFLOW, new_workspace
 from fracomp.integrators.times import SNAP
 from fracomp.integrators.trajectory import Trajectory, finish, new_record
 from fracomp.support.arrays import Array
+from fracomp.support.calls import Caller
 from fracomp.support.errors import SolverError
 from fracomp.support.progress import Progress
 
@@ -44,6 +45,8 @@ _BRIEF_OF_RUN, _BRIEF_OF_WAIT = 1e-5, 1e-2
 """A step is ``brief`` below these shares of the run, and of the wait from an event to an output."""
 _SINGULAR_IF_FAILED, _SINGULAR_IF_CREEPING = 0.99, 0.999
 """Steps never quite reach the singularity of an instantaneous part, at 1. These count as there."""
+_MOST_KEPT = 2**17
+"""A record of more values than this is not kept for the next solve."""
 _LOST, _SEED = 1e10 * UNDERFLOW, 1e30 * UNDERFLOW
 """A lineage that underflowed and is below the first gets the second, times the tolerance."""
 
@@ -82,25 +85,43 @@ class Integrator:
         self.structure = structure = structure_of(instance, program)
         self.work, self.response = new_workspace(program, instance.width, structure.recurs.size)
         self.linear = new_linear(structure, program, instance.width)
-        self.stepping = self.work.stepping[0]
+        self.stepping, self.stepping_bytes = (
+            self.work.stepping[0],
+            self.work.stepping.view(np.uint8),
+        )
         self.cost = 5 + program.size * instance.width // 5
+        self.stocks = list(map(Stock._make, program.layout.stocks))
         self.kept_modes = KeptModes()
+        self.steps = Caller(loop.advance, (float, int))
+        self.is_prepared = False
+        """Whether it has the ``timeline`` and the ``record`` of an earlier solve."""
+        self.initial: Array | None = None
+        has_branches = len(instance.system.stays) > len(instance.initial)
+        self.start_needs_rates = has_branches or any(primitives_of(instance).forced)
 
     def set_problem(self, instance: Instance, times: Array, method: str, rtol: float) -> None:
-        """Take in what all the runs of one solve share."""
-        self.instance, self.times, self.is_reseeded = instance, times, False
-        self.end = end = float(times[-1]) or 1e-100
-        self.start = start_of(instance)
-        self.signals = tabulate_signals(instance, self.program, end, rtol)
-        self.work.registers[:] = inputs.new_registers(instance, self.program, STAGES)
-        self.events = events_until(instance, end * (1 + SNAP))
-        sudden = [event.time for event in self.events]
-        self.stops = np.array(sorted({*self.signals.edges.tolist(), float(times[0]), *sudden}))
-        sudden += self.signals.jumps.tolist()
-        self.memory = Memory(
-            instance, self.start, self.signals, times, sudden, method, self.kept_modes
-        )
+        """Take in what all the runs of one solve share, as far as the last solve had not."""
+        program, self.instance, self.is_reseeded = self.program, instance, False
+        if self.start_needs_rates or instance.initial is not self.initial:
+            self.start, self.initial = start_of(instance), instance.initial
+            self.start_state = start_state(program, self.start)
+        if self.is_prepared and self.timeline.serves(instance, times):
+            self.timeline.update(instance)
+        else:
+            self.timeline = Timeline(instance, program, times, rtol)
+            self.record = new_record(instance, program, times, STAGES)
+            self.is_prepared = True
+        self.signals, self.end = self.timeline.signals, self.timeline.end
+        inputs.set_constants(instance, program, self.work.registers)
+        self.memory = Memory(instance, self.start, self.timeline, method, self.kept_modes)
         self.jumps = jumps_of(instance, self.signals)
+
+    def release(self) -> None:
+        """Let go of what may be large, once a solve is done."""
+        if self.memory.cohort or self.record.values.size > _MOST_KEPT:
+            self.steps, self.is_prepared = Caller(loop.advance, (float, int)), False
+            del self.record, self.timeline
+        del self.memory, self.transfers
 
     def run(
         self,
@@ -124,15 +145,13 @@ class Integrator:
                         self.work.stepping["time"], self.work.heads[None], _SINGULAR_IF_FAILED
                     )
                 raise
-            if self.jumps and self.times[0] == 0:
+            if self.jumps and self.timeline.times[0] == 0:
                 self.record.values[0] = self.jumps.initial
-            trajectory = finish(
-                self.record,
-                self.program,
-                self.work.heads,
-                _FIXED_STEP_ACCURACY if dt else tolerance,
-            )
-            trajectory = trajectory._replace(jumps=tuple(self.transfers.jumped))
+            ripple = _FIXED_STEP_ACCURACY if dt else tolerance
+            found = finish(self.record, self.program, self.work.heads, ripple)
+            # The record serves the next run too, so its parts are copied.
+            parts = found.moved.copy(), found.peak_time.copy(), found.peak.copy()
+            trajectory = Trajectory(found.counts, *parts, found.size, tuple(self.transfers.jumped))
             forced, first_step = self.stepping["ever_forced"], self.stepping["first_step"]
             return RunResult(trajectory, self.effort(), bool(forced), first_step)
 
@@ -140,28 +159,24 @@ class Integrator:
         end, memory, withheld = self.end, self.memory, self.jumps.withheld if self.jumps else None
         # With fixed steps the tolerance is only a safety net, and the memory must still be good.
         memory.restart(_FIXED_STEP_ACCURACY if dt else tolerance, withheld, self.response)
-        stops = merged(self.stops, memory.stops, end) if memory.stops.size else self.stops
-        if stops is not self.work.stops:
+        stops = self.timeline.stops
+        stops = merged(stops, memory.stops, end) if memory.stops.size else stops
+        if stops is not self.work.stops and stops.tobytes() != self.work.stops.tobytes():
             self.work = self.work._replace(stops=stops)
         work, first_step = self.work, dt or end * tolerance**0.5
-        self.record = new_record(self.instance, self.program, self.times, degree=STAGES)
-        settings = {
-            "end": end,
-            "tolerance": tolerance,
-            "newton": _FIXED_STEP_ACCURACY if dt else _NEWTON_SHARE,
-            "wanted": min(first_step, earlier.first_step / 4) if earlier else first_step,
-            "shortest": end * memory.finest * min(tolerance, 1e-3),
-            "brief": min(_BRIEF_OF_RUN * end, _BRIEF_OF_WAIT * memory.soonest),
-            "longest": dt or end * tolerance**0.1,
-            "absolute_share": _KNOWN_SIZE if earlier else _UNKNOWN_SIZE,
-            "to_switch": math.inf,
-            "deepest": 1.0,
-        }
-        work.stepping[0] = tuple([settings.get(name, 0) for name in STEPPING.names or ()])
-        work.heads[:] = work.held[:] = start_state(self.program, self.start)
+        stepping = self.stepping
+        self.stepping_bytes.fill(0)
+        stepping["end"], stepping["tolerance"] = end, tolerance
+        stepping["newton"] = _FIXED_STEP_ACCURACY if dt else _NEWTON_SHARE
+        stepping["wanted"] = min(first_step, earlier.first_step / 4) if earlier else first_step
+        stepping["shortest"] = end * memory.finest * min(tolerance, 1e-3)
+        stepping["brief"] = min(_BRIEF_OF_RUN * end, _BRIEF_OF_WAIT * self.timeline.soonest)
+        stepping["longest"] = dt or end * tolerance**0.1
+        stepping["absolute_share"] = _KNOWN_SIZE if earlier else _UNKNOWN_SIZE
+        stepping["to_switch"], stepping["deepest"] = math.inf, 1.0
+        work.heads[:] = work.held[:] = self.start_state
         self.transfers = Transfers(self.instance, self.program, work, memory)
-        work.emptied.fill(False)
-        for stock in map(Stock._make, self.program.layout.stocks):
+        for stock in self.stocks:
             work.registers[stock.occupied], work.registers[stock.passing] = 0, 1
         work.largest[:] = earlier.trajectory.size if earlier else 0
         self.depth = memory.depth if memory.depth > _DEEPEST else 0.0
@@ -169,8 +184,8 @@ class Integrator:
 
     def step_to_end(self, most_effort: float) -> None:
         """Step from one instant at which people arrive all at once to the next."""
-        end, stops, events = self.end, self.work.stops, deque(self.events)
-        due = {0.0, end, *(min(event.time, end) for event in events)}
+        end, stops, events = self.end, self.work.stops, deque(self.timeline.events)
+        due = set(self.timeline.due)
         if self.memory.arrivals.size:
             nearest = np.searchsorted(stops, self.memory.arrivals * (1 - 2 * SNAP))
             due.update(stops[np.minimum(nearest, stops.size - 1)].clip(max=end).tolist())
@@ -224,14 +239,14 @@ class Integrator:
             self.transfers.seed(stay, lost[lineage[stay]] * _SEED * self.stepping["tolerance"], now)
 
     def effort(self) -> int:
-        return int(self.stepping["attempts"] * self.cost + self.stepping["effort"] // 8)
+        return int(self.stepping["attempts"]) * self.cost + int(self.stepping["effort"]) // 8
 
     def advance(self, until: float, most_effort: float) -> float:
         """Take compiled steps for a slice of time, and return how far they came."""
         instance, program, work = self.instance, self.program, self.work
         began, attempts = time.monotonic(), self.stepping["attempts"]
         cohort = self.memory.cohort
-        status = loop.advance(
+        arrays = (
             program.layout,
             self.structure,
             self.signals,
@@ -241,9 +256,8 @@ class Integrator:
             self.memory.modes.bank,
             cohort.arrays if cohort else None,
             self.record,
-            until,
-            self.budget,
         )
+        status = self.steps(arrays, until, self.budget)
         pace = int(self.stepping["attempts"] - attempts) / (time.monotonic() - began + 1e-6)
         self.budget = 1 + int(min(pace * _SLICE, 10 * self.budget))
         now = float(self.stepping["time"])

@@ -7,7 +7,7 @@ A lineage is a set of compartments that multiply together, as ``integrators/trou
 from fracomp.assembly.program import Layout
 from fracomp.integrators.radau.sparsity import Structure
 from fracomp.integrators.radau.tableau import STAGES, TO_LEGENDRE
-from fracomp.integrators.radau.workspace import NOBODY, ROUNDING, UNDERFLOW, Workspace, magnitude
+from fracomp.integrators.radau.workspace import NOBODY, ROUNDING, UNDERFLOW, Workspace
 from fracomp.support.arrays import Array
 from fracomp.support.jit import inlined, internal
 
@@ -46,7 +46,7 @@ def measure(lineage: Array, work: Workspace) -> None:
             level = work.level[index, g]
             level.now = 0
             for c in range(lineage.size):
-                level.now += magnitude(work, c, g) if lineage[c] == index else 0.0
+                level.now += work.magnitude[c, g] if lineage[c] == index else 0.0
             mean += level.now / groups
         for g in range(groups):
             level = work.level[index, g]
@@ -100,7 +100,9 @@ def update(layout: Layout, structure: Structure, work: Workspace) -> None:
             level.pressure = 0.0
             for c in range(structure.lineage.size):
                 for row in range(layout.first[c] + 2, layout.first[c + 1]):
-                    level.pressure += work.last[row, g, -1] * (structure.lineage[c] == index)
+                    level.pressure += work.last[row, g, STAGES - 1] * (
+                        structure.lineage[c] == index
+                    )
             # A weight that is infinite at age 0 makes a spike too brief to infect anyone.
             lasting = level.pressure * min(1.0, stepping.step / stepping.brief)
             level.peak_pressure = max(level.peak_pressure, lasting)

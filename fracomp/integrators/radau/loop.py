@@ -11,7 +11,6 @@ from fracomp.integrators.radau.workspace import Response, Workspace
 from fracomp.integrators.signals import Signals
 from fracomp.integrators.trajectory import Record
 from fracomp.support.jit import announced, compiled_in_place
-from fracomp.support.reference import by_reference
 
 
 @announced("the adaptive solver")
@@ -33,17 +32,18 @@ def advance(
 
     The ``bank`` and the ``cohorts`` each serve their own channels. Where ``cohorts`` is None, numba
     drops the branches that use them, so a model that needs only modes never compiles the rest.
+    Only a ``Caller`` can call it.
     """
-    layout, structure = by_reference(layout), by_reference(structure)
-    work, response, linear = by_reference(work), by_reference(response), by_reference(linear)
-    signals, bank, record = by_reference(signals), by_reference(bank), by_reference(record)
+    if not work.stepping[0].attempts:
+        attempt.start_run(layout, structure.lineage, work, response)
+        recording.clear(record)
     for _ in range(budget):
         if work.stepping[0].time >= until or work.stepping[0].underflowed:
             break
-        attempt.begin(layout, structure, signals, work, response)
+        attempt.begin(layout, signals, work)
         mode_sums.respond(layout, work, response, bank)
         if cohorts is not None:  # noqa: SIM102 - numba drops a branch only on this plain test.
-            if not cohort_sums.respond(layout, work, response, by_reference(cohorts)):
+            if not cohort_sums.respond(layout, work, response, cohorts):
                 return control.FULL
         solved = solve_stages(layout, structure, work, response, linear)
         status = control.judge(layout, structure.lineage, work, solved)
@@ -51,7 +51,7 @@ def advance(
             recording.accept(layout, structure, work, record)
             mode_sums.commit(layout, work, response, bank)
             if cohorts is not None:
-                cohort_sums.commit(layout, work, response, by_reference(cohorts))
+                cohort_sums.commit(layout, work, response, cohorts)
         elif status != control.REJECTED:
             return status
     return control.PAUSED

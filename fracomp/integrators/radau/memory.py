@@ -4,7 +4,6 @@ The terms of one stay share an input and a discount, so they choose together. Ea
 ``Response`` of its own channels before an attempt at a step, and takes in the step once accepted.
 """
 
-import math
 from typing import Any
 
 import numpy as np
@@ -13,26 +12,24 @@ from fracomp.derivation.binding import Instance
 from fracomp.derivation.primitives import Start, integral_origin
 from fracomp.integrators.radau.cohort import Cohort
 from fracomp.integrators.radau.modes import Modes
+from fracomp.integrators.radau.timeline import Timeline
 from fracomp.integrators.radau.workspace import Response
-from fracomp.integrators.signals import Signals
-from fracomp.integrators.times import SNAP
 from fracomp.support.arrays import Array
 from fracomp.support.errors import ModelError
 
 _FINEST_CELL = 1e-8
 """Cohorts serve no step shorter than this share of the run, times its tolerance."""
+_NO_TIMES = np.empty(0)
 
 
 class Memory:
     """The memory of all the runs of one solve.
 
     Args:
-        sudden: The times of the events, and those at which a signal jumps.
         method: ``"auto"`` lets each stay choose. ``"modes"`` or ``"cohort"`` chooses for all.
         kept: Holds the latest modes from one solve of a system to the next.
 
     Attributes:
-        soonest: The shortest wait from a sudden time to an output.
         floor: How far into its tail a table of weights must reach.
         finest: The shortest step that it can serve, as a share of the run times its tolerance.
         depth, stops, arrivals: As in ``Cohort``.
@@ -44,20 +41,18 @@ class Memory:
         self,
         instance: Instance,
         start: Start,
-        signals: Signals,
-        times: Array,
-        sudden: list[float],
+        timeline: Timeline,
         method: str,
         kept: "KeptModes",
     ) -> None:
-        self._instance, self._start, self._signals = instance, start, signals
-        self._times, self._method, self._kept = times, method, kept
+        self._instance, self._start, self._timeline = instance, start, timeline
+        self._method, self._kept = method, kept
         self._stays = [index for index, stay in enumerate(instance.system.stays) if stay.terms]
         self._by_modes, self._is_chosen = [] if method == "cohort" else self._stays, False
-        self.soonest, self.floor = _soonest(times, [0.0, *sudden]), 1.0
+        self.floor = 1.0
         self.cohort: Cohort | None = None
         self.finest = self.depth = 0.0
-        self.stops = self.arrivals = np.empty(0)
+        self.stops = self.arrivals = _NO_TIMES
 
     @property
     def name(self) -> str:
@@ -69,15 +64,15 @@ class Memory:
         # Each run makes its own tables for cohorts, so that comparing two runs also checks those.
         if not self._is_chosen or self.cohort or not self.modes.serves(tolerance):
             self._choose(tolerance)
-            if withheld is not None:
-                self.modes.withhold(withheld)
+            self.modes.set_people(self._start.heads, withheld)
         self.modes.restart()
         if self.cohort:
             response.shift[: len(self.cohort.shift)] = self.cohort.shift
 
     def _choose(self, tolerance: float) -> None:
-        instance, start, end = self._instance, self._start, float(self._signals.edges[-1])
-        self.modes = self._kept.modes(instance, self._by_modes, start, end, tolerance, self.soonest)
+        instance, start, timeline = self._instance, self._start, self._timeline
+        end, soonest = timeline.end, timeline.soonest
+        self.modes = self._kept.modes(instance, self._by_modes, start, end, tolerance, soonest)
         self._by_modes = [stay for stay in self._by_modes if stay not in self.modes.unserved]
         self._is_chosen, others = True, sorted(set(self._stays) - set(self._by_modes))
         if not others and self._method != "cohort":
@@ -88,12 +83,14 @@ class Memory:
                 "infectivity to be sums of exponentials.",
                 "Use method='cohort', which takes any kernel and any infectivity.",
             )
-        self.cohort = cohort = Cohort(instance, others, start, self._signals, tolerance, self.floor)
+        self.cohort = cohort = Cohort(
+            instance, others, start, timeline.signals, tolerance, self.floor
+        )
         self.finest, self.depth = _FINEST_CELL, cohort.depth
         self.stops, self.arrivals = cohort.stops, cohort.arrivals
         # Those who leave a cohort all at once are one more event that the modes must resolve.
-        wait = _soonest(self._times, self.arrivals.tolist())
-        if self._by_modes and wait < self.soonest:
+        wait = timeline.shortest_wait(self.arrivals.tolist())
+        if self._by_modes and wait < soonest:
             self.modes = self._kept.modes(instance, self._by_modes, start, end, tolerance, wait)
 
     def enter(self, stay: int, people: Array, time: float) -> None:
@@ -114,7 +111,7 @@ class Memory:
 
 
 class KeptModes:
-    """The latest modes of a system. They serve again if only rates have changed since."""
+    """The latest modes of a system. They serve again for other rates and initial counts."""
 
     def __init__(self) -> None:
         self._latest: tuple[list[Any], Instance, Modes] | None = None
@@ -122,15 +119,8 @@ class KeptModes:
     def modes(self, instance: Instance, stays: list[int], start: Start, *numbers: float) -> Modes:
         """The arguments are those of ``Modes``."""
         key = [stays, *numbers, *map(id, instance.weights), *integral_origin(instance).flat]
-        key += [array.tobytes() for array in start]
+        key += start.entering.tobytes(), start.discount.tobytes()
         if self._latest is None or self._latest[0] != key:
             # The instance is kept so that the ids in the key stay those of its weights.
             self._latest = key, instance, Modes(instance, stays, start, *numbers)
         return self._latest[2]
-
-
-def _soonest(times: Array, events: list[float]) -> float:
-    """The shortest wait from an event to an output."""
-    later = times.searchsorted([event * (1 + SNAP) for event in events], "right").tolist()
-    waits = [times[i] - event for i, event in zip(later, events, strict=True) if i < times.size]
-    return float(min(waits, default=math.inf))

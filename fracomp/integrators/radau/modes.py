@@ -12,6 +12,7 @@ from fracomp.integrators.radau.mode_sums import Bank
 from fracomp.integrators.radau.tableau import LANES
 from fracomp.kernels import Weight
 from fracomp.support.arrays import Array
+from fracomp.support.vectors import PADDED, zero_vectors
 
 _ACCURACY_SHARE, _BEST_ACCURACY = 5e-4, 1e-14
 """The modes' error is this share of a step's tolerance, so that they also serve the next run."""
@@ -34,7 +35,7 @@ class _Term(NamedTuple):
     rates: Array
     weights: Array
     amounts: Array
-    offset: float = 0.0
+    """Those of one initial person."""
     fading: float = 0.0
     instantaneous: float = 0.0
 
@@ -43,6 +44,7 @@ class Modes:
     """The modes of every equation in integral form, and of those ``stays`` that can have them.
 
     Args:
+        start: Only the ages of its people count here. ``set_people`` takes their numbers.
         soonest: The shortest wait from an event to an output.
 
     Attributes:
@@ -64,12 +66,11 @@ class Modes:
         channels = len(start.heads) + len(instance.system.flows)
         terms = {stay: _stay_terms(instance, stay, start, horizon, accuracy) for stay in stays}
         self.unserved = [stay for stay, own in terms.items() if not own]
-        in_integral_form = primitives_of(instance).form is not None
-        if in_integral_form:
-            terms |= _equation_terms(instance, channels, start, horizon, accuracy)
+        self._in_integral_form = primitives_of(instance).form is not None
+        if self._in_integral_form:
+            terms |= _equation_terms(instance, channels, horizon, accuracy)
         self._store(terms, (channels, instance.width))
-        if in_integral_form:
-            self.withhold(0.0)
+        self._heads: Array | None = None
 
     def _store(self, by_channel: dict[int, list[_Term]], shape: tuple[int, int]) -> None:
         """Lay the terms end to end in a ``Bank``."""
@@ -78,29 +79,30 @@ class Modes:
         for place, term in terms.items():
             sizes[place] = term.rates.size
         first = np.zeros(sizes.size + 1, np.int64)
-        sizes.cumsum(out=first[1:])
+        self._padded_sizes = (sizes + -sizes % PADDED).ravel()
+        self._padded_sizes.cumsum(out=first[1:])
+        blocks = int(first[-1]) // PADDED
         rows = max((len(term.weights) for term in terms.values()), default=0)
         self.bank = bank = Bank(
             first=first,
-            rates=np.empty(first[-1]),
-            weights=np.zeros((rows, first[-1])),
-            amounts=np.empty(first[-1]),
+            sizes=sizes,
+            rates=zero_vectors(blocks).ravel(),
+            weights=zero_vectors(rows, blocks).reshape(rows, first[-1]),
+            amounts=zero_vectors(blocks).ravel(),
             offset=np.zeros(shape),
             fading=np.zeros(shape),
             instantaneous=np.zeros(shape),
-            resolvent=np.empty((LANES, 2, first[-1])),
+            resolvent=zero_vectors(LANES, 2, blocks).reshape(LANES, 2, first[-1]),
         )
-        self._initial_amounts, self._initial_values = np.empty(first[-1]), np.zeros(shape)
+        self._unit_amounts = np.zeros(first[-1])
         self._is_lone = np.zeros(shape, bool)
         """Where an equation has one mode, which decays as its forcing does."""
-        stop = 0
+        starts = first[:-1].reshape(shape)
         for place, term in terms.items():
-            span = slice(stop, stop + term.rates.size)
-            stop = span.stop
-            bank.rates[span], self._initial_amounts[span] = term.rates, term.amounts
+            span = slice(starts[place], starts[place] + term.rates.size)
+            bank.rates[span], self._unit_amounts[span] = term.rates, term.amounts
             bank.weights[: len(term.weights), span] = term.weights
             bank.fading[place], bank.instantaneous[place] = term.fading, term.instantaneous
-            self._initial_values[place] = term.offset
             self._is_lone[place] = term.rates.size == 1 and term.rates[0] == term.fading
 
     def serves(self, tolerance: float) -> bool:
@@ -110,13 +112,21 @@ class Modes:
     def restart(self) -> None:
         self.bank.amounts[:] = self._initial_amounts
 
-    def withhold(self, amounts: Array | float) -> None:
-        """Take these amounts, by channel and group, off the initial values of the equations."""
-        bank, values, lone = self.bank, self._initial_values - amounts, self._is_lone
-        # A lone mode can hold the initial value, so that no sum with that spoils a deep trough.
-        modes = bank.first[:-1][lone.ravel()]
-        self._initial_amounts[modes] = values[lone] / bank.weights[0, modes]
-        bank.offset[:] = np.where(lone, 0, values)
+    def set_people(self, heads: Array, withheld: Array | None) -> None:
+        """Take the initial people by stay and group. ``withheld`` is as in ``Jumps``."""
+        if heads is self._heads and withheld is None:
+            return
+        self._heads = heads if withheld is None else None
+        bank, lone = self.bank, self._is_lone
+        values = np.zeros(lone.shape)
+        values[: len(heads)] = heads
+        self._initial_amounts = self._unit_amounts * values.repeat(self._padded_sizes)
+        if self._in_integral_form:
+            values -= 0.0 if withheld is None else withheld
+            # A lone mode can hold the initial value, so that no sum with that spoils a deep trough.
+            modes = bank.first[:-1][lone.ravel()]
+            self._initial_amounts[modes] = values[lone] / bank.weights[0, modes]
+            bank.offset[:] = np.where(lone, 0, values)
 
     def enter(self, stay: int, people: Array) -> None:
         span, sizes = self._modes_of(stay)
@@ -127,23 +137,22 @@ class Modes:
         self.bank.amounts[span] *= np.repeat(shares, sizes)
 
     def _modes_of(self, stay: int) -> tuple[slice, Array]:
-        """Where a stay's modes lie, and how many each group has."""
+        """Where a stay's modes lie, and how many each group has, with its padding."""
         groups = self.bank.offset.shape[1]
         first = self.bank.first[stay * groups : (stay + 1) * groups + 1]
         return slice(first[0], first[-1]), np.diff(first)
 
 
 def _equation_terms(
-    instance: Instance, channels: int, start: Start, horizon: float, accuracy: float
+    instance: Instance, channels: int, horizon: float, accuracy: float
 ) -> dict[int, list[_Term]]:
     """By channel and group."""
     modes_of = functools.cache(lambda weight: weight.modes(horizon, accuracy))
     terms: dict[int, list[_Term]] = {channel: [] for channel in range(channels)}
     for channel, own in terms.items():
-        for group, weight in enumerate(integral_weights(instance, channel)):
+        for weight in integral_weights(instance, channel):
             rates, weights = modes_of(weight)
-            initial = start.heads[channel, group] if channel < len(start.heads) else 0.0
-            parts = initial, weight.decay, weight.instantaneous
+            parts = weight.decay, weight.instantaneous
             own.append(_Term(rates, weights[None], np.zeros(rates.size), *parts))
     return terms
 
@@ -167,8 +176,7 @@ def _stay_terms(
         rates, weights = modes
         # The forcing of a sum of exponentials is an initial amount in each mode.
         amounts = 1 / (rates + discount[group]) if is_older[group] else np.ones(rates.size)
-        amounts = amounts * start.heads[stay, group] / (weights[0] @ amounts)
-        terms.append(_Term(rates, weights, amounts))
+        terms.append(_Term(rates, weights, amounts / (weights[0] @ amounts)))
     return terms
 
 

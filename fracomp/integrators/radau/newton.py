@@ -1,8 +1,8 @@
 """The linear system of one Newton iteration: factored within each group, and iterated across them.
 
 In the eigenvectors of the method the nodes come apart. That leaves one sparse complex matrix for
-each eigenvalue ``k`` and group ``g``, in the lane ``k × groups + g``. They all have the pattern
-that ``sparsity`` finds.
+each eigenvalue and group. They all have the pattern that ``sparsity`` finds. The lanes of the
+eigenvalues are the first places of a ``Vector``, so that one operation serves them all.
 """
 
 import math
@@ -13,12 +13,21 @@ import numpy as np
 from fracomp.assembly.program import CONVOLVED, Layout, Program
 from fracomp.expressions.machine import CONTACT, TOTAL, slopes
 from fracomp.expressions.mixing import Mixing, entry_of, row_of
+from fracomp.integrators.radau.nodal import read_register, real_part, times, write_register
 from fracomp.integrators.radau.sparsity import Structure
-from fracomp.integrators.radau.tableau import EIGENVALUES, FROM_LANES, INTO_LANES, LANES, STAGES
+from fracomp.integrators.radau.tableau import (
+    EIGENVALUES,
+    IMAGINARY_LANES,
+    LANE_PARTS,
+    LANES,
+    REAL_LANES,
+    STAGES,
+)
 from fracomp.integrators.radau.workspace import Response, Workspace
 from fracomp.support.arrays import Array
 from fracomp.support.jit import inlined, internal, summing
 from fracomp.support.on_demand import on_demand
+from fracomp.support.vectors import Vector, read, spread, write, zero_vectors
 
 _MOST_DIRECTIONS = 24
 """The iteration across groups stops after so many. Newton's next iteration takes up the rest."""
@@ -29,30 +38,82 @@ _TINY = 1e-280
 
 
 class LinearSystem(NamedTuple):
-    """The last four arrays serve the iteration across groups, and hold only the mixed registers."""
+    """The last five arrays serve the iteration across groups, and hold only the mixed registers."""
 
     matrix: Array
-    """By entry and lane, the LU factors."""
+    """The LU factors, by entry, group, real or imaginary part, and lane."""
     vector: Array
-    """By register and lane, the right-hand side and then the correction."""
+    """Likewise by register, the right-hand side and then the correction."""
     directions: Array
     images: Array
     """The directions so far, and what the system makes of each."""
     remainder: Array
     solution: Array
     """What the other groups add to each mixed register."""
+    given: Array
+    """Room for one lane of one register, by group."""
 
 
 def new_linear(structure: Structure, program: Program, groups: int) -> LinearSystem:
     mixed = len(structure.mixing) * groups
     return LinearSystem(
-        matrix=np.zeros((structure.size, LANES * groups), complex),
-        vector=np.zeros((program.size, LANES * groups), complex),
+        matrix=zero_vectors(structure.size, groups, 2),
+        vector=zero_vectors(program.size, groups, 2),
         directions=np.zeros((_MOST_DIRECTIONS, LANES, mixed), complex),
         images=np.zeros((_MOST_DIRECTIONS, LANES, mixed), complex),
         remainder=np.zeros((LANES, mixed), complex),
         solution=np.zeros((LANES, mixed), complex),
+        given=np.zeros(groups, complex),
     )
+
+
+@inlined
+def _lanes(array: Array, row: int, g: int) -> tuple[Vector, Vector]:
+    return read(array, (row, g, 0)), read(array, (row, g, 1))
+
+
+@inlined
+def _set_lanes(array: Array, row: int, g: int, real: Vector, imag: Vector) -> None:
+    write(array, (row, g, 0), real)
+    write(array, (row, g, 1), imag)
+
+
+@inlined
+def _lane(array: Array, row: int, g: int, k: int) -> complex:
+    return complex(array[row, g, 0, k], array[row, g, 1, k])
+
+
+@inlined
+def _add_to_lane(array: Array, row: int, g: int, k: int, value: complex) -> None:
+    array[row, g, 0, k] += value.real
+    array[row, g, 1, k] += value.imag
+
+
+@inlined
+def _clear(array: Array, ones: int) -> None:
+    """Set the first rows to 1, and the rest to 0."""
+    for g in range(array.shape[1]):
+        for row in range(array.shape[0]):
+            _set_lanes(array, row, g, spread(1.0 if row < ones else 0.0), spread(0.0))
+
+
+@inlined
+def _follow(lines: Array, matrix: Array, target: Array) -> None:
+    """Carry out a list of operations of a ``Structure``."""
+    for g in range(matrix.shape[1]):
+        for line in range(lines.shape[0]):
+            x, y, z = lines[line, 0], lines[line, 1], lines[line, 2]
+            real, imag = _lanes(target, x, g)
+            if y < 0:
+                scale = 1.0 / (real * real + imag * imag)
+                _set_lanes(target, x, g, real * scale, -1.0 * imag * scale)
+                continue
+            a, b = _lanes(matrix, y, g)
+            if z < 0:
+                _set_lanes(target, x, g, a * real - b * imag, a * imag + b * real)
+            else:
+                c, d = _lanes(target, z, g)
+                _set_lanes(target, x, g, real - (a * c - b * d), imag - (a * d + b * c))
 
 
 @inlined
@@ -61,28 +122,15 @@ def _reciprocal(z: complex) -> complex:
     return complex(z.real * scale, -z.imag * scale)
 
 
-@internal
+@inlined
 def factor(
     layout: Layout, structure: Structure, work: Workspace, response: Response, matrix: Array
 ) -> None:
     """Linearise the step's equations at the middle node, and replace ``matrix`` by its factors."""
-    groups = work.heads.shape[1]
-    cells, diagonal = matrix.flat, structure.entries.shape[0] * matrix.shape[1]
-    for index in range(matrix.size):
-        cells[index] = 1.0 if index < diagonal else 0.0
+    _clear(matrix, structure.entries.shape[0])
     _linearise_rates(layout.code, structure.entries, work, matrix)
     _linearise_stays(layout, structure.entries, work, response, matrix)
-    for line in range(structure.factor.shape[0]):
-        x, y, z = structure.factor[line, 0], structure.factor[line, 1], structure.factor[line, 2]
-        for g in range(groups):
-            for k in range(LANES):
-                lane = k * groups + g
-                if z >= 0:
-                    matrix[x, lane] -= matrix[y, lane] * matrix[z, lane]
-                elif y >= 0:
-                    matrix[x, lane] *= matrix[y, lane]
-                else:
-                    matrix[x, lane] = _reciprocal(matrix[x, lane])
+    _follow(structure.factor, matrix, matrix)
 
 
 @inlined
@@ -91,6 +139,8 @@ def _linearise_rates(code: Array, entries: Array, work: Workspace, matrix: Array
     registers, groups = work.registers, work.heads.shape[1]
     for line in range(code.shape[0]):
         op, out, a, b = code[line, 0], code[line, 1], code[line, 2], code[line, 3]
+        if entries[out, 0] < 0 and entries[out, 1] < 0:
+            continue
         for g in range(groups):
             if op >= CONTACT:  # Only a group's effect on itself is factored.
                 pair = (entry_of(work.contacts, b, g, g) if op == CONTACT else 1.0), 0.0
@@ -99,8 +149,8 @@ def _linearise_rates(code: Array, entries: Array, work: Workspace, matrix: Array
                 pair = slopes(op, registers[a, at], registers[b, at], registers[out, at])
             for side in range(2):
                 if entries[out, side] >= 0 and math.isfinite(pair[side]):
-                    for k in range(LANES):
-                        matrix[entries[out, side], k * groups + g] -= pair[side]
+                    place = entries[out, side], g, 0
+                    write(matrix, place, read(matrix, place) - pair[side])
 
 
 @inlined
@@ -123,11 +173,11 @@ def _linearise_stays(
                         frequency = EIGENVALUES[k] * (1 / h) + response.shift[c, g]
                         by_inflow = 1 - frequency * response.transfer[head, g, k]
                     if entries[row, 0] >= 0:
-                        matrix[entries[row, 0], k * groups + g] -= by_inflow
+                        _add_to_lane(matrix, entries[row, 0], g, k, -by_inflow)
                     if entries[row, 1] >= 0:
                         newcomers = by_inflow * registers[layout.inflow[c], middle]
                         exposed = (registers[row, middle] - newcomers) * integral
-                        matrix[entries[row, 1], k * groups + g] += exposed
+                        _add_to_lane(matrix, entries[row, 1], g, k, exposed)
 
 
 @internal
@@ -141,49 +191,35 @@ def correct(structure: Structure, work: Workspace, linear: LinearSystem, unknown
         _solve(structure, linear, work.residual[:unknowns], linear.solution)
     for row in range(unknowns):
         for g in range(groups):
-            for i in range(STAGES):
-                value = work.registers[row, i * groups + g]
-                for k in range(LANES):
-                    value += (FROM_LANES[i, k] * linear.vector[row, k * groups + g]).real
-                work.registers[row, i * groups + g] = value
+            values = read_register(work.registers, row, g)
+            for k in range(LANES):
+                values += real_part(LANE_PARTS, k, _lane(linear.vector, row, g, k))
+            write_register(work.registers, row, g, values)
 
 
 @internal
 def _solve(structure: Structure, linear: LinearSystem, residual: Array, from_others: Array) -> None:
     """Solve within each group, given what the other groups add to each mixed register."""
-    vector, matrix, groups = linear.vector, linear.matrix, residual.shape[1]
-    cells = vector.flat
-    for index in range(vector.size):
-        cells[index] = 0
-    for k in range(LANES):
-        for g in range(groups):
-            for row in range(residual.shape[0]):
-                real = imag = 0.0
-                for i in range(STAGES):
-                    real += INTO_LANES[k, i].real * residual[row, g, i]
-                    imag += INTO_LANES[k, i].imag * residual[row, g, i]
-                vector[row, k * groups + g] = complex(real, imag)
-            for m in range(structure.mixing.shape[0]):
-                vector[structure.mixing[m, 1], k * groups + g] = from_others[k, m * groups + g]
-    steps = structure.substitute
-    for line in range(steps.shape[0]):
-        row, entry, other = steps[line, 0], steps[line, 1], steps[line, 2]
-        for g in range(groups):
+    vector, groups = linear.vector, residual.shape[1]
+    _clear(vector, 0)
+    for g in range(groups):
+        for row in range(residual.shape[0]):
+            values = read(residual, (row, g))
+            _set_lanes(vector, row, g, times(REAL_LANES, values), times(IMAGINARY_LANES, values))
+        for m in range(structure.mixing.shape[0]):
             for k in range(LANES):
-                lane = k * groups + g
-                if other >= 0:
-                    vector[row, lane] -= matrix[entry, lane] * vector[other, lane]
-                else:
-                    vector[row, lane] *= matrix[entry, lane]
+                _add_to_lane(vector, structure.mixing[m, 1], g, k, from_others[k, m * groups + g])
+    _follow(structure.substitute, linear.matrix, vector)
 
 
 @internal
-def _from_others(mixing: Array, contacts: Mixing, vector: Array, out: Array) -> None:
-    """For each instruction that mixes groups, what each group gets from the rest of ``vector``."""
-    groups = contacts.rows.shape[1]
+def _from_others(mixing: Array, contacts: Mixing, linear: LinearSystem, out: Array) -> None:
+    """For each instruction that mixes groups, what each group gets from the rest of the vector."""
+    groups, given = contacts.rows.shape[1], linear.given
     for m in range(mixing.shape[0]):
         for k in range(LANES):
-            given = vector[mixing[m, 2], k * groups : (k + 1) * groups]
+            for g in range(groups):
+                given[g] = _lane(linear.vector, mixing[m, 2], g, k)
             if mixing[m, 0] == TOTAL:
                 total = 0j
                 for g in range(groups):
@@ -233,7 +269,7 @@ def _couple_groups(structure: Structure, work: Workspace, linear: LinearSystem) 
     A contact matrix has few large eigenvalues, so this takes few products with it.
     """
     remainder, directions, images = linear.remainder, linear.directions, linear.images
-    _from_others(structure.mixing, work.contacts, linear.vector, remainder)
+    _from_others(structure.mixing, work.contacts, linear, remainder)
     # Deep in a trough the squares would underflow, so the largest entry is taken as the unit.
     initial, unit = 0.0, _TINY
     for value in remainder.flat:
@@ -251,7 +287,7 @@ def _couple_groups(structure: Structure, work: Workspace, linear: LinearSystem) 
         if not left > _SETTLED * initial:
             return
         _solve(structure, linear, work.residual[:0], directions[n])
-        _from_others(structure.mixing, work.contacts, linear.vector, images[n])
+        _from_others(structure.mixing, work.contacts, linear, images[n])
         for k in range(LANES):
             # The direction is kept negated, as is the operator: mixed change minus the change.
             image, direction = images[n, k], directions[n, k]

@@ -1,15 +1,27 @@
 """Taking an accepted step: writing its outputs and peaks, and moving the state to its end."""
 
+import math
+
 from fracomp.assembly.program import Layout
 from fracomp.integrators.peaks import note_step
-from fracomp.integrators.polynomials import horner
 from fracomp.integrators.radau import lineages
+from fracomp.integrators.radau.nodal import read_register, times, to_powers
 from fracomp.integrators.radau.sparsity import Structure
-from fracomp.integrators.radau.tableau import STAGES, to_powers
+from fracomp.integrators.radau.tableau import POWERS, STAGES
 from fracomp.integrators.radau.workspace import Workspace
 from fracomp.integrators.times import SNAP
 from fracomp.integrators.trajectory import Record
 from fracomp.support.jit import inlined, internal
+from fracomp.support.vectors import read, write
+
+
+@inlined
+def clear(record: Record) -> None:
+    """Forget an earlier run."""
+    record.written[0] = 0
+    record.peaks.height[:] = -math.inf
+    record.peaks.time[:] = 0
+    record.peaks.largest[:] = 0
 
 
 @internal
@@ -21,15 +33,14 @@ def accept(layout: Layout, structure: Structure, work: Workspace, record: Record
     _write_outputs(work, record, min(end, stop - SNAP * stop))
     for c in range(layout.first_stay[-1]):
         for g in range(groups):
-            to_powers(work.heads[c, g], work.stages[c, g], record.peaks.curves[c, g])
+            to_powers(work.heads[c, g], read(work.stages, (c, g)), record.peaks.curves[c, g])
     note_step(record.peaks, layout.first_stay, stepping.time, stepping.step)
     for c in range(layout.kind.size):
         for g in range(groups):
             work.heads[c, g] = work.stages[c, g, STAGES - 1]
     for row in range(layout.first[layout.first_stay[-1]]):
         for g in range(groups):
-            for i in range(STAGES):
-                work.last[row, g, i] = work.registers[row, i * groups + g]
+            write(work.last, (row, g), read_register(work.registers, row, g))
     lineages.update(layout, structure, work)
     stepping.first_step = stepping.first_step or stepping.step
     stepping.last_step = stepping.step if end < stop else 0.0
@@ -44,12 +55,17 @@ def _write_outputs(work: Workspace, record: Record, before: float) -> None:
         last += 1
     if last == first:
         return
-    now, scale, powers = work.stepping[0].time, 1 / work.stepping[0].step, work.scratch[0]
+    now, scale = work.stepping[0].time, 1 / work.stepping[0].step
+    due = record.times[first:last]
     for c in range(work.heads.shape[0]):
         for g in range(work.heads.shape[1]):
-            to_powers(work.heads[c, g], work.stages[c, g], powers)
-            for index in range(first, last):
-                elapsed = record.times[index] - now
+            start, curve = work.heads[c, g], record.values[first:last, c, g]
+            powers = times(POWERS, read(work.stages, (c, g)) - start)
+            for index in range(curve.size):
+                elapsed = due[index] - now
                 share = elapsed * scale if elapsed > SNAP * now else 0.0
-                record.values[index, c, g] = horner(powers, share)
+                change = powers[STAGES - 1] * share
+                for k in range(STAGES - 2, -1, -1):
+                    change = (change + powers[k]) * share
+                curve[index] = start + change
     record.written[0] = last

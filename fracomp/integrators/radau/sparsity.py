@@ -101,7 +101,9 @@ def _operands(layout: Layout) -> dict[int, tuple[int, int]]:
     return live
 
 
-def _eliminate(operands: dict[int, tuple[int, int]], number: dict[tuple[int, int], int]) -> tuple[list[_Line], list[_Line]]:
+def _eliminate(
+    operands: dict[int, tuple[int, int]], number: dict[tuple[int, int], int]
+) -> tuple[list[_Line], list[_Line]]:
     """Gaussian elimination on the pattern, taking first the pivot that makes the least fill.
 
     That is Markowitz's rule. ``number`` gives the entry at each row and column, and gains those

@@ -6,10 +6,12 @@ so each difference is followed as a polynomial.
 
 from fracomp.assembly.program import Layout
 from fracomp.integrators.polynomials import first_root
-from fracomp.integrators.radau.tableau import STAGES, TOP, to_powers
+from fracomp.integrators.radau.nodal import read_register, to_powers
+from fracomp.integrators.radau.tableau import STAGES, TOP
 from fracomp.integrators.radau.workspace import Workspace
 from fracomp.support.jit import inlined
 from fracomp.support.on_demand import on_demand
+from fracomp.support.vectors import Vector
 
 _ROUGH = 0.02
 """A polynomial whose top coefficient is over this share of its range cannot place a root."""
@@ -21,8 +23,9 @@ _ATTEMPTS_PER_HALVING = 8
 
 
 @inlined
-def _difference(layout: Layout, work: Workspace, kink: int, lane: int) -> float:
-    return work.registers[layout.kinks[kink, 0], lane] - work.registers[layout.kinks[kink, 1], lane]
+def _difference(layout: Layout, work: Workspace, kink: int, g: int) -> Vector:
+    first, second = layout.kinks[kink, 0], layout.kinks[kink, 1]
+    return read_register(work.registers, first, g) - read_register(work.registers, second, g)
 
 
 @inlined
@@ -30,7 +33,7 @@ def note_start(layout: Layout, work: Workspace) -> None:
     """Keep each difference, while the registers hold the rates at the start of the step."""
     for kink in range(work.sides.shape[0]):
         for g in range(work.sides.shape[1]):
-            work.sides[kink, g] = _difference(layout, work, kink, g)
+            work.sides[kink, g] = _difference(layout, work, kink, g)[0]
 
 
 @on_demand("rates that switch")
@@ -42,13 +45,12 @@ def share_before_switch(layout: Layout, work: Workspace, margin: float) -> float
     if not margin < 0.5:
         return 1.0
     stepping, groups, share = work.stepping[0], work.sides.shape[1], 1.0
-    values, powers = work.scratch[0], work.scratch[1]
+    powers = work.scratch[0, : STAGES + 1]
     for kink in range(work.sides.shape[0]):
         for g in range(groups):
             start = low = high = work.sides[kink, g]
-            top = 0.0
+            values, top = _difference(layout, work, kink, g), 0.0
             for i in range(STAGES):
-                values[i] = _difference(layout, work, kink, i * groups + g)
                 low, high = min(low, values[i]), max(high, values[i])
                 top += TOP[i] * (values[i] - start)
             comes_near_zero = max(low, -high) < 2 * (high - low)

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from fracomp.support.arrays import Array
-from fracomp.support.jit import inlined, internal
+from fracomp.support.vectors import PADDED
 
 STAGES = 5
 GAUSS = 8
@@ -49,21 +49,22 @@ TO_MASSES = GAUSS_WEIGHTS[:, None] * (AT_GAUSS[:, :STAGES] @ TO_LEGENDRE)
 """From a rate at the nodes to masses at the Gauss points."""
 
 
-@inlined
-def row_times(matrix: Array, i: int, values: Array) -> float:
-    """Row ``i`` of one of these matrices, times the values at the nodes."""
-    total = 0.0
-    for j in range(STAGES):
-        total += matrix[i, j] * values[j]
-    return total
+def _padded(values: Array) -> Array:
+    """A copy whose last axis ``vectors.read`` can take."""
+    found = np.zeros((*values.shape[:-1], PADDED))
+    found[..., : values.shape[-1]] = values
+    return found
 
 
-@internal
-def to_powers(start: float, values: Array, powers: Array) -> None:
-    """Find the polynomial through a step's values at its start and nodes. A constant is exact."""
-    powers[0] = start
-    for k in range(1, STAGES + 1):
-        total = 0.0
-        for i in range(STAGES):
-            total += TO_POWERS[k, i] * (values[i] - start)
-        powers[k] = total
+def _parts(vectors: Array) -> Array:
+    """As ``nodal.real_part`` takes some complex vectors."""
+    return _padded(np.stack([vectors.real, vectors.imag], axis=-2))
+
+
+# The same constants again, to be read as vectors. A matrix is stored by columns.
+AT_NODES, WEIGHTS, TOP_WEIGHTS = _padded(NODES), _padded(INTEGRATE[-1]), _padded(TOP)
+INTEGRAL, DERIVATIVE, POWERS = map(_padded, (INTEGRATE.T, DIFFERENTIATE.T, TO_POWERS[1:].T))
+REAL_LANES, IMAGINARY_LANES = _padded(INTO_LANES.real.T), _padded(INTO_LANES.imag.T)
+LANE_PARTS, DECAY_PARTS = _parts(FROM_LANES.T), _parts(DECAY.T)
+GAIN_PARTS = _parts(INTO_LANES.T[:, :, None] * FROM_LANES.T)
+"""By column and lane, the ``gain`` of a memory whose ``transfer`` is 1 in that lane alone."""

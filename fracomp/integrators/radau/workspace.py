@@ -8,7 +8,7 @@ from fracomp.assembly.program import Program
 from fracomp.expressions.mixing import Mixing
 from fracomp.integrators.radau.tableau import LANES, STAGES
 from fracomp.support.arrays import Array
-from fracomp.support.jit import inlined
+from fracomp.support.vectors import zero_vectors
 
 STEPPING = np.dtype(
     [
@@ -74,6 +74,7 @@ class Response(NamedTuple):
 
     free: Array
     gain: Array
+    """It is stored by columns."""
     transfer: Array
     """``gain`` in the eigenvectors of the method, where it is diagonal or nearly so."""
     shift: Array
@@ -97,6 +98,8 @@ class Workspace(NamedTuple):
     """The head count by a stay's memory. It differs from ``heads`` by a step's error."""
     stages: Array
     """The channels at the nodes of the step, by channel, group and node."""
+    magnitude: Array
+    """By channel and group, the largest size within the step."""
     last: Array
     """The state's registers at the nodes of the last step, by register, group and node."""
     registers: Array
@@ -123,15 +126,6 @@ class Workspace(NamedTuple):
     """Scratch for ``hazard_matrices``, by row, group and column."""
 
 
-@inlined
-def magnitude(work: Workspace, c: int, g: int) -> float:
-    """The largest size of a channel within the step."""
-    largest = abs(work.heads[c, g])
-    for i in range(STAGES):
-        largest = max(largest, abs(work.stages[c, g, i]))
-    return largest
-
-
 def new_workspace(program: Program, groups: int, lineages: int) -> tuple[Workspace, Response]:
     channels = program.layout.kind.size
     state = program.layout.first[-1]
@@ -143,28 +137,29 @@ def new_workspace(program: Program, groups: int, lineages: int) -> tuple[Workspa
         stops=np.empty(0),
         heads=np.zeros((channels, groups)),
         held=np.zeros((channels, groups)),
-        stages=np.zeros((channels, groups, STAGES)),
-        last=np.zeros((state, groups, STAGES)),
+        stages=zero_vectors(channels, groups),
+        magnitude=np.zeros((channels, groups)),
+        last=zero_vectors(state, groups),
         registers=np.zeros((program.size, STAGES * groups)),
         contacts=program.contacts,
         slack=np.zeros(len(program.watched)),
-        residual=np.zeros((state, groups, STAGES)),
+        residual=zero_vectors(state, groups),
         mismatch=np.zeros((channels, groups)),
         allowed=np.zeros((channels, groups)),
         size=np.zeros((channels, groups)),
         largest=np.zeros((program.layout.first_stay.size - 1, groups)),
         level=np.zeros((lineages, groups), LEVEL),
         sides=np.zeros((len(program.layout.kinks), groups)),
-        scratch=np.zeros((8, STAGES + 1)),
+        scratch=zero_vectors(STAGES),
         emptied=np.zeros((len(program.layout.stocks), groups), bool),
         transit=np.zeros((TRANSIT_ROWS, groups, columns)),
     )
     response = Response(
-        free=np.zeros((state, groups, STAGES)),
-        gain=np.zeros((state, groups, STAGES, STAGES)),
+        free=zero_vectors(state, groups),
+        gain=zero_vectors(state, groups, STAGES),
         transfer=np.zeros((state, groups, LANES), complex),
         shift=np.zeros((channels, groups)),
-        source=np.zeros((channels, groups, STAGES)),
+        source=zero_vectors(channels, groups),
         discount=np.ones((channels, groups)),
         rounding=np.zeros((channels, groups)),
     )
