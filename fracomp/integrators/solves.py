@@ -115,8 +115,8 @@ class PointSolver:
 def _shaping(assembly: Assembly) -> tuple[list[int], list[int]]:
     """The places of the names that move a time, and of those that move one or reshape a weight."""
     form = primitives_of(assembly.instance).form
-    operators = assembly.moving(form.numbers if form else ())
-    shape = np.concatenate([assembly.timing, operators, *assembly.fields])
+    in_form = assembly.moving(form.numbers if form else ())
+    shape = np.concatenate([assembly.timing, in_form, *assembly.fields])
     return assembly.timing.tolist(), np.unique(shape).tolist()
 
 
