@@ -7,6 +7,8 @@ from typing import Any
 
 from fracomp.support.errors import ModelError
 
+_DIGITS_OF_A_DATE = re.compile(r"(19|20)\d\d[01]\d[0-3]\d")
+
 
 class _Timed:
     """An unchangeable table of values by time."""
@@ -27,7 +29,7 @@ class _Timed:
                 "Give one column, and pick or add up the rows of a time that comes twice.",
             )
         for time, _ in self._items:
-            if isinstance(time, Integral) and re.fullmatch(r"(19|20)\d\d[01]\d[0-3]\d", str(time)):
+            if _DIGITS_OF_A_DATE.fullmatch(str(time)) and isinstance(time, Integral):
                 raise ModelError(
                     f"{name} has the time {time}, which looks like a date.",
                     f"Write a date as '2020-03-10', and a time as {time}.0.",
