@@ -107,9 +107,11 @@ def _highest_by_scan(powers: Array, start: float, stop: float) -> tuple[float, f
     height, slope_before = _value_and_slope(powers, start)
     for n in range(1, _SCANNED_PARTS + 1):
         right = start + (stop - start) * n / _SCANNED_PARTS
-        slope = _value_and_slope(powers, right)[_SLOPE]
-        x = _bisect(powers, _SLOPE, left, right) if slope < 0 <= slope_before else right
-        value = horner(powers, x)
+        value, slope = _value_and_slope(powers, right)
+        x = right
+        if slope < 0 <= slope_before:
+            x = _bisect(powers, _SLOPE, left, right)
+            value = horner(powers, x)
         if value > height:
             place, height = x, value
         left, slope_before = right, slope

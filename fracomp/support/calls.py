@@ -10,7 +10,7 @@ import ctypes
 import functools
 import operator
 import struct
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numba
@@ -21,7 +21,7 @@ from numba.extending import intrinsic, is_jitted
 
 from fracomp.support.arrays import Array
 from fracomp.support.jit import called_by_address
-from fracomp.support.reference import Reference
+from fracomp.support.reference import Reference, Shapes
 
 _C_FUNCTION = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p)
 _word_at, _HEADER = ctypes.c_ssize_t.from_address, object.__basicsize__
@@ -63,9 +63,20 @@ class Caller:
 
     numba would inspect and unpack every array at each call. Here a tuple is laid out again only if
     it is not the same object as last time, and is passed by reference. It may also be None.
+
+    Args:
+        signature: The types of the numbers.
+        known: By class of tuple, the arrays whose lengths after the first axis are compiled in.
+            Other lengths would compile the function again.
     """
 
-    def __init__(self, function: Callable[..., Any], signature: Iterable[type]) -> None:
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        signature: Iterable[type],
+        known: Mapping[type, Sequence[str]],
+    ) -> None:
+        self._known = known
         self._function, self._is_compiled = function, is_jitted(function)
         self._numbers = tuple(_type_and_layout(kind)[0] for kind in signature)
         self._tuples: Sequence[Any] = ()
@@ -75,8 +86,11 @@ class Caller:
         if not self._is_compiled:
             return self._function(*tuples, *numbers)
         if not (self._tuples and all(map(operator.is_, tuples, self._tuples))):
-            known = dict(zip(map(id, self._tuples), self._parts, strict=True))
-            parts = [known.get(id(own)) or _laid_out(own) for own in tuples]
+            kept = dict(zip(map(id, self._tuples), self._parts, strict=True))
+            parts = [
+                kept.get(id(own)) or _laid_out(own, self._known.get(type(own), ()))
+                for own in tuples
+            ]
             entry = _entry(self._function, (*[part.kind for part in parts], *self._numbers))
             self._call = functools.partial(entry, *[part.address for part in parts])
             self._tuples, self._parts = tuples, parts
@@ -171,20 +185,21 @@ class _LaidOut(NamedTuple):
     address: int
 
 
-def _laid_out(fields: tuple[Any, ...] | None) -> _LaidOut:
+def _laid_out(fields: tuple[Any, ...] | None, known: Sequence[str] = ()) -> _LaidOut:
     """The type by which a tuple is passed, its bytes as numba would have them, and their place."""
     if fields is None:
         return _LaidOut(types.none, b"", 0)
     words: list[Any] = []
-    reference, layout = _reference_and_layout(_flattened(fields, words))
+    shapes = tuple([(name, getattr(fields, name).shape[1:]) for name in known])
+    reference, layout = _reference_and_layout(_flattened(fields, words), shapes)
     memory = layout.pack(*words)
     return _LaidOut(reference, memory, ctypes.c_size_t.from_buffer(ctypes.c_char_p(memory)).value)
 
 
 @functools.cache
-def _reference_and_layout(description: Any) -> tuple[Reference, struct.Struct]:
+def _reference_and_layout(description: Any, known: Shapes) -> tuple[Reference, struct.Struct]:
     argument, layout = _type_and_layout(*description)
-    return Reference(argument), struct.Struct(layout)
+    return Reference(argument, known), struct.Struct(layout)
 
 
 @functools.cache

@@ -20,11 +20,16 @@ from numba.extending import (
     unbox,
 )
 
+Shapes = tuple[tuple[str, tuple[int, ...]], ...]
+"""The names of some arrays, each with the lengths of all its axes but the first."""
+
 
 class Reference(types.Type):
-    def __init__(self, target: Any) -> None:
-        self.target = target
-        super().__init__(f"&{target}")
+    """The ``known`` lengths are constants of the compiled code, which makes short loops faster."""
+
+    def __init__(self, target: Any, known: Shapes = ()) -> None:
+        self.target, self.known = target, known
+        super().__init__(f"&{target}{known or ''}")
 
     @property
     def mangling_args(self) -> tuple[str, tuple[()]]:
@@ -64,8 +69,14 @@ class _ReferenceFields(AttributeTemplate):
 @lower_getattr_generic(Reference)
 def _load_field(context: Any, builder: Any, reference: Reference, pointer: Any, name: str) -> Any:
     address = cgutils.gep_inbounds(builder, pointer, 0, reference.target.fields.index(name))
-    nested = isinstance(_field_type(reference, name), Reference)
-    return address if nested else builder.load(address)
+    kind = _field_type(reference, name)
+    if isinstance(kind, Reference):
+        return address
+    field = builder.load(address)
+    for axis, length in enumerate(dict(reference.known).get(name, ()), 1):
+        shape = context.data_model_manager[kind].get_field_position("shape")
+        field = builder.insert_value(field, cgutils.intp_t(length), [shape, axis])
+    return field
 
 
 def _by_reference(typing_context: Any, fields: Any) -> Any:

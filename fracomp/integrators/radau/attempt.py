@@ -1,12 +1,11 @@
 """Beginning an attempt at a step: its length, and a first guess for Newton's method."""
 
 from fracomp.assembly.program import Layout
-from fracomp.expressions.machine import run
 from fracomp.integrators.polynomials import horner
 from fracomp.integrators.radau import lineages, stocks, switches
 from fracomp.integrators.radau.nodal import write_register
 from fracomp.integrators.radau.tableau import AT_NODES, FROM_NODES, NODES, STAGES
-from fracomp.integrators.radau.workspace import Response, Workspace
+from fracomp.integrators.radau.workspace import Response, Workspace, compute_rates
 from fracomp.integrators.signals import Signals
 from fracomp.support.arrays import Array
 from fracomp.support.jit import internal
@@ -94,4 +93,4 @@ def _guess(layout: Layout, signals: Signals, work: Workspace, step: float) -> No
                     for j in range(STAGES - 1):
                         guess += read(work.scratch, j) * (last[j] - last[STAGES - 1])
                 write_register(work.registers, row, g, guess)
-    run(layout.code, work.registers, work.contacts)
+    compute_rates(layout, work)

@@ -3,13 +3,13 @@
 import math
 
 from fracomp.assembly.program import AGED, CONVOLVED, Layout
-from fracomp.expressions.machine import decay, run
+from fracomp.expressions.machine import decay
 from fracomp.integrators.radau import hazard_matrices, lineages
 from fracomp.integrators.radau.newton import LinearSystem, correct, factor
 from fracomp.integrators.radau.nodal import largest, read_register, times, total
 from fracomp.integrators.radau.sparsity import Structure
 from fracomp.integrators.radau.tableau import DERIVATIVE, INTEGRAL, STAGES, WEIGHTS
-from fracomp.integrators.radau.workspace import NOBODY, ROUNDING, Response, Workspace
+from fracomp.integrators.radau.workspace import NOBODY, ROUNDING, Response, Workspace, compute_rates
 from fracomp.support.arrays import Array
 from fracomp.support.jit import inlined, internal
 from fracomp.support.on_demand import on_demand
@@ -57,7 +57,7 @@ def solve_stages(
             factor(layout, structure, work, response, linear.matrix)
         before = residual
         correct(structure, work, linear, layout.first[stays])
-        run(layout.code, work.registers, work.contacts)
+        compute_rates(layout, work)
     return False
 
 

@@ -25,7 +25,6 @@ from fracomp.integrators.radau.workspace import UNDERFLOW, new_workspace
 from fracomp.integrators.times import SNAP
 from fracomp.integrators.trajectory import Trajectory, finish, new_record
 from fracomp.support.arrays import Array
-from fracomp.support.calls import Caller
 from fracomp.support.errors import SolverError
 from fracomp.support.progress import Progress
 
@@ -92,7 +91,7 @@ class Integrator:
         self.cost = 5 + program.size * instance.width // 5
         self.stocks = list(map(Stock._make, program.layout.stocks))
         self.kept_modes = KeptModes()
-        self.steps = Caller(loop.advance, (float, int))
+        self.steps = loop.new_caller(instance.width)
         self.is_prepared = False
         """Whether it has the ``timeline`` and the ``record`` of an earlier solve."""
         self.initial: Array | None = None
@@ -119,7 +118,7 @@ class Integrator:
     def release(self) -> None:
         """Let go of what may be large, once a solve is done."""
         if self.memory.cohort or self.record.values.size > _MOST_KEPT:
-            self.steps, self.is_prepared = Caller(loop.advance, (float, int)), False
+            self.steps, self.is_prepared = loop.new_caller(self.instance.width), False
             del self.record, self.timeline
         del self.memory, self.transfers
 
@@ -150,7 +149,8 @@ class Integrator:
             ripple = _FIXED_STEP_ACCURACY if dt else tolerance
             found = finish(self.record, self.program, self.work.heads, ripple)
             # The record serves the next run too, so its parts are copied.
-            parts = found.moved.copy(), found.peak_time.copy(), found.peak.copy()
+            moved = self.record.values.copy()[:, len(self.start.heads) :]
+            parts = moved, found.peak_time.copy(), found.peak.copy()
             trajectory = Trajectory(found.counts, *parts, found.size, tuple(self.transfers.jumped))
             forced, first_step = self.stepping["ever_forced"], self.stepping["first_step"]
             return RunResult(trajectory, self.effort(), bool(forced), first_step)

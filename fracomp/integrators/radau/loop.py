@@ -10,7 +10,24 @@ from fracomp.integrators.radau.sparsity import Structure
 from fracomp.integrators.radau.workspace import Response, Workspace
 from fracomp.integrators.signals import Signals
 from fracomp.integrators.trajectory import Record
+from fracomp.support.calls import Caller
 from fracomp.support.jit import announced, compiled_in_place
+
+_SHAPED_BY_GROUPS: dict[type, list[str]] = {
+    Workspace: [
+        *("heads", "held", "stages", "magnitude", "last", "registers", "residual", "mismatch"),
+        *("allowed", "size", "largest", "level", "sides", "emptied"),
+    ],
+    Response: list(Response._fields),
+    LinearSystem: ["matrix", "vector"],
+    Bank: ["sizes", "offset", "fading", "instantaneous"],
+}
+"""The arrays in which all axes but the first have lengths that depend only on the groups."""
+
+
+def new_caller(groups: int) -> Caller:
+    """What calls ``advance``. One group has code of its own, with no loops over groups."""
+    return Caller(advance, (float, int), _SHAPED_BY_GROUPS if groups == 1 else {})
 
 
 @announced("the adaptive solver")
@@ -32,7 +49,6 @@ def advance(
 
     The ``bank`` and the ``cohorts`` each serve their own channels. Where ``cohorts`` is None, numba
     drops the branches that use them, so a model that needs only modes never compiles the rest.
-    Only a ``Caller`` can call it.
     """
     if not work.stepping[0].attempts:
         attempt.start_run(layout, structure.lineage, work, response)

@@ -81,18 +81,17 @@ class Modes:
         first = np.zeros(sizes.size + 1, np.int64)
         self._padded_sizes = (sizes + -sizes % PADDED).ravel()
         self._padded_sizes.cumsum(out=first[1:])
-        blocks = int(first[-1]) // PADDED
         rows = max((len(term.weights) for term in terms.values()), default=0)
         self.bank = bank = Bank(
             first=first,
             sizes=sizes,
-            rates=zero_vectors(blocks).ravel(),
-            weights=zero_vectors(rows, blocks).reshape(rows, first[-1]),
-            amounts=zero_vectors(blocks).ravel(),
+            rates=np.zeros(first[-1]),
+            weights=np.zeros((rows, first[-1])),
+            amounts=np.zeros(first[-1]),
             offset=np.zeros(shape),
             fading=np.zeros(shape),
             instantaneous=np.zeros(shape),
-            resolvent=zero_vectors(LANES, 2, blocks).reshape(LANES, 2, first[-1]),
+            resolvent=zero_vectors(LANES, 2, first[-1] // PADDED).reshape(LANES, 2, first[-1]),
         )
         self._unit_amounts = np.zeros(first[-1])
         self._is_lone = np.zeros(shape, bool)

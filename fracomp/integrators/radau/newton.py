@@ -184,11 +184,12 @@ def _linearise_stays(
 def correct(structure: Structure, work: Workspace, linear: LinearSystem, unknowns: int) -> None:
     """Add Newton's correction to the first ``unknowns`` registers."""
     groups = work.heads.shape[1]
-    linear.solution[:] = 0
-    _solve(structure, linear, work.residual[:unknowns], linear.solution)
+    if linear.solution.size:
+        linear.solution[:] = 0
+    _solve(structure, work, linear, unknowns, linear.solution)
     if linear.solution.size:
         _couple_groups(structure, work, linear)
-        _solve(structure, linear, work.residual[:unknowns], linear.solution)
+        _solve(structure, work, linear, unknowns, linear.solution)
     for row in range(unknowns):
         for g in range(groups):
             values = read_register(work.registers, row, g)
@@ -198,13 +199,15 @@ def correct(structure: Structure, work: Workspace, linear: LinearSystem, unknown
 
 
 @internal
-def _solve(structure: Structure, linear: LinearSystem, residual: Array, from_others: Array) -> None:
-    """Solve within each group, given what the other groups add to each mixed register."""
-    vector, groups = linear.vector, residual.shape[1]
+def _solve(
+    structure: Structure, work: Workspace, linear: LinearSystem, unknowns: int, from_others: Array
+) -> None:
+    """Solve within each group, for so many residuals and for what the other groups add."""
+    vector, groups = linear.vector, work.heads.shape[1]
     _clear(vector, 0)
     for g in range(groups):
-        for row in range(residual.shape[0]):
-            values = read(residual, (row, g))
+        for row in range(unknowns):
+            values = read(work.residual, (row, g))
             _set_lanes(vector, row, g, times(REAL_LANES, values), times(IMAGINARY_LANES, values))
         for m in range(structure.mixing.shape[0]):
             for k in range(LANES):
@@ -286,7 +289,7 @@ def _couple_groups(structure: Structure, work: Workspace, linear: LinearSystem) 
         initial = max(initial, left)
         if not left > _SETTLED * initial:
             return
-        _solve(structure, linear, work.residual[:0], directions[n])
+        _solve(structure, work, linear, 0, directions[n])
         _from_others(structure.mixing, work.contacts, linear, images[n])
         for k in range(LANES):
             # The direction is kept negated, as is the operator: mixed change minus the change.

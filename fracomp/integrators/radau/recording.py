@@ -12,7 +12,7 @@ from fracomp.integrators.radau.workspace import Workspace
 from fracomp.integrators.times import SNAP
 from fracomp.integrators.trajectory import Record
 from fracomp.support.jit import inlined, internal
-from fracomp.support.vectors import read, write
+from fracomp.support.vectors import PADDED, read, write
 
 
 @inlined
@@ -49,23 +49,25 @@ def accept(layout: Layout, structure: Structure, work: Workspace, record: Record
 
 @inlined
 def _write_outputs(work: Workspace, record: Record, before: float) -> None:
-    """Write every output that is still due ``before`` this time."""
+    """Write every output that is still due ``before`` this time, a vector of them at once."""
     first = last = record.written[0]
     while last < record.times.size and record.times[last] < before:
         last += 1
-    if last == first:
-        return
     now, scale = work.stepping[0].time, 1 / work.stepping[0].step
-    due = record.times[first:last]
-    for c in range(work.heads.shape[0]):
-        for g in range(work.heads.shape[1]):
-            start, curve = work.heads[c, g], record.values[first:last, c, g]
-            powers = times(POWERS, read(work.stages, (c, g)) - start)
-            for index in range(curve.size):
-                elapsed = due[index] - now
-                share = elapsed * scale if elapsed > SNAP * now else 0.0
-                change = powers[STAGES - 1] * share
+    for block in range(first, last, PADDED):
+        count = min(PADDED, last - block)
+        for n in range(count):
+            elapsed = record.times[block + n] - now
+            work.scratch[0, n] = elapsed * scale if elapsed > SNAP * now else 0.0
+        shares = read(work.scratch, 0)
+        for c in range(work.heads.shape[0]):
+            for g in range(work.heads.shape[1]):
+                start, curve = work.heads[c, g], record.values[block:, c, g]
+                powers = times(POWERS, read(work.stages, (c, g)) - start)
+                change = powers[STAGES - 1] * shares
                 for k in range(STAGES - 2, -1, -1):
-                    change = (change + powers[k]) * share
-                curve[index] = start + change
+                    change = (change + powers[k]) * shares
+                write(work.scratch, 1, start + change)
+                for n in range(count):
+                    curve[n] = work.scratch[1, n]
     record.written[0] = last

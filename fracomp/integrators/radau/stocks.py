@@ -16,9 +16,8 @@ comparing two runs checks them too.
 import math
 
 from fracomp.assembly.program import AGED, Layout
-from fracomp.expressions.machine import run
 from fracomp.integrators.radau.tableau import NODES, STAGES
-from fracomp.integrators.radau.workspace import Workspace
+from fracomp.integrators.radau.workspace import Workspace, compute_rates
 from fracomp.support.jit import inlined
 from fracomp.support.on_demand import on_demand
 
@@ -69,7 +68,7 @@ def review(layout: Layout, work: Workspace) -> float:
                     registers[occupied, lane], registers[passing, lane] = anyone, few
         if changed:  # The stocks that this one feeds come after it.
             work.stepping[0].last_step = 0.0
-            run(layout.code, registers, work.contacts)
+            compute_rates(layout, work)
     return longest
 
 

@@ -4,10 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fracomp.assembly.program import Program
+from fracomp.assembly.program import Layout, Program
+from fracomp.expressions.machine import execute
 from fracomp.expressions.mixing import Mixing
 from fracomp.integrators.radau.tableau import LANES, STAGES
 from fracomp.support.arrays import Array
+from fracomp.support.jit import internal
 from fracomp.support.vectors import zero_vectors
 
 STEPPING = np.dtype(
@@ -124,6 +126,21 @@ class Workspace(NamedTuple):
     """By stock and group, whether it has just run out."""
     transit: Array
     """Scratch for ``hazard_matrices``, by row, group and column."""
+
+
+@internal
+def compute_rates(layout: Layout, work: Workspace) -> None:
+    """Run the program on the registers. Unlike ``machine.run``, this may know their length."""
+    code = layout.code
+    for line in range(code.shape[0]):
+        execute(
+            code[line, 0],
+            code[line, 1],
+            code[line, 2],
+            code[line, 3],
+            work.registers,
+            work.contacts,
+        )
 
 
 def new_workspace(program: Program, groups: int, lineages: int) -> tuple[Workspace, Response]:
