@@ -1,30 +1,32 @@
 """A step of the grid as polynomials, in which the peaks are looked for."""
 
-from fracomp.integrators.grid.arrays import Frame
+import numpy as np
+
+from fracomp.integrators.grid.arrays import Frame, at_nodes
 from fracomp.integrators.grid.basis import NODES, POWERS
 from fracomp.integrators.grid.code import StepCode
 from fracomp.integrators.peaks import note_step
 from fracomp.support.arrays import Array
-from fracomp.support.jit import internal
+from fracomp.support.jit import inlined
+
+_INTEGRALS = POWERS / np.arange(1, NODES + 1)[:, None]
+"""From values at the nodes to the coefficients of x, x² and x³ in their integral."""
 
 
-@internal
+@inlined
 def note_peaks(code: StepCode, frame: Frame, registers: Array, n: int) -> None:
     """A head count is its start, plus the integral of its net flow, plus any instantaneous part."""
     curves, h = frame.peaks.curves, frame.h
     stays, groups, _ = curves.shape
     for stay in range(stays):
-        start, net = registers[code.channels[stay, 1]], registers[code.channels[stay, 2]]
         for g in range(groups):
-            curves[stay, g, 0] = start[g]
+            curves[stay, g, 0] = registers[code.channels[stay, 1], g]
+            x, y, z = at_nodes(registers, code.channels[stay, 2], g, groups)
             for k in range(NODES):
-                slope = 0.0
-                for i in range(NODES):
-                    slope += POWERS[k, i] * net[i * groups + g]
-                curves[stay, g, k + 1] = h / (k + 1) * slope
+                share = _INTEGRALS[k, 0] * x + _INTEGRALS[k, 1] * y + _INTEGRALS[k, 2] * z
+                curves[stay, g, k + 1] = h * share
             if code.instantaneous.size:
-                at_once = registers[code.instantaneous[stay]]
+                x, y, z = at_nodes(registers, code.instantaneous[stay], g, groups)
                 for k in range(NODES):
-                    for i in range(NODES):
-                        curves[stay, g, k] += POWERS[k, i] * at_once[i * groups + g]
+                    curves[stay, g, k] += POWERS[k, 0] * x + POWERS[k, 1] * y + POWERS[k, 2] * z
     note_step(frame.peaks, code.first_stay, n * h, h)
