@@ -1,5 +1,6 @@
 """One model at many values of some of its numbers."""
 
+import threading
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property, lru_cache, partial
 from typing import Any, NamedTuple
@@ -18,7 +19,7 @@ from fracomp.derivation.binding import Instance
 from fracomp.derivation.guards import allowed_range
 from fracomp.derivation.history import check_history
 from fracomp.derivation.integral_form import integral_form
-from fracomp.expressions.tree import ZERO, Expr, walk
+from fracomp.expressions.tree import ZERO, Expr
 from fracomp.model import Model, instance_of
 from fracomp.support.arrays import Array
 from fracomp.support.errors import ModelError
@@ -92,7 +93,7 @@ class Assembly:
         self.fields = list(map(self.moving, in_stays))
         """By stay, the places among the names of those that its weights depend on."""
         self._last_operators = instance.operators
-        self._last: dict[int, tuple[bytes, Any]] = {}
+        self._last: dict[tuple[int, int], tuple[bytes, Any]] = {}
         pulses = [part for flow in system.flows for pulse in flow.pulses for part in pulse]
         starts = [time for schedule in checks.schedules for time in schedule.args[::2]]
         self.step_times = [time for time in dict.fromkeys(starts) if self.moving([time]).size]
@@ -120,14 +121,7 @@ class Assembly:
 
     def moving(self, exprs: Iterable[Expr]) -> Array:
         """The places, among the names, of those that any of ``exprs`` depends on."""
-        rows, seen, pending = set(), set(), list(exprs)
-        while pending and self.names:
-            for node in walk(pending.pop()):
-                if node.op == "slot":
-                    rows.add(node.value)
-                elif node.op == "parameter" and node.value not in seen:
-                    seen.add(node.value)
-                    pending.append(self.slots.definitions[node.value])
+        rows = self.slots.used_by(exprs) if self.names else set()
         return np.flatnonzero([row in rows for row in self._rows.tolist()])
 
     def numbers_at(self, values: Array) -> Array:
@@ -238,7 +232,8 @@ class Assembly:
 
     def _kept(self, index: int, key: bytes, evaluate: Evaluator) -> Any:
         """A stay's kernels and weights: the last ones, if their fields are as they were."""
-        last = self._last.get(index)
+        own = threading.get_ident(), index  # Threads at other values would push out each other's.
+        last = self._last.get(own)
         if last is None or last[0] != key:
             system = self.instance.system
             stay = system.stays[index]
@@ -246,7 +241,7 @@ class Assembly:
             weights = [
                 binding.bind_weights(system, evaluate, system.terms[t], kernels) for t in stay.terms
             ]
-            last = self._last[index] = key, (kernels, weights)
+            last = self._last[own] = key, (kernels, weights)
         return last[1]
 
 

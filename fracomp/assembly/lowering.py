@@ -1,5 +1,6 @@
 """Expressions, turned into the instructions of ``expressions.machine``."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from fracomp.derivation.system import once_per_system
 from fracomp.expressions.machine import CODES, CONTACT, DIV, SUB
 from fracomp.expressions.mixing import Mixing, mixing_of
 from fracomp.expressions.operations import OPERATIONS, SEVERAL
-from fracomp.expressions.tree import ONE, ZERO, Expr
+from fracomp.expressions.tree import ONE, ZERO, Expr, walk
 from fracomp.support.arrays import Array
 
 _INVERSES = {"add": ("neg", SUB), "mul": ("inv", DIV)}
@@ -48,6 +49,18 @@ class Slots:
 
     def __len__(self) -> int:
         return len(self._rows)
+
+    def used_by(self, exprs: Iterable[Expr]) -> set[int]:
+        """The rows that any of ``exprs`` depends on."""
+        rows, seen, pending = set(), set(), list(exprs)
+        while pending:
+            for node in walk(pending.pop()):
+                if node.op == "slot":
+                    rows.add(node.value)
+                elif node.op == "parameter" and node.value not in seen:
+                    seen.add(node.value)
+                    pending.append(self.definitions[node.value])
+        return rows
 
     def read(self, parameters: Parameters) -> Array:
         found = parameters.definitions

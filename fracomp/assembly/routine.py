@@ -13,7 +13,7 @@ from fracomp.expressions.mixing import Mixing
 from fracomp.expressions.tree import Expr, number, walk
 from fracomp.support.arrays import Array
 from fracomp.support.calls import Call
-from fracomp.support.jit import called_by_address, compiled_in_place, inlined, internal
+from fracomp.support.jit import brief, called_by_address, inlined, internal
 from fracomp.support.reference import by_reference
 
 _LANES = 32
@@ -268,7 +268,7 @@ def _evaluate(stage: _Stage, values: _Arrays) -> None:
         _store(stage.results, results, first, registers)
 
 
-@compiled_in_place
+@brief
 def _evaluate_from_python(stage: _Stage, values: _Arrays) -> None:
     _evaluate(by_reference(stage), by_reference(values))
 

@@ -208,6 +208,12 @@ class Parameters:
             other.definitions[name] = self.definitions[name]._replace(args=tuple(parts))
         return other
 
+    def redefined(self, definitions: dict[str, Expr]) -> "Parameters":
+        """A copy with other expressions, each of which must vary with the same things."""
+        other = copy.copy(self)
+        other.definitions, other._places = definitions, None
+        return other
+
     def _labels(self, name: str) -> Groups:
         labels = self._compartments if name == self._by_compartment else self.groups
         if not labels:

@@ -122,7 +122,7 @@ class System:
     """
     moves: tuple[tuple[Move, ...], ...]
     """Between groups. They are no ``flows``, and no part of the ``hazard``."""
-    kept: dict[Any, Any] = attrs.field(factory=dict, init=False, repr=False)
+    kept: dict[Any, Any] = attrs.field(factory=dict, repr=False)
     """What later stages have worked out from the system, whatever its numbers."""
 
     @property
@@ -192,7 +192,7 @@ def net_exchange(rate: Expr, matrix: int, people: Expr) -> Expr:
 
 
 def once_per_system(make: Callable[..., T]) -> Callable[..., T]:
-    """Keep the result of a function of an instance, if it does not depend on the numbers."""
+    """Keep the result of a function of an instance, if it depends on no number and no kernel."""
 
     @functools.wraps(make)
     def kept(instance: Any, *more: Any) -> T:

@@ -11,7 +11,7 @@ from fracomp.declaration.values import is_number
 from fracomp.derivation.binding import Instance
 from fracomp.integrators.grid import refinement as grid
 from fracomp.integrators.grid.driver import Unresolved
-from fracomp.integrators.grid.kept import Kept
+from fracomp.integrators.grid.kept import Kept, left_by_last_call
 from fracomp.integrators.l1 import default_step, solve_l1
 from fracomp.integrators.radau import solve_to_tolerance, solve_with_step
 from fracomp.integrators.solution import Solution
@@ -89,7 +89,9 @@ def solve_quietly(
     times = output_times(
         instance.calendar.times(t), (len(system.stays) + len(system.flows)) * instance.width
     )
-    return as_solution(model, times, *integrate(instance, times, method, rtol, dt, check))
+    with left_by_last_call(instance, (times.tobytes(), repr((method, rtol, dt)))) as kept:
+        run = integrate(instance, times, method, rtol, dt, check, kept)
+    return as_solution(model, times, *run)
 
 
 def as_solution(

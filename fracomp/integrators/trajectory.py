@@ -12,7 +12,7 @@ from fracomp.derivation.system import once_per_system
 from fracomp.integrators.peaks import Peaks, new_peaks
 from fracomp.integrators.times import SNAP
 from fracomp.support.arrays import Array
-from fracomp.support.jit import compiled_in_place
+from fracomp.support.jit import brief
 
 _MISSED_PEAK = 1e-4
 """A compartment's size is at least this share of its peak, even if the outputs miss that."""
@@ -70,7 +70,7 @@ def finish(record: Record, program: Program, last: Array, ripple: float = 1e-14)
     return Trajectory(counts, moved, record.peaks.time, record.peaks.height, size)
 
 
-@compiled_in_place
+@brief
 def _complete(
     record: Record, starts: Array, last: Array, counts: Array, size: Array, ripple: float
 ) -> None:
@@ -121,7 +121,7 @@ def timed_compartments(instance: Instance) -> Array:
     return indices([stay.compartment for stay in instance.system.stays if stay.kernel is not None])
 
 
-@compiled_in_place
+@brief
 def largest_gap(counts: Array, better: Array, size: Array, timed: Array) -> float:
     """The ``distance`` between two arrays of counts, given the ``timed_compartments``."""
     worst = 1e-14

@@ -17,6 +17,7 @@ from fracomp.derivation.binding import Checklist, Instance, bind, checklist
 from fracomp.derivation.derive import derive
 from fracomp.derivation.history import check_history
 from fracomp.derivation.system import System
+from fracomp.model.sharing import shared
 from fracomp.support.calendar import NO_START, Calendar, as_datetime
 from fracomp.support.errors import ModelError, Trial, held_warnings, suggestion, warn
 from fracomp.support.files import replacing
@@ -89,7 +90,7 @@ class Model:
         evaluate = Evaluator(parameters, system.declaration.matrices)
         checks = checklist(system, evaluate)
         vars(self).update(_graph=graph, _ad_hoc=ad_hoc, _strata=strata, _checks=checks)
-        return self._bind(system, evaluate)
+        return self._bind(shared(system, parameters), evaluate)
 
     def _bind(self, system: System, evaluate: Evaluator) -> "Model":
         vars(self).update(_system=system, _evaluate=evaluate)

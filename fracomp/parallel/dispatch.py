@@ -5,6 +5,7 @@ what kills its workers, and only that item is given up.
 """
 
 import math
+import os
 import pickle
 import queue
 import threading
@@ -24,6 +25,8 @@ from fracomp.support.progress import POLL, Progress
 
 _CHUNKS = 64
 """The items are first divided into this many chunks. Each one sent to a process has a cost."""
+_CHUNKS_PER_CORE = 8
+"""Threads get longer chunks, since neighbouring items share much of what a thread keeps."""
 _FALSE_STARTS = 5
 """If this many pools break before any task has answered, the workers cannot start at all."""
 _PATIENCE = 3.0
@@ -49,7 +52,8 @@ class Dispatch:
         self.function, self.items, self.if_lost = function, items, if_lost
         self.executor = self.given = executor
         self.packed = None if isinstance(executor, futures.ThreadPoolExecutor) else pack(function)
-        self.waiting = deque(_split(range(len(items)), math.ceil(len(items) / _CHUNKS) or 1))
+        chunks = _CHUNKS if self.packed else _CHUNKS_PER_CORE * (os.cpu_count() or 1)
+        self.waiting = deque(_split(range(len(items)), math.ceil(len(items) / chunks) or 1))
         self.suspects: deque[range] = deque()
         self.sent: dict[futures.Future[Any], range] = {}
         self.finished: queue.SimpleQueue[futures.Future[Any]] = queue.SimpleQueue()

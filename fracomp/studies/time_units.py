@@ -7,7 +7,6 @@ the order of an ad hoc equation is divided by ``c`` to that order. Any parameter
 time or neither, so whole powers of time can be made up, and only the fractional part tells.
 """
 
-import copy
 import itertools
 from typing import Any
 
@@ -34,11 +33,11 @@ def restated(instance: Instance, factor: float) -> Instance:
     """``instance`` derived afresh, in a unit of which ``factor`` make one of its own."""
     convert = _Conversion(instance, factor)
     declaration = convert.declaration()
-    parameters = copy.copy(instance.evaluate.parameters)
-    parameters.definitions = {k: convert.value(v) for k, v in parameters.definitions.items()}
+    definitions = {k: convert.value(v) for k, v in instance.evaluate.parameters.definitions.items()}
     if declaration.ad_hoc is not None:
         name = declaration.ad_hoc.time_scale
-        parameters.definitions[name] = convert.duration(parameters.definitions[name])
+        definitions[name] = convert.duration(definitions[name])
+    parameters = instance.evaluate.parameters.redefined(definitions)
     system, evaluate = derive(declaration), Evaluator(parameters, instance.evaluate.contacts)
     other = bind(system, evaluate, checklist(system, evaluate))
     operators = np.vectorize(lambda one: one.in_time_unit(factor), [object])(instance.operators)

@@ -26,7 +26,8 @@ _REORDERED = {"reassoc", "contract"}
 def _compile(function: F, **options: Any) -> F:
     if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
         return cast(F, _interpreted(function))
-    decorate = numba.njit(nogil=True, error_model="numpy", pipeline_class=EntryCompiler, **options)
+    options = {"nogil": True} | options
+    decorate = numba.njit(error_model="numpy", pipeline_class=EntryCompiler, **options)
     dispatcher: Any = decorate(function)
     dispatcher._compiler.compile = without_collecting()(dispatcher._compiler.compile)
     try:
@@ -89,6 +90,11 @@ def compiled_in_place(function: F) -> F:
     Its arrays then need no reference counts, which would cost more than a small step itself.
     """
     return _compile(function, _nrt=False, no_cfunc_wrapper=True)
+
+
+def brief(function: F) -> F:
+    """As ``compiled_in_place``, for work that mostly takes less time than to get the GIL back."""
+    return _compile(function, nogil=False, _nrt=False, no_cfunc_wrapper=True)
 
 
 def called_by_address(function: F) -> F:

@@ -157,7 +157,7 @@ def test_moving_ages_end_where_the_stages_of_their_stay_do(moves, size):
         split = {"n": [N, 0.8 * N], "i0": [1000, 10]}
         return fc.stratify(one, ["a", "b"], [[0.8, 0.2], [0.3, 0.7]], split, size, moves)
 
-    final, late = fc.final_size(grouped(False)), fc.solve(grouped(True), [20_000], rtol=1e-9)
+    final, late = fc.final_size(grouped(False)), fc.solve(grouped(True), [10_000], rtol=1e-9)
     for key in itertools.product("SRV", "ab"):
         assert final[key] == pytest.approx(late[key][-1], abs=0.1)
 

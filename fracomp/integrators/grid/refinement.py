@@ -31,7 +31,7 @@ from fracomp.integrators.troughs import find_lineages
 from fracomp.plan import grid_obstacle
 from fracomp.support.arrays import Array
 from fracomp.support.errors import LimitError, SolverError, held_warnings
-from fracomp.support.jit import compiled_in_place
+from fracomp.support.jit import brief
 
 MAX_STEPS = 2_000_000
 """For one group. With more, the limit is as many times lower."""
@@ -115,6 +115,7 @@ def _run(
         rows = np.rint(times / h).astype(np.int64) if every_step else np.arange(times.size)
         outputs = np.arange(rows[-1] + 1) * h if every_step else times
         grid = Grid(instance, outputs, h, rtol, cuts, tolerance=tolerance)
+        kept.size += grid.steps * grid.channels * grid.width
         # The times are copied, as a read-only array would be a new type to compile for.
         return Solver(grid, instance, (float(times[0]), float(times[-1]))), rows, times.copy()
 
@@ -268,7 +269,7 @@ def _loses_a_trough(instance: Instance, solve: GridSolve) -> bool:
     return bool(((first >= 0) & (members >= 0) & returns).any())
 
 
-@compiled_in_place
+@brief
 def _find_underflows(outputs: Array, first: Array) -> bool:
     """Give each stay the ``first`` output at which it is near underflow, or -1. Say if any is."""
     found = False
@@ -300,7 +301,7 @@ def _gap(instance: Instance, coarse: _Run, fine: _Run) -> float:
     )
 
 
-@compiled_in_place
+@brief
 def _count_before(outputs: Array, rows: Array, steps: int, starts: Array, counts: Array) -> None:
     """Fill in the compartments' ``counts`` so many steps before each of some rows."""
     for compartment in range(counts.shape[1]):
@@ -312,7 +313,7 @@ def _count_before(outputs: Array, rows: Array, steps: int, starts: Array, counts
                 counts[index, compartment, g] = count
 
 
-@compiled_in_place
+@brief
 def _gap_of_peaks(peak: Array, better: Array, size: Array) -> float:
     """The largest difference in any group, as a share of the peak or of the largest output."""
     least = worst = 0.0

@@ -1,7 +1,7 @@
 """Meeting a tolerance on the global error, by running from start to end until two runs agree."""
 
 import math
-from collections import deque
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -32,22 +32,23 @@ _FIXED_STEP_SIGNALS = 1e-8
 
 
 @once_per_system
-def _idle(instance: Instance) -> deque[Integrator]:
-    return deque()
+def _idle(instance: Instance) -> dict[int, Integrator]:
+    """By the thread that last used each."""
+    return {}
 
 
 @contextmanager
 def _integrator(instance: Instance, times: Array, method: str, rtol: float) -> Iterator[Integrator]:
-    """An integrator that no other thread is using."""
-    idle = _idle(instance)
+    """An integrator that no other thread is using. This thread's own may hold the right modes."""
+    idle, thread = _idle(instance), threading.get_ident()
     try:
-        integrator = idle.pop()
-    except IndexError:
+        integrator = idle.pop(thread, None) or idle.popitem()[1]
+    except KeyError:
         integrator = Integrator(instance)
     integrator.set_problem(instance, times, method, rtol)
     yield integrator
     integrator.release()
-    idle.append(integrator)
+    idle[thread] = integrator
 
 
 def first_tolerance(rtol: float) -> float:

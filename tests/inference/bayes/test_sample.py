@@ -134,7 +134,7 @@ def test_two_free_sds_match_the_marginal_of_a_normal_hierarchy():
     prior = stats.halfnorm(scale=0.3)
     priors = dict.fromkeys("ab", fc.RandomWalk(1, every=1, sd=prior)) | {"sd": 0.1}
     observe = {name: f"log({name})" for name in "ab"}
-    posterior = fc.sample(decay(), data, observe, priors, "squares", 0, chains=2)
+    posterior = fc.sample(decay(), data, observe, priors, "squares", 0, chains=2, draws=2500)
     assert not posterior.to_arviz().sample_stats["diverging"].any()
     for name in "ab":
         covariances = (sd**2 * np.minimum.outer(days, days) + np.eye(12) / 100 for sd in sds)
