@@ -50,6 +50,10 @@ def _count(instance: Instance) -> str | None:
     return next((flow.place for flow in instance.system.counted), None)
 
 
+def _lag(instance: Instance) -> str | None:
+    return _MODEL if instance.lags else None
+
+
 def _moves(instance: Instance) -> str | None:
     return next((move.place for move in instance.system.declaration.moves), None)
 
@@ -75,6 +79,7 @@ FEATURES: dict[str, Callable[[Instance], str | None]] = {
     "operator": _operator,
     "general operator": _general_operator,
     "decay without jump": _decay_without_jump,
+    "lag": _lag,
     "count": _count,
     "moves": _moves,
     "moving ages": _moving_ages,
@@ -134,6 +139,7 @@ _L1 = {
         "{found} has a count, and the L1 scheme cannot find when its source runs out.",
         _OTHER_METHOD,
     ),
+    "lag": Refusal("The L1 scheme has no rule for a lag.", _OTHER_METHOD),
     "general operator": Refusal(
         "The L1 scheme takes differences of a plain power-law memory, and {found} is more than "
         "that.",
@@ -145,9 +151,15 @@ _INDIVIDUALS = {
         "An ad hoc model has no individuals behind it: its derivatives were put in by hand, "
         "and no waiting time gives them, so there is nobody to simulate.",
         "Use fc.solve, or a constructive model such as ml_sir.",
-    )
+    ),
+    "lag": Refusal(
+        "A rate with a lag depends on the past, and individuals are moved by the present alone.",
+        "Use fc.solve, or write the delay as a stay with the kernel FixedDelay(tau).",
+    ),
 }
-_PEOPLE = _needs_people("This analysis")
+_PEOPLE = _needs_people("This analysis") | {
+    "lag": Refusal("This analysis has no rule for a lag.", "Solve the model.")
+}
 _INFECTION = {
     "no infection": Refusal(
         "The model has no infection, so nobody infects anybody.",

@@ -19,6 +19,7 @@ from fracomp.derivation.binding import Instance
 from fracomp.derivation.guards import allowed_range
 from fracomp.derivation.history import check_history
 from fracomp.derivation.integral_form import integral_form
+from fracomp.derivation.lags import bind_lag, lag_numbers
 from fracomp.expressions.tree import ZERO, Expr
 from fracomp.model import Model, instance_of
 from fracomp.support.arrays import Array
@@ -92,6 +93,9 @@ class Assembly:
         in_stays = (system.numbers_in(i, stay.pressures) for i, stay in enumerate(system.stays))
         self.fields = list(map(self.moving, in_stays))
         """By stay, the places among the names of those that its weights depend on."""
+        of_lags = (lag_numbers(system, self._parameters, lag) for lag in checks.lags)
+        self.in_lags = list(map(self.moving, of_lags))
+        """By lag, the places of the names that its length and its forcing depend on."""
         self._last_operators = instance.operators
         self._last: dict[tuple[int, int], tuple[bytes, Any]] = {}
         pulses = [part for flow in system.flows for pulse in flow.pulses for part in pulse]
@@ -204,6 +208,10 @@ class Assembly:
             binding.bind_breaks(self._checks.schedules, evaluate)
             if self.timing.size
             else base.breaks,
+            tuple(
+                bind_lag(system, evaluate, lag.expr) if places.size else lag
+                for lag, places in zip(base.lags, self.in_lags, strict=True)
+            ),
             numbers,
         )
         if not solving and not self._levels_hold(numbers, instance.breaks):

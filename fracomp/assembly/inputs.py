@@ -19,6 +19,7 @@ from fracomp.derivation.guards import (
     holds,
     in_group,
 )
+from fracomp.derivation.lags import unchanging
 from fracomp.support.arrays import Array
 from fracomp.support.errors import ModelError, SolverError
 
@@ -118,7 +119,7 @@ def evaluator_at(instance: Instance, program: Program, time: float, heads: Array
     starts = program.layout.first_stay
     counts = np.add.reduceat(heads[: starts[-1]], starts[:-1])
     named = dict(zip(instance.system.compartments, np.maximum(counts, 0), strict=True))
-    return instance.evaluate.at(time=np.float64(time), count=named)
+    return instance.evaluate.at(time=np.float64(time), count=named, lag=unchanging)
 
 
 def examine(

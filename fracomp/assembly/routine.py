@@ -7,7 +7,7 @@ import numpy as np
 
 from fracomp.assembly.lowering import Lowering, Slots, indices, is_literal, literal_values
 from fracomp.autodiff import ADJOINTS, VALUES, Variable
-from fracomp.declaration.evaluation import sample_function
+from fracomp.declaration.evaluation import misplaced_lag, sample_function
 from fracomp.expressions.machine import PICK, pull_back, push_forward, run
 from fracomp.expressions.mixing import Mixing
 from fracomp.expressions.tree import Expr, number, walk
@@ -185,6 +185,8 @@ class _Picking(Lowering):
         elif expr.op == "schedule":
             registers = tuple(map(self.lower, expr.args))
             which = Expr("schedule", value=(registers[::2], registers[1::2]))
+        elif expr.op == "lag":
+            raise misplaced_lag()
         else:
             return super().operation(expr)
         return self.emit(PICK, self.lower(which), self.lower(which))

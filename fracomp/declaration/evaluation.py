@@ -12,7 +12,7 @@ from fracomp.declaration.schema import Matrix
 from fracomp.expressions.operations import OPERATIONS
 from fracomp.expressions.tree import Expr
 from fracomp.support.arrays import Array
-from fracomp.support.errors import CodeError
+from fracomp.support.errors import CodeError, ModelError
 
 
 class Evaluator:
@@ -58,7 +58,8 @@ class Evaluator:
     def at(self, **leaves: Any) -> "Evaluator":
         """Set ``time`` or ``age``, or ``count``, ``head`` or ``term`` (each indexed by its key).
 
-        To evaluate at many times, pass them as a column.
+        To evaluate at many times, pass them as a column. ``lag`` is a function that gives the value
+        of a lag, from this evaluator and the lag's expression.
         """
         other, known = object.__new__(Evaluator), dict(self._known)
         other.__dict__.update(self.__dict__, _leaves=leaves, _known=known)
@@ -95,6 +96,10 @@ class Evaluator:
         if not expr.args:
             leaf = self._leaves[op]
             return leaf if expr.value is None else leaf[expr.value]
+        if op == "lag":
+            if op not in self._leaves:
+                raise misplaced_lag()
+            return self._leaves[op](self, expr)
         if op == "mul":
             result = self._value(expr.args[0])
             for arg in expr.args[1:]:
@@ -130,7 +135,16 @@ class Evaluator:
         return np.broadcast_to(value, (*np.shape(value)[:-1], self.width))
 
 
+def misplaced_lag() -> ModelError:
+    return ModelError(
+        "lag() can be used only in a model's own rates, births, deaths and counts.",
+        "For reports that come late, observe Flow(..., delay=).",
+    )
+
+
 def _step_function(times: list[Any], levels: list[Any], t: Any) -> Any:
+    """Before its first time, which only a lag can reach, a schedule holds its first level."""
+    t = np.maximum(t, np.minimum(functools.reduce(np.minimum, times), 0))
     if all(isinstance(part, float) for part in (*times, *levels)):
         order = np.argsort(times, kind="stable")
         return np.array(levels)[order][np.searchsorted(np.array(times)[order], t, "right") - 1]

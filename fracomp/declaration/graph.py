@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import networkx as nx
@@ -22,7 +22,7 @@ from fracomp.support.errors import LimitError, ModelError, located, suggestion
 MAX_COMPARTMENTS = 10_000
 MAX_CROSSED = 200_000
 """Compartments times groups, with several stratifications, which no dense matrix joins."""
-NODE_ATTRIBUTES = ("initial", "birth", "death", "history")
+NODE_ATTRIBUTES = ("initial", "birth", "death", "history", "past")
 EDGE_ATTRIBUTES = ("rate", "infectivity", "kernel", "probability", "count")
 _WAYS_OUT = ("rate", "kernel", "count")
 DRAWING_ATTRIBUTES = ("pos", "label", "color")
@@ -91,6 +91,10 @@ def declare(
         if node.op == "schedule":
             with located(reader.place_of(node)):
                 reader.check_schedule(node)
+        elif node.op == "lag":
+            with located(reader.place_of(node)):
+                reader.require_constant(node.args[1], "The length of a lag")
+    _check_lags(nodes, edges, parameters, reader.places)
     if parameters.counted:
         misused = [n for n in parameters.used_by(reader.outside_counts) if n in parameters.counted]
         if misused:
@@ -98,8 +102,35 @@ def declare(
     signed = graph.graph.get("signed") or ""
     signed = signed if isinstance(signed, str) else "its graph is marked as signed"
     products = tuple(itertools.product(*layers)) if layers else ()
-    across = tuple(matrices), products, tuple(moves)
-    return Declaration(nodes, edges, reader.fields, ad_hoc, tuple(scales), size, signed, *across)
+    rest = tuple(matrices), products, tuple(moves), _infected(graph)
+    return Declaration(nodes, edges, reader.fields, ad_hoc, tuple(scales), size, signed, *rest)
+
+
+def _infected(graph: nx.DiGraph) -> tuple[str, ...]:
+    given = graph.graph.get("infected") or ()
+    names = tuple(given) if isinstance(given, list | tuple) else (given,)
+    if unknown := [name for name in names if name not in graph]:
+        raise ModelError(
+            f"infected names {unknown[0]!r}, which is no compartment.",
+            suggestion(unknown[0], list(graph)),
+        )
+    return names
+
+
+def _check_lags(
+    nodes: Sequence[Node], edges: Sequence[Edge], parameters: Parameters, values: Iterable[Expr]
+) -> None:
+    def has_lag(exprs: Iterable[Expr]) -> bool:
+        return any(node.op == "lag" for node in parameters.reached(exprs))
+
+    for edge in edges:
+        if edge.probability is not None and has_lag([edge.probability]):
+            raise ModelError(f"{edge.place}: a probability cannot have a lag.", "Put it in a rate.")
+    if (unread := [node for node in nodes if node.past is not None]) and not has_lag(values):
+        raise ModelError(
+            f"{unread[0].place} has a past, which only a lag reads, and the model has none.",
+            "Remove it. For the ages of the initial people, give history=.",
+        )
 
 
 def _follows_size(nodes: Sequence[Node], edges: Sequence[Edge], parameters: Parameters) -> bool:
@@ -164,11 +195,11 @@ class _Reader:
                 "Use numbers and constant parameters here.",
             )
 
-    def place_of(self, schedule: Expr) -> str:
+    def place_of(self, part: Expr) -> str:
         for name, expr in self.parameters.definitions.items():
-            if schedule in walk(expr):
+            if part in walk(expr):
                 return f"Parameter {name!r}"
-        return next(place for expr, place in self.places.items() if schedule in walk(expr))
+        return next(place for expr, place in self.places.items() if part in walk(expr))
 
     def check_schedule(self, schedule: Expr) -> None:
         for time, level in zip(schedule.args[::2], schedule.args[1::2], strict=True):
@@ -194,7 +225,14 @@ class _Reader:
             pulses=pulses,
             death=self.value(f"{place}, death", data.get("death", 0)),
             history=self.history(f"{place}, history", data.get("history", "new")),
+            past=self.past(f"{place}, past", data["past"]) if "past" in data else None,
         )
+
+    def past(self, place: str, given: Any) -> Expr:
+        past = self.value(place, given)
+        if "state" in self.parameters.needs(past):
+            raise ModelError(f"{place} uses a compartment or a lag.", "Give an expression of t.")
+        return past
 
     def people(
         self, place: str, attribute: str, given: Any

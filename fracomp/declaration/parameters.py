@@ -28,6 +28,7 @@ _NEEDS = {
     "head": "state",
     "term": "state",
     "served": "state",
+    "lag": "state",
     "age": "age",
 }
 _NOTHING: frozenset[str] = frozenset()

@@ -21,6 +21,8 @@ class Node(NamedTuple):
     death: Expr
     history: Expr | None
     """The growth rate of the inflow before time 0, or None if the initial people are new."""
+    past: Expr | None = None
+    """What a lag reads of it before time 0, or None for its initial value."""
 
     @property
     def place(self) -> str:
@@ -151,3 +153,5 @@ class Declaration(NamedTuple):
     layers: tuple[tuple[int, ...], ...] = ()
     """The matrices of contact whose Kronecker products are summed: one of each factor."""
     moves: tuple[Move, ...] = ()
+    infected: tuple[str, ...] = ()
+    """The compartments that carry the infection, if they were named beside the equations."""

@@ -1,6 +1,7 @@
 """A derived system with numbers in it. Binding is where every value is checked."""
 
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import attrs
@@ -8,6 +9,7 @@ import numpy as np
 
 from fracomp.declaration.evaluation import Evaluator
 from fracomp.derivation.guards import check_guard, in_group
+from fracomp.derivation.lags import Lag, bind_lag, first_value, lags_in
 from fracomp.derivation.system import Guard, System, Term
 from fracomp.expressions.switches import find_switches, locate_switches
 from fracomp.expressions.tree import Expr, apply
@@ -54,6 +56,7 @@ class Instance:
     """In order of time. At one time, births come first and then the counts, in order of edge."""
     breaks: Array
     """The sorted times after 0 at which a schedule changes."""
+    lags: tuple[Lag, ...]
     numbers: Array | None = None
     """The named numbers by slot and group, where an assembly has them already."""
 
@@ -89,7 +92,8 @@ class Instance:
 
     def at_start(self, **leaves: Any) -> Evaluator:
         counts = dict(zip(self.system.compartments, self.initial, strict=True))
-        return self.evaluate.at(**{"time": np.float64(0), "count": counts, **leaves})
+        own = {"time": np.float64(0), "count": counts, "lag": partial(first_value, self.system)}
+        return self.evaluate.at(**own | leaves)
 
 
 class Checklist(NamedTuple):
@@ -99,6 +103,7 @@ class Checklist(NamedTuple):
     timed: tuple[Guard, ...]
     stateful: tuple[Guard, ...]
     schedules: tuple[Expr, ...]
+    lags: tuple[Expr, ...]
 
 
 def checklist(system: System, evaluate: Evaluator) -> Checklist:
@@ -112,7 +117,9 @@ def checklist(system: System, evaluate: Evaluator) -> Checklist:
             raise ModelError(f"The order of {name!r} varies.", "Give it a constant value.")
     nodes = parameters.reached(guard.value for guard in (*kinds[1], *kinds[2]))
     schedules = tuple(dict.fromkeys(node for node in nodes if node.op == "schedule"))
-    return Checklist(tuple(kinds[0]), tuple(kinds[1]), tuple(kinds[2]), schedules)
+    lags = lags_in(system, parameters) if kinds[2] else ()
+    lengths = (Guard(lag.args[1], "A lag", "length") for lag in lags)
+    return Checklist((*kinds[0], *lengths), tuple(kinds[1]), tuple(kinds[2]), schedules, lags)
 
 
 def bind(system: System, evaluate: Evaluator, checks: Checklist) -> Instance:
@@ -138,6 +145,7 @@ def bind(system: System, evaluate: Evaluator, checks: Checklist) -> Instance:
         bind_operators(system, evaluate, initial),
         bind_pulses(system, evaluate),
         bind_breaks(checks.schedules, evaluate),
+        tuple(bind_lag(system, evaluate, lag) for lag in checks.lags),
     )
     for guard in checks.constant:
         check_guard(guard, evaluate)

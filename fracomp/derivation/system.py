@@ -172,7 +172,7 @@ class System:
             found += [Expr("parameter", value=name) for name in names]
         found += [part for flow in self.flows for pulse in flow.pulses for part in pulse]
         for node in self.declaration.nodes:
-            found += [node.initial] if node.history is None else [node.initial, node.history]
+            found += [part for part in (node.initial, node.history, node.past) if part is not None]
         return found
 
 

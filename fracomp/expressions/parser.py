@@ -10,14 +10,15 @@ from collections.abc import Collection
 from typing import NamedTuple
 
 from fracomp.expressions.operations import OPERATIONS, SEVERAL
-from fracomp.expressions.tree import AGE, TIME, Expr, apply, number, walk
+from fracomp.expressions.tree import AGE, TIME, Expr, add, apply, number, walk
 from fracomp.support.calendar import Calendar
 from fracomp.support.errors import LimitError, ModelError, suggestion
 
 MAX_LENGTH = 10_000
 MAX_DEPTH = 100
-FUNCTIONS = {name: row.arity for name, row in OPERATIONS.items() if row.latex} | {"total": 1}
+FUNCTIONS = {name: row.arity for name, row in OPERATIONS.items() if row.latex}
 """The functions that an expression may call, with their numbers of arguments."""
+FUNCTIONS |= {"total": 1, "lag": 2}
 
 _TOKEN = re.compile(
     r"""\s*(?:
@@ -139,6 +140,8 @@ class _Parser:
             )
         if not self.take("("):
             return self.name(word)
+        if word in self.scope.compartments and word not in FUNCTIONS:
+            return self.at_a_time(word)
         if word not in FUNCTIONS:
             raise ModelError(f"The expression {self.shown} calls {word!r}.", _GRAMMAR)
         args = [self.sum()]
@@ -151,12 +154,25 @@ class _Parser:
                 f"The expression {self.shown} gives {word} {len(args)} argument(s).",
                 f"It takes {['one', 'two', 'two or more'][arity - (arity > 0)]}.",
             )
-        if word in self.scope.parameters and any(node.op == "count" for node in walk(args[0])):
+        is_factor = len(args) == 1 and word in self.scope.parameters
+        if is_factor and any(node.op == "count" for node in walk(args[0])):
             raise ModelError(
                 f"In {self.shown}, {word!r} could be the function or the parameter.",
                 f"For a product write {word} * (...). For the function, rename the parameter.",
             )
         return apply(word, *args)
+
+    def at_a_time(self, name: str) -> Expr:
+        """The rest of ``I(t)`` or of ``I(t - tau)``, as papers write them."""
+        count, time = Expr("count", value=name), self.sum()
+        first, *others = time.args if time.op == "add" else [time]
+        if first != TIME or any(term.op != "neg" for term in others):
+            raise ModelError(
+                f"The expression {self.shown} calls {name!r}.",
+                f"Write * for a product, or {name}(t - tau) for its value at an earlier time.",
+            )
+        self.close()
+        return apply("lag", count, add(term.args[0] for term in others)) if others else count
 
     def name(self, word: str) -> Expr:
         meaning = None

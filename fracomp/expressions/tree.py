@@ -10,7 +10,8 @@ class Expr(NamedTuple):
     Leaves are ``number``, ``parameter``, ``count`` (of a compartment), ``time``, ``age`` and
     ``function`` (of time, in Python). ``add`` and ``mul`` take any number of arguments, among
     which ``neg`` subtracts and ``inv`` divides. A ``schedule`` alternates times and levels, and
-    a ``stack`` has one argument for each group. The rest are ``pow`` and the named functions.
+    a ``stack`` has one argument for each group. A ``lag`` is its first argument, as it was the
+    time of its second ago. The rest are ``pow`` and the named functions.
 
     The derivation adds the leaves ``head`` (the people in one stay), ``term`` (a memory term) and
     ``served`` (the share of its counted flows that a compartment can meet).

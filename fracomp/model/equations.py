@@ -42,6 +42,7 @@ def from_equations(
     infected: Iterable[str] = (),
     *,
     signed: bool = False,
+    past: Mapping[str, Any] | None = None,
 ) -> Model:
     """Build a model from ordinary differential equations, as a paper prints them.
 
@@ -57,11 +58,14 @@ def from_equations(
         infected: The compartments that carry the infection, the latent ones included.
         signed: Let states and rates be negative. This is set for you if the equations show that
             they are no flow of people. Such a model can be solved, but has no R0 or individuals.
+        past: By compartment, the expression of ``t`` that a term such as ``I(t - tau)`` reads
+            before time 0. The default is the initial value.
 
     Returns:
         A model whose ``graph`` can be drawn, or given kernels.
     """
-    for name, given in (("equations", equations), ("initial", initial), ("parameters", parameters)):
+    arguments = dict(equations=equations, initial=initial, parameters=parameters, past=past)
+    for name, given in arguments.items():
         if not hasattr(given, "keys") and (given is not None or name == "equations"):
             raise ModelError(f"{name}={given!r:.80} is no dict.", "Give a value for each name.")
     if not len(equations):
@@ -71,13 +75,17 @@ def from_equations(
     names = compartments_of(graph)
     infected = [infected] if isinstance(infected, str) else list(infected or ())
     starts = {} if initial is None else dict(initial)
-    for place, listed in (("initial", starts), ("infected", infected)):
+    pasts = {} if past is None else dict(past)
+    for place, listed in (("initial", starts), ("infected", infected), ("past", pasts)):
         if unknown := [name for name in listed if name not in names]:
             name = unknown[0]
             raise ModelError(
                 f"{place} names {name!r}, which has no equation.", suggestion(name, names)
             )
     nx.set_node_attributes(graph, starts, "initial")
+    nx.set_node_attributes(graph, pasts, "past")
+    if infected:
+        graph.graph["infected"] = tuple(infected)
     calendar = Calendar(provisional="Dates have no bearing on the graph.")
     values = Parameters({} if parameters is None else dict(parameters), names, calendar=calendar)
     if both := values.given.keys() & set(names):
@@ -343,6 +351,7 @@ class _Recovery:
         sample = self.evaluate.at(
             time=np.append(0, np.geomspace(1e-3, 1e4, _SAMPLES - 1))[:, None],
             count=dict(zip(self.names, counts[..., None], strict=True)),
+            lag=_from_other_sample,
         )
         for what, text in _values_of(graph):
             # Nobody asked for these times, so a Python function need not cover them. If it fails
@@ -351,6 +360,11 @@ class _Recovery:
                 if np.any(sample(parse(text, self.parameters.scope)) < -1e-15):
                     return f"{what}, {text}, can be negative"
         return ""
+
+
+def _from_other_sample(sample: Evaluator, lag: Expr) -> Any:
+    """An earlier state may be any other one."""
+    return np.roll(sample(lag.args[0]), 1)
 
 
 def _with(coefficient: Polynomial, factors: Monomial) -> Polynomial:

@@ -14,7 +14,7 @@ from fracomp.derivation.binding import Instance
 from fracomp.derivation.system import Transition, net_moves, served
 from fracomp.expressions.tree import ONE, ZERO, Expr, apply, divide, multiply
 from fracomp.operators import can_jump
-from fracomp.printing.formulas import START, Formulas, python_name
+from fracomp.printing.formulas import START, Formulas, Point, python_name
 from fracomp.printing.latex import Latex, for_pdflatex
 from fracomp.printing.memory import MemoryNotation
 from fracomp.printing.notation import Cases, Equation, Formula, Notation, Note, Row
@@ -147,6 +147,10 @@ class _Statement:
     def initial(self, index: int) -> Iterator[Row]:
         formulas, value = self.formulas, self.system.declaration.nodes[index].initial
         yield Equation(formulas.state(formulas.compartment(index), START), formulas.write(value))
+        if (past := self.system.declaration.nodes[index].past) is not None:
+            before = Formula(f"{formulas.t.text} {self.notation.less} 0")
+            left = formulas.state(formulas.compartment(index), Point(formulas.t))
+            yield Cases(left, [(formulas.write(past), ["if ", before])])
         if len(self.system.stays_of[index]) > 1:
             memory = self.memories[index]
             for stay in memory.stays:
@@ -179,6 +183,8 @@ class _Statement:
             yield [notation.transform_name, " is the Laplace transform."]
             kernel = notation.symbol(formulas.memory_kernel())
             yield [kernel, " may be a generalised function. An impulse at 0 counts in full."]
+        if formulas.instance.lags:
+            yield ["Before time 0, a compartment with no past of its own holds its initial value."]
         if "delta" in self.uses:
             yield [formulas.plain("delta delta_0"), " is the Dirac delta."]
         if any(flow.counted for flow in self.pulsed):

@@ -29,6 +29,8 @@ NOW, START = Point(), Point(Formula("0"))
 
 def _shown(node: Expr) -> tuple[Expr, ...]:
     """The arguments that are printed. The guard against an empty group is left unsaid."""
+    if node.op == "lag":
+        return node.args[:1]
     return node.args[1:] if node.op == "unless_empty" else node.args
 
 
@@ -141,6 +143,9 @@ class Formulas:
             order.append((node, point, len(args)))
             if node.op in ("total", "contact"):
                 point = point._replace(depth=point.depth + 1)
+            elif node.op == "lag":
+                delay = self.notation.negative(self.write(node.args[1], point))
+                point = point._replace(time=self.notation.sum(point.time or self.t, delay))
             pending += [(arg, point) for arg in args]
         done: list[Formula] = []
         for node, point, count in reversed(order):
@@ -166,7 +171,7 @@ class Formulas:
                 return notation.inverse(*args)
             case "pow":
                 return notation.power(*args)
-            case "unless_empty":
+            case "unless_empty" | "lag":
                 return args[0]
             case "total" if not self.parameters.groups:
                 return args[0]

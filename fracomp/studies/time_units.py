@@ -65,6 +65,8 @@ class _Conversion:
         args = [self.value(arg) for arg in expr.args]
         if expr.op == "schedule":
             args[::2] = map(self.duration, args[::2])
+        elif expr.op == "lag":
+            args[1] = self.duration(args[1])
         return expr._replace(args=tuple(args))
 
     def duration(self, expr: Expr) -> Expr:
@@ -96,6 +98,7 @@ class _Conversion:
             death=self.rate(node.death, death),
             pulses=tuple((self.duration(time), amount) for time, amount in node.pulses),
             history=None if node.history is None else self.rate(node.history),
+            past=None if node.past is None else self.value(node.past),
         )
 
     def edge(self, edge: Edge, flow: Transition) -> Edge:
@@ -228,6 +231,8 @@ class _Powers:
                 if expr.value not in self.known:
                     self.known[expr.value] = self.of(self.parameters.definitions[expr.value])
                 return self.known[expr.value]
+            case "lag":
+                return self.of(expr.args[0])
             case "stack":
                 return self.of(expr.args[self.group])
             case "unless_empty":

@@ -38,7 +38,7 @@ from fracomp.support.deadline import budget
 from fracomp.support.errors import LimitError, ModelError, located, suggestion
 
 MAX_SECONDS, MAX_MEMORY = 20, 10**9
-_SETTINGS = ("format", "version", "start", "dated", "signed")
+_SETTINGS = ("format", "version", "start", "dated", "signed", "infected")
 _TABLES = ("parameters", "nodes", "edges", "groups", "ad_hoc")
 _READERS: dict[str, Callable[[Any], Any]] = {"kernel": read_kernel, "infectivity": read_infectivity}
 # How the file calls each place that the model's messages may start with.
@@ -170,7 +170,7 @@ class _FileReader:
         for name, kinds in (("dated", bool), ("signed", bool | str)):
             if not isinstance(tables.get(name, True), kinds):
                 raise ModelError(f"{name} = {reprlib.repr(tables[name])}.", "Write true or false.")
-        more = {"signed": tables["signed"]} if tables.get("signed") else {}
+        more = {name: tables[name] for name in ("signed", "infected") if tables.get(name)}
         if "start" in tables:
             with located("start"):
                 more[START_KEY] = as_datetime(tables["start"]), tables.get("dated", True)

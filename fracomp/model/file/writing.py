@@ -44,6 +44,8 @@ def _tables(graph: nx.DiGraph, parameters: Mapping[str, Any], calendar: Calendar
         top |= {"start": written(calendar.start)} | ({} if calendar.dated else {"dated": False})
     if signed := graph.graph.get("signed"):
         top["signed"] = signed if isinstance(signed, str) else True
+    if infected := graph.graph.get("infected"):
+        top["infected"] = [infected] if isinstance(infected, str) else list(infected)
     yield "", top
     yield "[parameters]", _written("Parameter", parameters)
     for name, data in graph.nodes(data=True):
