@@ -52,6 +52,7 @@ def moving(model):
 
 
 KINK = "max(b * (1 - I / 4000), 0.3) / N"
+LAG = "b / N / (1 + lag(I, 4.3 * b) / 4000)"
 MODELS = {
     "rates": sir,
     "stay": lambda: sir(stay=True),
@@ -59,6 +60,7 @@ MODELS = {
     "count": lambda: sir(doses=20),
     "pulse": lambda: sir(doses=fc.Pulses({4: 500})),
     "kink": lambda: sir(rate=KINK),
+    "lag": lambda: sir(rate=LAG),
     "moves": lambda: moving(sir()),
     "Caputo": lambda: fc.ad_hoc(sir(), Caputo(0.9)),
     "AtanganaBaleanu": lambda: fc.ad_hoc(sir(), AtanganaBaleanu(0.9)),
@@ -68,6 +70,10 @@ MODELS = {
     "stay, count": lambda: sir(stay=True, doses=20),
     "stay, kink": lambda: sir(stay=True, rate=KINK),
     "stay, moves": lambda: moving(sir(stay=True)),
+    "stay, lag": lambda: sir(stay=True, rate=LAG),
+    "lag, moves": lambda: moving(sir(rate=LAG)),
+    "Caputo, lag": lambda: fc.ad_hoc(sir(rate=LAG), Caputo(0.9)),
+    "AtanganaBaleanu, lag": lambda: fc.ad_hoc(sir(rate=LAG), AtanganaBaleanu(0.9)),
     "count, moves": lambda: moving(sir(doses=20)),
     "Caputo, kink": lambda: fc.ad_hoc(sir(rate=KINK), Caputo(0.9)),
     "Caputo, moves": lambda: fc.ad_hoc(moving(sir()), Caputo(0.9)),

@@ -2,11 +2,13 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from fracomp.assembly.lowering import numbers_of
-from fracomp.assembly.program import Program
+from fracomp.assembly.program import LagRegisters, Program
 from fracomp.autodiff import Variable
 from fracomp.declaration.evaluation import Evaluator
 from fracomp.derivation.binding import Instance
@@ -19,7 +21,7 @@ from fracomp.derivation.guards import (
     holds,
     in_group,
 )
-from fracomp.derivation.lags import unchanging
+from fracomp.expressions.tree import Expr
 from fracomp.support.arrays import Array
 from fracomp.support.errors import ModelError, SolverError
 
@@ -114,12 +116,14 @@ def _check_timed(instance: Instance, program: Program, times: Array) -> None:
         check_guard(guard, evaluate, times)
 
 
-def evaluator_at(instance: Instance, program: Program, time: float, heads: Array) -> Evaluator:
+def evaluator_at(
+    instance: Instance, program: Program, time: float, heads: Array, **leaves: Any
+) -> Evaluator:
     """Evaluates rates at ``time``, for ``heads`` by channel and group."""
     starts = program.layout.first_stay
     counts = np.add.reduceat(heads[: starts[-1]], starts[:-1])
     named = dict(zip(instance.system.compartments, np.maximum(counts, 0), strict=True))
-    return instance.evaluate.at(time=np.float64(time), count=named, lag=unchanging)
+    return instance.evaluate.at(time=np.float64(time), count=named, **leaves)
 
 
 def examine(
@@ -131,10 +135,22 @@ def examine(
     for index, guard in enumerate(program.watched):
         lowest = staged[layout.watched[index]].min(axis=1)
         if lowest.min() < -slack[index]:
-            heads = staged[layout.first[:-1], lowest.argmin()]
+            worst = staged[:, lowest.argmin()]
+            lag = partial(_lag_in, instance, program, worst)
+            evaluate = evaluator_at(instance, program, time, worst[layout.first[:-1]], lag=lag)
             with in_mid_run():
-                check_guard(guard, evaluator_at(instance, program, time, heads), time)
+                check_guard(guard, evaluate, time)
             slack[index] = -10 * lowest.min()
+
+
+def _lag_in(
+    instance: Instance, program: Program, registers: Array, evaluate: Evaluator, lag: Expr
+) -> Array:
+    """A lag's value. It is taken as 0 if it is negative while its input is not, as by rounding."""
+    rows = map(LagRegisters._make, program.layout.lags)
+    own = next(row for row in rows if instance.lags[row.number].expr == lag)
+    value = registers[own.value]
+    return np.where(registers[own.input] >= 0, np.maximum(value, 0), value)
 
 
 def count_hint(instance: Instance) -> str:

@@ -57,6 +57,27 @@ class Layout(NamedTuple):
     number of the matrix. They are in order of channel."""
     stocks: Array
     """A ``Stock`` in each row."""
+    lags: Array
+    """A ``LagRegisters`` in each row, in order of line."""
+
+
+class LagRegisters(NamedTuple):
+    """A lag is ``known + present``, where ``present`` is what the instant or the step itself adds.
+
+    The instruction for that is ``input × undelayed``, which an integrator may replace.
+    """
+
+    number: int
+    """Its place among the instance's lags."""
+    line: int
+    """That of the instruction."""
+    input: int
+    known: int
+    """An input: what the past gives."""
+    undelayed: int
+    """An input: 1 where the lag's length is 0."""
+    present: int
+    value: int
 
 
 class Stock(NamedTuple):
@@ -105,6 +126,8 @@ class RateLowering(Lowering):
         self.kinks: list[tuple[int, int]] = []
         self.matrices: list[tuple[int, int, int]] = []
         self.stocks: list[Stock] = []
+        self.lag_numbers = {lag.expr: number for number, lag in enumerate(instance.lags)}
+        self.lags: list[LagRegisters] = []
         self.taken: dict[int, tuple[int, int]] = {}
         self.floor: int | None = None
         self.first = [0]
@@ -159,6 +182,7 @@ class RateLowering(Lowering):
             indices(self.kinks).reshape(-1, 2),
             indices(self.matrices).reshape(-1, 3),
             indices(self.stocks).reshape(-1, len(Stock._fields)),
+            indices(self.lags).reshape(-1, len(LagRegisters._fields)),
         )
         constants = [item for item in self.inputs if not needs(item.value)]
         return Program(
@@ -253,6 +277,14 @@ class RateLowering(Lowering):
         hazard = self.hazards[self.system.stays[stay].compartment]
         return list(map(self.lower, hazard.exchanges(Expr("head", value=stay))))
 
+    def lagged(self, number: int, given: int) -> int:
+        """The value of a lag whose input is in this register."""
+        known, undelayed, line = self.new_register(), self.new_register(), len(self.code)
+        present = self.emit(MUL, given, undelayed)
+        value = self.emit(ADD, known, present)
+        self.lags.append(LagRegisters(number, line, given, known, undelayed, present, value))
+        return value
+
     def computes(self, expr: Expr) -> bool:
         return "state" in self.slots.needs(expr)
 
@@ -262,6 +294,10 @@ class RateLowering(Lowering):
             stays = self.system.stays_of[self.index[expr.value]]
             count = self.lower(add(Expr("head", value=stay) for stay in stays))
             return count if self.floor is None else self.emit(CODES["max"], self.floor, count)
+        if expr.op == "lag":
+            value = self.lagged(self.lag_numbers[expr], self.lower(args[0]))
+            is_clamped = self.floor is not None and args[0].op == "count"
+            return self.emit(CODES["max"], self.lower(ZERO), value) if is_clamped else value
         if expr.op == "served":
             compartment = self.index[expr.value]
             taken = self.emit(ADD, *self.take(compartment))

@@ -5,7 +5,8 @@ node's ``past``, or else its initial value, and a schedule its first level.
 """
 
 from collections import defaultdict
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
@@ -16,6 +17,12 @@ from fracomp.derivation.system import System
 from fracomp.expressions.tree import Expr
 from fracomp.support.arrays import Array
 from fracomp.support.errors import ModelError
+from fracomp.support.piecewise import Accuracy, approximate
+
+_JUST_BEFORE = -np.finfo(float).tiny
+_ACCURACY = Accuracy(1e-11, floor=1e-4, narrow=0)
+_SCANNED_POINTS = 8192
+"""A past that varies is checked at so many times, for features that lie between its samples."""
 
 
 def lags_in(system: System, parameters: Parameters) -> tuple[Expr, ...]:
@@ -36,7 +43,14 @@ def unchanging(evaluate: Evaluator, lag: Expr) -> Any:
     return evaluate(lag.args[0])
 
 
-@attrs.frozen(eq=False)
+class Pieces(NamedTuple):
+    """Times up to 0, between which a lag's input is smooth, and those of them at which it jumps."""
+
+    edges: Array
+    jumps: Array
+
+
+@attrs.frozen(eq=False, slots=False)
 class Lag:
     """A lag with numbers.
 
@@ -49,17 +63,63 @@ class Lag:
     _system: System
     _evaluate: Evaluator
 
-    def forcing(self, times: Array) -> Array:
-        """Its values at times from 0 up to its length, by time and group."""
-        found = _value_of(self._system, self._evaluate, self.expr, times)
+    def before_start(self, times: Array) -> Array:
+        """Its input by time and group. Further back than a group reaches, that stays the same."""
+        found = np.empty((times.size, self.delays.size))
+        for delay in np.unique(self.delays):
+            reached = np.minimum(np.maximum(times, -delay), _JUST_BEFORE)
+            values = _before_start(self._system, self._evaluate, reached)(self.expr.args[0])
+            own = self.delays == delay
+            found[:, own] = np.broadcast_to(values, found.shape)[:, own] if delay else 0.0
         if not np.isfinite(found).all():
             row, group = np.argwhere(~np.isfinite(found))[0]
             raise ModelError(
-                f"A lag reads the value {found[row, group]} at "
-                f"t = {times[row] - self.delays[group]:.6g}.",
-                "It must be finite back to the longest lag. Check each node's past.",
+                f"A lag reads the value {found[row, group]} at t = {times[row]:.6g}.",
+                "It must be finite back to the length of the lag. Check each node's past.",
             )
         return found
+
+    @cached_property
+    def pieces(self) -> Pieces:
+        parameters, longest = self._evaluate.parameters, self.delays.max()
+        ends = np.unique(np.append(-self.delays, 0.0))
+        numbers = lag_numbers(self._system, parameters, self.expr)
+        if not longest or not any(parameters.needs(part) - {"state"} for part in numbers):
+            return Pieces(ends, np.empty(0))
+        found = approximate(
+            lambda since: self.before_start(since - longest),
+            longest,
+            np.empty(0),
+            _ACCURACY,
+            _SCANNED_POINTS,
+            ends + longest,
+        )
+        return Pieces(found.edges - longest, found.jumps - longest)
+
+    def breaks(self, delay: float) -> Array:
+        """The times after 0 at which the forcing of a group with this ``delay`` jumps."""
+        times = np.append(self.pieces.jumps, 0.0) + delay
+        return times[times > 0]
+
+
+class LagForcing(NamedTuple):
+    """What the past gives a lag in one group, by the time since 0. It is read as a weight."""
+
+    lag: Lag
+    group: int
+
+    def values(self, time: Any) -> Array:
+        earlier = np.asarray(time, float) - self.lag.delays[self.group]
+        found = np.zeros(earlier.shape)
+        found[earlier < 0] = self.lag.before_start(earlier[earlier < 0])[:, self.group]
+        return found
+
+    def breaks(self) -> Array:
+        return self.lag.breaks(self.lag.delays[self.group])
+
+    def integrals(self, edges: Any) -> Array:
+        """From each of ``edges`` to the next. They must lie close together."""
+        return np.diff(edges) * self.values(np.asarray(edges)[1:])
 
 
 def bind_lag(system: System, evaluate: Evaluator, lag: Expr) -> Lag:
@@ -78,7 +138,7 @@ def _value_of(system: System, evaluate: Evaluator, lag: Expr, times: Array) -> A
     """A lag's value where it reaches back before 0, and at later times its last such value."""
     delays, found = evaluate.by_group(lag.args[1]), np.empty((times.size, evaluate.width))
     for delay in np.unique(delays):
-        earlier = np.minimum(times - delay, -np.finfo(float).tiny)
+        earlier = np.minimum(times - delay, _JUST_BEFORE)
         values = _before_start(system, evaluate, earlier)(lag.args[0])
         found[:, delays == delay] = np.broadcast_to(values, found.shape)[:, delays == delay]
     return found

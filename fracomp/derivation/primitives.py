@@ -8,6 +8,7 @@ have an instantaneous part, and a known forcing, which is what the time before 0
 - An equation under an operator is one term, whose input is the right-hand side. Its parts are the
   ``IntegralForm``, and its weights are ``integral_weights``.
 - A history is the ``Forcing`` of a stay's terms, with the numbers of ``start_of``.
+- A ``Lag`` is a term whose weight is all at one age. Its ``LagForcing`` is its input before time 0.
 
 **A hazard** takes people of every age alike. Each compartment has one ``Hazard``, in three parts.
 
@@ -41,6 +42,7 @@ import numpy as np
 from fracomp.derivation.binding import Instance
 from fracomp.derivation.history import Start, aged, start_of
 from fracomp.derivation.integral_form import IntegralForm, integral_form, integral_weights
+from fracomp.derivation.lags import Lag, LagForcing, lag_numbers
 from fracomp.derivation.system import Guard, System, net_exchange, once_per_system
 from fracomp.expressions.tree import Expr
 from fracomp.kernels import Weight
@@ -54,12 +56,15 @@ __all__ = [
     "Hazard",
     "HazardMatrix",
     "IllPosed",
+    "Lag",
+    "LagForcing",
     "Primitives",
     "Start",
     "events_until",
     "forcing_numbers",
     "integral_origin",
     "integral_weights",
+    "lag_numbers",
     "primitives_of",
     "refuse_ill_posed",
     "start_of",

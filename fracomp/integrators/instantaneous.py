@@ -9,9 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from fracomp.assembly.inputs import new_registers, sample_signals
-from fracomp.assembly.program import program_of
+from fracomp.assembly.lowering import indices
+from fracomp.assembly.program import LagRegisters, program_of
 from fracomp.derivation.binding import Instance
-from fracomp.derivation.primitives import integral_weights, refuse_ill_posed
+from fracomp.derivation.lags import unchanging
+from fracomp.derivation.primitives import LagForcing, integral_weights, refuse_ill_posed
 from fracomp.expressions.machine import push_forward, run
 from fracomp.expressions.mixing import Mixing
 from fracomp.support.arrays import Array
@@ -31,6 +33,7 @@ class RightHandSides(NamedTuple):
     heads: Array
     net: Array
     signals: Array
+    """Those of the layout, and then what the past gives each lag."""
     contacts: Mixing
     registers: Array
     tangents: Array
@@ -56,11 +59,14 @@ class InstantaneousPart:
         layout, registers = self.program.layout, new_registers(instance, self.program)
         weights = (integral_weights(instance, channel) for channel in range(layout.net.size))
         self.factors = np.array([[own.instantaneous for own in row] for row in weights], float)
+        self.lags = list(map(LagRegisters._make, layout.lags))
+        for lag in self.lags:
+            registers[lag.undelayed] = instance.lags[lag.number].delays == 0
         self.sides = RightHandSides(
             code=layout.code,
             heads=layout.first,
             net=layout.net,
-            signals=layout.signals,
+            signals=indices([*layout.signals, *(lag.known for lag in self.lags)]),
             contacts=self.program.contacts,
             registers=registers,
             tangents=np.empty_like(registers),
@@ -70,6 +76,18 @@ class InstantaneousPart:
         rates, jacobian = np.empty(self.factors.shape), np.empty((1, self.states, self.states))
         _linearise_each(self.sides, signals[None], channels[None], rates, jacobian)
         return self.factors * rates
+
+    def lagged(self, times: Array, counts: Array) -> Array:
+        """By time, lag and group, what the past gives. After 0, the present stands for it."""
+        instance, found = self.instance, np.zeros((times.size, len(self.lags), self.instance.width))
+        for row, own in enumerate(self.lags):
+            lag = instance.lags[own.number]
+            named = dict(zip(instance.system.compartments, counts.swapaxes(0, 1), strict=False))
+            later = instance.evaluate.at(time=times[:, None], count=named, lag=unchanging)(lag.expr)
+            first = [LagForcing(lag, group).values(times) for group in range(instance.width)]
+            found[:, row] = np.where(times[:, None] < lag.delays, np.transpose(first), later)
+            found[:, row, lag.delays == 0] = 0
+        return found
 
     def refuse_ill_posed(self, jacobian: Array, time: float, limit: float = 1) -> None:
         own = self.factors.ravel()[: self.states]
@@ -81,6 +99,7 @@ class InstantaneousPart:
         taken = np.arange(times.size - 1, -1, -stride)[::-1]
         jacobians = np.empty((taken.size, self.states, self.states))
         signals = sample_signals(self.instance, self.program, times[taken])
+        signals = np.concatenate([signals, self.lagged(times[taken], counts[taken])], axis=1)
         _linearise_each(self.sides, signals, counts[taken], np.empty(self.factors.shape), jacobians)
         # No eigenvalue exceeds this norm, so most states need no closer look.
         norms = (self.factors.ravel()[: self.states] @ np.abs(jacobians)).max(axis=1)

@@ -116,7 +116,7 @@ def _shaping(assembly: Assembly) -> tuple[list[int], list[int]]:
     """The places of the names that move a time, and of those that move one or reshape a weight."""
     form = primitives_of(assembly.instance).form
     in_form = assembly.moving(form.numbers if form else ())
-    shape = np.concatenate([assembly.timing, in_form, *assembly.fields])
+    shape = np.concatenate([assembly.timing, in_form, *assembly.fields, *assembly.in_lags])
     return assembly.timing.tolist(), np.unique(shape).tolist()
 
 

@@ -99,6 +99,11 @@ def _overlaps(test: Basis, trial: Basis, y: Array) -> Array:
     return np.array(found)
 
 
+def shift_blocks(share: float) -> Array:
+    """The projections of a polynomial that is shifted by this share, on its step and the next."""
+    return _overlaps(projected, lagrange, np.array([share]))[:, 0]
+
+
 def _by_sample(shapes: Callable[[Array], Array], samples: int) -> Array:
     y, weights = gauss(2 * TERMS)
     return np.einsum("y,ys,cyij->csij", weights, lagrange(y, samples), shapes(y))

@@ -42,6 +42,12 @@ class Instantaneous(NamedTuple):
     size: float
 
 
+class Shift(NamedTuple):
+    """A weight that acts only at one age: its sum is its input of that long ago."""
+
+    age: float
+
+
 class Blocks(NamedTuple):
     """By level, of which the first is that of the steps themselves."""
 
@@ -71,6 +77,8 @@ def blocks_of(
     if isinstance(weights[0][1], Instantaneous):
         size = sum(share * weight.size for share, weight, _ in weights)
         return _trimmed((1,), [size * np.diag([1.0] * NODES + [0.0])[None]], np.empty(0))
+    if isinstance(weights[0][1], Shift):
+        return _shifted([(share, weight.age / h) for share, weight, _ in weights], steps)
     nearest, lags, samples = _levels(weights[0][1], h, steps, accuracy)
     near = np.zeros((lags[0], SAMPLES + 2))
     for share, weight, known in weights:
@@ -87,6 +95,19 @@ def blocks_of(
         values[: nearest[level + 1] - 1] = 0
         found.append(_lagged(values, basis.cell_shapes()))
     return _trimmed(nearest, found, near)
+
+
+def _shifted(shifts: list[tuple[float, float]], steps: int) -> Blocks:
+    """The blocks of a sum of multiples of shifts, each by so many steps."""
+    blocks = np.zeros(
+        (min(int(max(age for _, age in shifts)) + 3, steps), basis.PORTS, basis.PORTS)
+    )
+    for share, age in shifts:
+        whole = int(age + ON_GRID)
+        both = basis.shift_blocks(age - whole if age - whole > ON_GRID else 0.0)
+        own = blocks[whole : whole + 2, :NODES, :NODES]
+        own += share * both[: len(own)]
+    return _trimmed((1,), [blocks], np.empty(0))
 
 
 def _cell_ages(cells: int) -> Array:

@@ -38,11 +38,13 @@ class Memory(NamedTuple):
     row: int = 0
     """0 for the channel's own value, and then each pressure of a stay."""
     part: Part = Part.CONVOLUTION
+    of_lag: bool = False
+    """Whether ``channel`` is the number of a lag instead."""
 
     @property
     def gives_slope(self) -> bool:
         """Whether it returns the rate of change of its sum, and not the sum."""
-        return self.row == 0 and self.part is not Part.INSTANTANEOUS
+        return self.row == 0 and self.part is not Part.INSTANTANEOUS and not self.of_lag
 
 
 class StepEvent(NamedTuple):

@@ -153,6 +153,7 @@ class Grid:
         for m in memories:
             memory, row = self.step.memories[m], []
             place = stays[memory.channel].place if memory.channel < len(stays) else "A flow"
+            place = "A lag" if memory.of_lag else place
             accuracy = None if self.is_mixed[m] else self.accuracy
             with inputs.in_mid_run(), located(place), np.errstate(all="ignore"):
                 by_term = [weights_of(instance, memory, shared) for instance in instances]

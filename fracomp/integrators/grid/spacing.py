@@ -46,7 +46,8 @@ def roughness_of(instance: Instance, end: float, rtol: float) -> Roughness:
 def break_ages(instance: Instance) -> Array:
     """The ages at which any weight breaks."""
     weights = {id(weight): weight for row in instance.weights for weight in row}
-    return np.concatenate([[], *(weight.breaks() for weight in weights.values())])
+    of_lags = (lag.breaks(delay) for lag in instance.lags for delay in np.unique(lag.delays))
+    return np.concatenate([[], *(weight.breaks() for weight in weights.values()), *of_lags])
 
 
 def aligned_step(

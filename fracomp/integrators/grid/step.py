@@ -158,6 +158,12 @@ class _StepLowering(StepWriter):
             return self.served[self.index[expr.value]]
         return super().operation(expr)
 
+    def lagged(self, number: int, given: int) -> int:
+        shifted = self.memory(Memory(number, of_lag=True), given, self.zero)
+        forcing = Memory(number, part=Part.FORCING, of_lag=True)
+        before = self.memory(forcing, self.zero, self.at_time_zero(ONE))
+        return self.sum(shifted.earlier, shifted.present, before.earlier)
+
     def open(self, channel: int, jump: int) -> int:
         """Let a channel jump at the start of the step, and return its value after that."""
         self.channels[channel][1] = start = self.sum(self.channels[channel][0], jump)
@@ -236,7 +242,7 @@ class _StepLowering(StepWriter):
         return self.running_total(self.times(at_start, self.at_time_zero(ONE)))[1]
 
     def at_initial_values(self, expr: Expr) -> Expr:
-        if "state" not in self.slots.needs(expr):
+        if "state" not in self.slots.needs(expr) or expr.op == "lag":
             return expr
         if expr.op == "count":
             return self.primitives.initial[self.index[expr.value]]

@@ -5,20 +5,24 @@ from typing import Any
 from fracomp.derivation.binding import Instance
 from fracomp.derivation.primitives import (
     Forcing,
+    LagForcing,
     forcing_numbers,
     integral_origin,
     integral_weights,
+    lag_numbers,
     primitives_of,
     start_of,
 )
 from fracomp.expressions.tree import Expr
-from fracomp.integrators.grid.blocks import AgeWeight, Instantaneous
+from fracomp.integrators.grid.blocks import AgeWeight, Instantaneous, Shift
 from fracomp.integrators.grid.code import Memory, Part
 from fracomp.kernels import Exponential, Headcount
 
 
 def origin(instance: Instance, memory: Memory) -> object:
     """An object that stays the same for as long as a memory's weights do."""
+    if memory.of_lag:
+        return instance.lags[memory.channel]
     if primitives_of(instance).form:
         return integral_origin(instance)
     if memory.part is Part.FORCING:
@@ -29,7 +33,12 @@ def origin(instance: Instance, memory: Memory) -> object:
 
 
 def weights_of(instance: Instance, memory: Memory, made: dict[object, Any]) -> list[Any]:
-    """By group, an ``AgeWeight`` or an ``Instantaneous``. ``made`` lets equal ones be one."""
+    """By group, a weight as ``blocks_of`` takes it. ``made`` lets equal ones be one."""
+    if memory.of_lag:
+        lag = instance.lags[memory.channel]
+        if memory.part is Part.FORCING:
+            return [LagForcing(lag, group) for group in range(instance.width)]
+        return [made.setdefault((Shift, age), Shift(age)) for age in lag.delays.tolist()]
     if not primitives_of(instance).form:
         return _of_stay(instance, memory)
     weights = integral_weights(instance, memory.channel)
@@ -63,6 +72,12 @@ def _of_stay(instance: Instance, memory: Memory) -> list[AgeWeight]:
 def numbers_in(instance: Instance, memory: Memory) -> list[Expr]:
     """The expressions that a memory's weights depend on."""
     system = instance.system
+    if memory.of_lag:
+        lag = instance.lags[memory.channel].expr
+        is_forcing = memory.part is Part.FORCING
+        return (
+            lag_numbers(system, instance.evaluate.parameters, lag) if is_forcing else [lag.args[1]]
+        )
     if form := primitives_of(instance).form:
         return list(form.numbers)
     stay = system.stays[memory.channel]

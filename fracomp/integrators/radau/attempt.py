@@ -2,7 +2,7 @@
 
 from fracomp.assembly.program import Layout
 from fracomp.integrators.polynomials import horner
-from fracomp.integrators.radau import lineages, stocks, switches
+from fracomp.integrators.radau import lag_sums, lineages, stocks, switches
 from fracomp.integrators.radau.nodal import write_register
 from fracomp.integrators.radau.tableau import AT_NODES, FROM_NODES, NODES, STAGES
 from fracomp.integrators.radau.workspace import Response, Workspace, compute_rates
@@ -93,4 +93,6 @@ def _guess(layout: Layout, signals: Signals, work: Workspace, step: float) -> No
                     for j in range(STAGES - 1):
                         guess += read(work.scratch, j) * (last[j] - last[STAGES - 1])
                 write_register(work.registers, row, g, guess)
+    if layout.lags.size:
+        lag_sums.respond(layout.lags, work.lagged, work.registers, stepping.time, step)
     compute_rates(layout, work)

@@ -13,9 +13,9 @@ from fracomp.support.jit import inlined, internal
 from fracomp.support.vectors import read
 
 ACCEPTED, REJECTED = range(2)
-# These end the compiled loop. It has used its budget or reached its time; the memory needs room;
-# a guard seems to fail; no step will do; or a demand has emptied its source.
-PAUSED, FULL, SUSPECT, STUCK, EMPTIED = range(2, 7)
+# These end the compiled loop. It has used its budget or reached its time; the cohorts need room, or
+# the lags do; a guard seems to fail; no step will do; or a demand has emptied its source.
+PAUSED, FULL, LAGS_FULL, SUSPECT, STUCK, EMPTIED = range(2, 8)
 
 _FAILED = 100.0
 """The error, over what is allowed, that stands for a step which has no valid solution."""

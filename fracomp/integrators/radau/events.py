@@ -1,5 +1,7 @@
 """What happens to a run between its steps, when people enter or leave all at once."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from fracomp.assembly.program import Program
@@ -47,10 +49,10 @@ class Transfers:
             if (flow := self._instance.system.stays[stay].flow) is not None:
                 self._deliver(flow, people, now)
 
-    def jump(self, jumps: Jumps, now: float) -> None:
-        """Let the instantaneous parts follow a jump of the right-hand sides."""
+    def jump(self, jumps: Jumps, now: float, lagged: Sequence[Array]) -> None:
+        """Let the instantaneous parts follow a jump. ``lagged`` is as in ``Jumps.across``."""
         heads, compartments = self._work.heads, len(self._instance.initial)
-        after = jumps.across(now, heads)
+        after = jumps.across(now, heads, lagged)
         self.jumped.append(Jump(now, heads[:compartments].copy(), after[:compartments]))
         heads[:] = after
 

@@ -15,7 +15,9 @@ from fracomp.integrators.events import start_state
 from fracomp.integrators.radau import control, loop
 from fracomp.integrators.radau.discontinuities import merged
 from fracomp.integrators.radau.events import Transfers
-from fracomp.integrators.radau.jumps import jumps_of
+from fracomp.integrators.radau.jumps import Jumps, jumps_of
+from fracomp.integrators.radau.lag_sums import NUMBER
+from fracomp.integrators.radau.lags import Lags
 from fracomp.integrators.radau.memory import KeptModes, Memory
 from fracomp.integrators.radau.newton import new_linear
 from fracomp.integrators.radau.sparsity import structure_of
@@ -95,6 +97,7 @@ class Integrator:
         self.is_prepared = False
         """Whether it has the ``timeline`` and the ``record`` of an earlier solve."""
         self.initial: Array | None = None
+        self.lags: Lags | None = None
         has_branches = len(instance.system.stays) > len(instance.initial)
         self.start_needs_rates = has_branches or any(primitives_of(instance).forced)
 
@@ -161,6 +164,7 @@ class Integrator:
         memory.restart(_FIXED_STEP_ACCURACY if dt else tolerance, withheld, self.response)
         stops = self.timeline.stops
         stops = merged(stops, memory.stops, end) if memory.stops.size else stops
+        stops = self.restart_lags(_FIXED_STEP_ACCURACY if dt else tolerance, stops)
         if stops is not self.work.stops and stops.tobytes() != self.work.stops.tobytes():
             self.work = self.work._replace(stops=stops)
         work, first_step = self.work, dt or end * tolerance**0.5
@@ -182,6 +186,19 @@ class Integrator:
         self.depth = memory.depth if memory.depth > _DEEPEST else 0.0
         self.reseed_at, self.budget = math.inf, 1 + 10_000 // self.cost
 
+    def restart_lags(self, tolerance: float, stops: Array) -> Array:
+        """Return the ``stops``, with the first echoes of all that is abrupt."""
+        rows, self.lags = self.program.layout.lags, None
+        if not rows.size:
+            return stops
+        self.lags = Lags([self.instance.lags[n] for n in rows[:, NUMBER]], self.end, tolerance)
+        self.work = self.work._replace(lagged=self.lags.arrays)
+        abrupt = np.concatenate([list(self.timeline.due), self.signals.jumps, self.memory.stops])
+        stops = merged(stops, self.lags.bends(abrupt), self.end)
+        if self.jumps:
+            self.lags.start_echoes(stops)
+        return stops
+
     def step_to_end(self, most_effort: float) -> None:
         """Step from one instant at which people arrive all at once to the next."""
         end, stops, events = self.end, self.work.stops, deque(self.timeline.events)
@@ -191,14 +208,20 @@ class Integrator:
             due.update(stops[np.minimum(nearest, stops.size - 1)].clip(max=end).tolist())
         if self.jumps:
             due.update(self.jumps.times)
-        now, previous = 0.0, -1.0
+        now, previous, echoes = 0.0, -1.0, self.lags.echoes if self.lags else {}
+        planned = deque(sorted(due.union(self.signals.jumps.tolist() if self.depth else ())))
         with Progress("Solving", end) as progress:
-            for until in sorted(due.union(self.signals.jumps.tolist() if self.depth else ())):
+            while planned:
+                until = min(planned[0], *echoes) if echoes else planned[0]
+                if until == planned[0]:
+                    planned.popleft()
+                else:
+                    self.stop_at(until)
                 while now < until:
                     now = self.advance(min(until, self.reseed_at), most_effort)
                     progress.update(now)
-                if self.jumps and until in self.jumps.times:
-                    self.transfers.jump(self.jumps, until)
+                if self.jumps and (until in self.jumps.times or until in echoes):
+                    self.jump(self.jumps, until)
                 if until in due:
                     # Two times that differ by a rounding must not both let the same people out.
                     if until - previous > 4 * SNAP * until:
@@ -208,6 +231,16 @@ class Integrator:
                         self.transfers.apply(events.popleft(), until)
                 if self.depth and 0 < until < end and self.is_too_deep():
                     raise _TablesTooShallow
+
+    def stop_at(self, time: float) -> None:
+        """Make a later time one of the stops."""
+        self.work = self.work._replace(stops=np.union1d(self.work.stops, time))
+
+    def jump(self, jumps: Jumps, time: float) -> None:
+        """Let the state follow a jump of the right-hand sides, and let the lags note that."""
+        self.transfers.jump(jumps, time, self.lags.at(time) if self.lags else ())
+        if self.lags:
+            self.lags.note_jump(time, jumps.lagged_inputs(), self.work.stops)
 
     def is_too_deep(self) -> bool:
         """Whether a lineage, or its pressure, has fallen below what the tables hold."""
@@ -271,6 +304,9 @@ class Integrator:
             self.jumps.check(work.stepping["time"], work.heads[None], _SINGULAR_IF_CREEPING)
         if status == control.FULL and cohort:
             cohort.grow()
+        elif status == control.LAGS_FULL and self.lags:
+            self.lags.make_room()
+            self.work = work._replace(lagged=self.lags.arrays)
         elif status == control.EMPTIED:
             self.transfers.clear_emptied()
         elif status == control.SUSPECT:

@@ -5,6 +5,7 @@ root of ``x = x⁻ + θ c (f(x) − f⁻)`` that is reached from ``x⁻`` as ``�
 schedule has hundreds of these, so the search is compiled.
 """
 
+from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -63,11 +64,18 @@ class Jumps(InstantaneousPart):
         self.initial, self.withheld = np.zeros((2, *self.factors.shape))
         self.initial[: len(instance.initial)] = instance.initial
         if starts_continuous:
-            self.withheld = self(self.times[0.0][1], self.initial)
+            lagged = self.lagged(np.zeros(1), instance.initial[None])[0]
+            self.withheld = self(np.concatenate([self.times[0.0][1], lagged]), self.initial)
 
-    def across(self, time: float, channels: Array) -> Array:
-        """The channels just after one of the ``times``, from those just before."""
-        before, after = self.times[time]
+    def across(self, time: float, channels: Array, lagged: Sequence[Array] = ()) -> Array:
+        """The channels just after a jump, from those just before.
+
+        ``lagged`` is what the past gives the lags on either side. Only a lag can cause a jump at
+        any but the ``times``.
+        """
+        before, after = self.times.get(time) or [self._levels(np.array([time]), "left")[0]] * 2
+        if lagged:
+            before, after = map(np.concatenate, zip((before, after), lagged, strict=True))
         held = self(before, channels) if time else self.withheld
         root, trial, rates = np.empty((3, *channels.shape))
         first, last, matrix = np.empty((3, self.states, self.states))
@@ -82,6 +90,10 @@ class Jumps(InstantaneousPart):
             )
         self.refuse_ill_posed(last, time)
         return root
+
+    def lagged_inputs(self) -> Array:
+        """By lag and group, its input just after the latest jump."""
+        return self.sides.registers[[lag.input for lag in self.lags]]
 
     def _levels(self, times: Array, side: Literal["left", "right"]) -> Array:
         """The signals as the steps see them on one side of each time, by time, signal and group."""

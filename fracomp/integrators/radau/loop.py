@@ -1,7 +1,7 @@
 """The compiled loop, which takes one collocation step after another."""
 
 from fracomp.assembly.program import Layout
-from fracomp.integrators.radau import attempt, cohort_sums, control, mode_sums, recording
+from fracomp.integrators.radau import attempt, cohort_sums, control, lag_sums, mode_sums, recording
 from fracomp.integrators.radau.cohort_sums import Cohorts
 from fracomp.integrators.radau.collocation import solve_stages
 from fracomp.integrators.radau.mode_sums import Bank
@@ -56,6 +56,8 @@ def advance(
     for _ in range(budget):
         if work.stepping[0].time >= until or work.stepping[0].underflowed:
             break
+        if layout.lags.size and work.lagged.pieces[0] == len(work.lagged.series):
+            return control.LAGS_FULL
         attempt.begin(layout, signals, work)
         mode_sums.respond(layout, work, response, bank)
         if cohorts is not None:  # noqa: SIM102 - numba drops a branch only on this plain test.
@@ -65,6 +67,8 @@ def advance(
         status = control.judge(layout, structure.lineage, work, solved)
         if status == control.ACCEPTED:
             recording.accept(layout, structure, work, record)
+            if layout.lags.size:
+                lag_sums.commit(layout.lags, work.lagged, work.registers, work.stepping[0].time)
             mode_sums.commit(layout, work, response, bank)
             if cohorts is not None:
                 cohort_sums.commit(layout, work, response, cohorts)

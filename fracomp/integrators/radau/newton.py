@@ -13,6 +13,7 @@ import numpy as np
 from fracomp.assembly.program import CONVOLVED, Layout, Program
 from fracomp.expressions.machine import CONTACT, TOTAL, slopes
 from fracomp.expressions.mixing import Mixing, entry_of, row_of
+from fracomp.integrators.radau.lag_sums import PRESENT
 from fracomp.integrators.radau.nodal import read_register, real_part, times, write_register
 from fracomp.integrators.radau.sparsity import Structure
 from fracomp.integrators.radau.tableau import (
@@ -130,7 +131,20 @@ def factor(
     _clear(matrix, structure.entries.shape[0])
     _linearise_rates(layout.code, structure.entries, work, matrix)
     _linearise_stays(layout, structure.entries, work, response, matrix)
+    if layout.lags.size:
+        _linearise_lags(layout.lags, structure.entries, work.lagged.transfer, matrix)
     _follow(structure.factor, matrix, matrix)
+
+
+@on_demand("lags")
+def _linearise_lags(lags: Array, entries: Array, transfer: Array, matrix: Array) -> None:
+    """The row of what a step adds to a lag holds minus its derivative by the input."""
+    for lag in range(len(lags)):
+        entry = entries[lags[lag, PRESENT], 0]
+        if entry >= 0:
+            for g in range(transfer.shape[1]):
+                for k in range(LANES):
+                    _add_to_lane(matrix, entry, g, k, -transfer[lag, g, k])
 
 
 @inlined

@@ -7,6 +7,7 @@ import numpy as np
 from fracomp.assembly.program import Layout, Program
 from fracomp.expressions.machine import execute
 from fracomp.expressions.mixing import Mixing
+from fracomp.integrators.radau import lag_sums
 from fracomp.integrators.radau.tableau import LANES, STAGES
 from fracomp.support.arrays import Array
 from fracomp.support.jit import internal
@@ -126,12 +127,13 @@ class Workspace(NamedTuple):
     """By stock and group, whether it has just run out."""
     transit: Array
     """Scratch for ``hazard_matrices``, by row, group and column."""
+    lagged: lag_sums.Lagged
 
 
 @internal
 def compute_rates(layout: Layout, work: Workspace) -> None:
     """Run the program on the registers. Unlike ``machine.run``, this may know their length."""
-    code = layout.code
+    code, lags, lag = layout.code, layout.lags, 0
     for line in range(code.shape[0]):
         execute(
             code[line, 0],
@@ -141,6 +143,9 @@ def compute_rates(layout: Layout, work: Workspace) -> None:
             work.registers,
             work.contacts,
         )
+        if lag < len(lags) and line == lags[lag, lag_sums.LINE]:
+            lag_sums.read_present(lags, work.lagged, work.registers, lag)
+            lag += 1
 
 
 def new_workspace(program: Program, groups: int, lineages: int) -> tuple[Workspace, Response]:
@@ -170,6 +175,7 @@ def new_workspace(program: Program, groups: int, lineages: int) -> tuple[Workspa
         scratch=zero_vectors(STAGES),
         emptied=np.zeros((len(program.layout.stocks), groups), bool),
         transit=np.zeros((TRANSIT_ROWS, groups, columns)),
+        lagged=lag_sums.new_lagged(0, groups, 0),
     )
     response = Response(
         free=zero_vectors(state, groups),
