@@ -31,11 +31,11 @@ def right_side(state, lagged):
     return np.array([-cases, cases - 0.2 * state[1]])
 
 
-def counter(birth, parameters=None, **source):
+def counter(counted, parameters=None, **source):
     """B counts the integral of an expression, and A is there for it to read."""
     graph = nx.DiGraph()
     graph.add_node("A", **source)
-    graph.add_node("B", birth=birth)
+    graph.add_node("B", birth=counted)
     return fc.Model(graph, parameters)
 
 
@@ -151,7 +151,7 @@ def test_a_long_step_does_not_pass_over_the_echo_of_a_brief_feature():
     model = counter("lag(exp(-((t - 10) / 0.01)^2), 300)")
     times = np.array([300, 310, 310.01, 1000])
     expected = 0.01 * math.sqrt(math.pi) * (1 + erf((times - 310) / 0.01)) / 2
-    assert fc.solve(model, times)["B"] == pytest.approx(expected, abs=1e-7)
+    assert fc.solve(model, times)["B"] == pytest.approx(expected, abs=1e-6 * expected[-1])
 
 
 @pytest.mark.parametrize("options", [{}, {"method": "grid"}, {"dt": 0.5}], ids=str)
@@ -172,9 +172,11 @@ def test_a_lag_echoes_schedules_pulses_and_other_lags(options):
 
 @pytest.mark.parametrize("method", ["auto", "grid"])
 def test_each_group_has_its_own_lag(method):
-    model = counter("lag(total(A), tau)", {"tau": 1}, initial=1, death=1, past="exp(-t)")
+    model = counter("lag(total(A), tau)", {"tau": 1, "n": 1}, initial="n", death=1, past="exp(-t)")
     taus, times = {"a": 0, "b": 1.5, "c": 4}, np.arange(1.0, 9)
-    found = fc.solve(fc.stratify(model, list(taus), np.eye(3), {"tau": taus}), times, method)
+    found = fc.solve(
+        fc.stratify(model, list(taus), np.eye(3), {"tau": taus, "n": 1}), times, method
+    )
     for group, tau in taus.items():
         expected = 3 * math.exp(tau) * -np.expm1(-times)
         assert found["B", group] == pytest.approx(expected, rel=1e-6)
@@ -226,7 +228,8 @@ def test_a_fit_finds_the_lag_and_the_past(operator):
     data = pd.DataFrame({"n": np.random.default_rng(0).poisson(cases)}, days)
     free = {"tau": (0.5, 6), "b": (0.3, 2), "g": (0.05, 0.5)}
     fit = fc.fit(model(), data, {"n": "I"}, free, "poisson", 0, starts=1)
-    assert fit.parameters["tau"] == pytest.approx(2.6, abs=0.5)
+    low, high = fit.intervals(method="laplace")["tau"]
+    assert 1 < low < 2.6 < high < 4
     arguments = model(), data, {"n": "I"}, list(free), "poisson", 0
     point, exact = np.array([2.3, 0.8, 0.22]), fc.Likelihood(*arguments, method="modes", rtol=1e-8)
     slopes = [(exact(point + s) - exact(point - s)) / 2e-4 for s in 1e-4 * np.eye(3)]
@@ -275,5 +278,5 @@ def test_a_parameter_or_a_compartment_may_be_called_lag():
     ],
 )
 def test_a_wrong_lag_is_refused(call, message):
-    with pytest.raises(fc.ModelError, match=message):
+    with pytest.raises(fc.FracompError, match=message):
         call()

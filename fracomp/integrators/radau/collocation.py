@@ -9,7 +9,14 @@ from fracomp.integrators.radau.newton import LinearSystem, correct, factor
 from fracomp.integrators.radau.nodal import largest, read_register, times, total
 from fracomp.integrators.radau.sparsity import Structure
 from fracomp.integrators.radau.tableau import DERIVATIVE, INTEGRAL, STAGES, WEIGHTS
-from fracomp.integrators.radau.workspace import NOBODY, ROUNDING, Response, Workspace, compute_rates
+from fracomp.integrators.radau.workspace import (
+    NOBODY,
+    ROUNDING,
+    Response,
+    Workspace,
+    compute_rates,
+    step_tolerance,
+)
 from fracomp.support.arrays import Array
 from fracomp.support.jit import inlined, internal
 from fracomp.support.on_demand import on_demand
@@ -174,9 +181,7 @@ def _close_gap(
 def _error_sizes(layout: Layout, lineage: Array, work: Workspace) -> tuple[float, float, float]:
     """This step's tolerance, the least size that it applies to, and the noise of rounding."""
     stepping, groups, stays = work.stepping[0], work.heads.shape[1], layout.first_stay[-1]
-    # Very short steps resolve a power law after an event. Their error is mostly forgotten.
-    loosened = stepping.tolerance * max(stepping.brief / stepping.step, 1)
-    tolerance = min(loosened, math.sqrt(stepping.tolerance))
+    tolerance = step_tolerance(work)
     lineages.measure(lineage, work)
     people = held = 0.0
     for c in range(stays):

@@ -4,10 +4,10 @@ import math
 
 from fracomp.assembly.program import Layout
 from fracomp.expressions.machine import suspect
-from fracomp.integrators.radau import lineages, stocks, switches
+from fracomp.integrators.radau import lag_sums, lineages, stocks, switches
 from fracomp.integrators.radau.nodal import total
 from fracomp.integrators.radau.tableau import STAGES, TOP_WEIGHTS
-from fracomp.integrators.radau.workspace import Workspace
+from fracomp.integrators.radau.workspace import Workspace, step_tolerance
 from fracomp.support.arrays import Array
 from fracomp.support.jit import inlined, internal
 from fracomp.support.vectors import read
@@ -50,6 +50,10 @@ def judge(layout: Layout, lineage: Array, work: Workspace, solved: bool) -> int:
         error, channel, group = _largest_error(layout, lineage, work)
         if error > 1 and is_very_short and channel < lineage.size and lineage[channel] >= 0:
             lineages.stop_resolving(work, lineage[channel], group, error)
+        # With no size from an earlier run, no step would do for an input that rises from 0.
+        if layout.lags.size and (work.lagged.has_sizes or not is_very_short):
+            of_lags = lag_sums.input_error(layout.lags, work.lagged, work.registers, stepping.step)
+            error = max(error, of_lags / step_tolerance(work))
     else:
         error = _FAILED
         if is_very_short:

@@ -116,7 +116,7 @@ class Integrator:
         self.signals, self.end = self.timeline.signals, self.timeline.end
         inputs.set_constants(instance, program, self.work.registers)
         self.memory = Memory(instance, self.start, self.timeline, method, self.kept_modes)
-        self.jumps = jumps_of(instance, self.signals)
+        self.jumps, self.lags = jumps_of(instance, self.signals), None
 
     def release(self) -> None:
         """Let go of what may be large, once a solve is done."""
@@ -188,10 +188,10 @@ class Integrator:
 
     def restart_lags(self, tolerance: float, stops: Array) -> Array:
         """Return the ``stops``, with the first echoes of all that is abrupt."""
-        rows, self.lags = self.program.layout.lags, None
-        if not rows.size:
+        if not (rows := self.program.layout.lags).size:
             return stops
-        self.lags = Lags([self.instance.lags[n] for n in rows[:, NUMBER]], self.end, tolerance)
+        lags = [self.instance.lags[number] for number in rows[:, NUMBER]]
+        self.lags = Lags(lags, self.end, tolerance, self.lags)
         self.work = self.work._replace(lagged=self.lags.arrays)
         abrupt = np.concatenate([list(self.timeline.due), self.signals.jumps, self.memory.stops])
         stops = merged(stops, self.lags.bends(abrupt), self.end)

@@ -46,6 +46,10 @@ class Lagged(NamedTuple):
     """From the input at the nodes of this step to what it adds to the lag there."""
     transfer: Array
     """The diagonal of ``gain`` in the eigenvectors of the method."""
+    size: Array
+    """The largest integral of the input over one step, in this run or the one before."""
+    has_sizes: int
+    """1 if there was a run before."""
     moments: Array
     """Scratch: by term of a piece's series, its integrals against the step's polynomials."""
 
@@ -58,6 +62,8 @@ def new_lagged(lags: int, groups: int, room: int) -> Lagged:
         series=np.zeros((room, lags, groups, STAGES)),
         gain=np.zeros((lags, groups, STAGES, STAGES)),
         transfer=np.zeros((lags, groups, LANES), np.complex128),
+        size=np.zeros((lags, groups)),
+        has_sizes=0,
         moments=np.zeros((STAGES, STAGES)),
     )
 
@@ -160,7 +166,7 @@ def _set_gain(lagged: Lagged, lag: int, g: int, shift: float) -> None:
                 transfer[lane] += INTO_LANES[lane, i] * gain[i, j] * _EIGENVECTORS[j, lane]
 
 
-@on_demand("lags")
+@internal
 def read_present(lags: Array, lagged: Lagged, registers: Array, lag: int) -> None:
     """Fill in what the step itself adds to a lag, once its input has been computed."""
     groups = lagged.delays.shape[1]
@@ -171,6 +177,25 @@ def read_present(lags: Array, lagged: Lagged, registers: Array, lag: int) -> Non
             for j in range(STAGES):
                 total += lagged.gain[lag, g, i, j] * given[j * groups + g]
             present[i * groups + g] = total
+
+
+@on_demand("lags")
+def input_error(lags: Array, lagged: Lagged, registers: Array, step: float) -> float:
+    """The largest error of an input's integral over the step, as a share of its ``size``.
+
+    Nothing else shows it, where an input is read by its lag alone.
+    """
+    groups, largest = lagged.delays.shape[1], 0.0
+    for lag in range(len(lags)):
+        given = registers[lags[lag, INPUT]]
+        for g in range(groups):
+            top = highest = 0.0
+            for j in range(STAGES):
+                top += TO_LEGENDRE[STAGES - 1, j] * given[j * groups + g] / (4 * STAGES - 2)
+                highest = max(highest, abs(given[j * groups + g]))
+            if highest:
+                largest = max(largest, abs(top) / max(highest, lagged.size[lag, g] / step))
+    return largest
 
 
 @on_demand("lags")
@@ -185,4 +210,6 @@ def commit(lags: Array, lagged: Lagged, registers: Array, end: float) -> None:
                 for j in range(STAGES):
                     total += TO_LEGENDRE[m, j] * given[j * groups + g]
                 lagged.series[piece, lag, g, m] = total
+            whole = abs(lagged.series[piece, lag, g, 0]) * (end - lagged.edges[piece])
+            lagged.size[lag, g] = max(lagged.size[lag, g], whole)
     lagged.edges[piece + 1], lagged.pieces[0] = end, piece + 1

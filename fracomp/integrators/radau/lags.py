@@ -28,19 +28,26 @@ _TO_SERIES = np.linalg.inv(legendre.legvander(_POINTS, STAGES - 1))
 class Lags:
     """The memory of some lags, during one run.
 
+    Args:
+        earlier: That of the run before, which sets the scale of the inputs' errors.
+
     Attributes:
         echoes: By time still to come, the jump of each lag there, by lag and group.
     """
 
-    def __init__(self, lags: Sequence[Lag], end: float, tolerance: float) -> None:
+    def __init__(
+        self, lags: Sequence[Lag], end: float, tolerance: float, earlier: "Lags | None"
+    ) -> None:
         self._lags, self._end, self._tolerance = lags, end, tolerance
         self._delays = np.array([lag.delays for lag in lags])
         self.echoes: dict[float, Array] = {}
-        edges, series = self._pieces_before_start()
-        self._store(edges, series)
+        self._size: Array = earlier._size.copy() if earlier else np.zeros(self._delays.shape)
+        self._has_sizes = int(earlier is not None)
+        self._store(*self._pieces_before_start())
 
     def _store(self, edges: Array, series: Array) -> None:
-        self.arrays: Lagged = new_lagged(*self._delays.shape, max(_LEAST_ROOM, 2 * len(series)))
+        arrays = new_lagged(*self._delays.shape, max(_LEAST_ROOM, 2 * len(series)))
+        self.arrays: Lagged = arrays._replace(size=self._size, has_sizes=self._has_sizes)
         self.arrays.delays[:], self.arrays.pieces[0] = self._delays, len(series)
         self.arrays.edges[: edges.size], self.arrays.series[: len(series)] = edges, series
 

@@ -1,5 +1,6 @@
 """The arrays that a collocation step works in."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from fracomp.expressions.mixing import Mixing
 from fracomp.integrators.radau import lag_sums
 from fracomp.integrators.radau.tableau import LANES, STAGES
 from fracomp.support.arrays import Array
-from fracomp.support.jit import internal
+from fracomp.support.jit import inlined, internal
 from fracomp.support.vectors import zero_vectors
 
 STEPPING = np.dtype(
@@ -128,6 +129,14 @@ class Workspace(NamedTuple):
     transit: Array
     """Scratch for ``hazard_matrices``, by row, group and column."""
     lagged: lag_sums.Lagged
+
+
+@inlined
+def step_tolerance(work: Workspace) -> float:
+    """Very short steps resolve a power law after an event. Their error is mostly forgotten."""
+    stepping = work.stepping[0]
+    loosened = stepping.tolerance * max(stepping.brief / stepping.step, 1)
+    return float(min(loosened, math.sqrt(stepping.tolerance)))
 
 
 @internal
