@@ -93,6 +93,10 @@ class Evaluator:
             return self._known[expr.value]
         if op == "function":
             return sample_function(expr.value.function, self._leaves["time"])
+        if op == "chance":
+            return expr.value.chances(*map(self._value, expr.args))
+        if op == "term" and op not in self._leaves:
+            raise misplaced_flow()
         if not expr.args:
             leaf = self._leaves[op]
             return leaf if expr.value is None else leaf[expr.value]
@@ -139,6 +143,14 @@ def misplaced_lag() -> ModelError:
     return ModelError(
         "lag() can be used only in a model's own rates, births, deaths and counts.",
         "For reports that come late, observe Flow(..., delay=).",
+    )
+
+
+def misplaced_flow() -> ModelError:
+    return ModelError(
+        "A flow that depends on people's ages can be used only in a model's own rates, births, "
+        "deaths and counts.",
+        "To observe it, use Flow(A, B).",
     )
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from fracomp.declaration.counts import not_only_a_count
 from fracomp.declaration.evaluation import Evaluator
+from fracomp.declaration.hazards import hazard_by_age, sums_over_ages
 from fracomp.declaration.moves import declare_moves
 from fracomp.declaration.parameters import Parameters
 from fracomp.declaration.schema import AdHoc, Declaration, Edge, Matrix, Node, Source, Strata
@@ -102,7 +103,9 @@ def declare(
     signed = graph.graph.get("signed") or ""
     signed = signed if isinstance(signed, str) else "its graph is marked as signed"
     products = tuple(itertools.product(*layers)) if layers else ()
-    rest = tuple(matrices), products, tuple(moves), _infected(graph)
+    values = (*reader.places, *parameters.definitions.values())
+    reads_flows = any(node.op == "flow" for value in values for node in walk(value))
+    rest = tuple(matrices), products, tuple(moves), _infected(graph), reads_flows
     return Declaration(nodes, edges, reader.fields, ad_hoc, tuple(scales), size, signed, *rest)
 
 
@@ -139,7 +142,7 @@ def _follows_size(nodes: Sequence[Node], edges: Sequence[Edge], parameters: Para
     Such a divisor holds the compartment that is infected and at least one more, as ``S + I + R``
     does. A saturation such as ``1 + a I`` does not.
     """
-    if all(node.birth == node.death == ZERO and not node.pulses for node in nodes):
+    if all(n.birth == n.death == ZERO and not (n.pulses or n.death_by_age) for n in nodes):
         return False
     for edge in edges:
         factors = [source.factor for source in edge.infectivity]
@@ -170,6 +173,7 @@ def has_filling_group(nodes: Sequence[Node], evaluate: Evaluator) -> bool:
 class _Reader:
     def __init__(self, parameters: Parameters, settings: Mapping[str, Any], moving: bool) -> None:
         self.parameters, self.moving = parameters, moving
+        self.scope = parameters.scope._replace(flows=True)
         # networkx keeps the defaults of a GraphML or GEXF file beside the graph, unapplied.
         self.node_default = settings.get("node_default", {})
         self.edge_default = settings.get("edge_default", {})
@@ -177,15 +181,33 @@ class _Reader:
         self.places: dict[Expr, str] = {}
         self.outside_counts: list[Expr] = []
 
-    def value(self, place: str, given: Any, constant: bool = False, count: bool = False) -> Expr:
+    def value(
+        self, place: str, given: Any, constant: bool = False, count: bool = False, age: bool = False
+    ) -> Expr:
         with located(place):
-            expr = as_expression(given, self.parameters.scope)
+            expr = as_expression(given, self.scope._replace(age=age))
             if constant:
                 self.require_constant(expr, repr(given))
         self.places.setdefault(expr, place)
         if not count:
             self.outside_counts.append(expr)
         return expr
+
+    def hazard(self, place: str, given: Any) -> Expr | Kernel:
+        """A rate for each person, or its clock if it depends on age."""
+        is_free = "age" not in self.scope.parameters and "age" not in self.scope.compartments
+        expr = self.value(place, given, age=is_free)
+        if "age" not in (needs := self.parameters.needs(expr)):
+            return expr
+        if needs != {"age"} or sums_over_ages(expr):
+            other = "the compartments" if "state" in needs else "time"
+            raise ModelError(
+                f"{place}: {given!r} varies with age and with "
+                f"{'the other groups' if needs == {'age'} else other}, but a hazard by age may "
+                "use only constants.",
+                "If it is a sum, give the part without age an edge of its own.",
+            )
+        return hazard_by_age(given, expr, self.fields)
 
     def require_constant(self, expr: Expr, shown: str) -> None:
         if needs := self.parameters.needs(expr) - {"age"}:
@@ -218,12 +240,14 @@ class _Reader:
             place, {**self.node_default, **data}, NODE_ATTRIBUTES, EDGE_ATTRIBUTES, "an edge"
         )
         birth, pulses = self.people(place, "birth", data.get("birth", 0))
+        death = self.hazard(f"{place}, death", data.get("death", 0))
         return Node(
             name,
             initial=self.value(f"{place}, initial", data.get("initial", 0), constant=True),
             birth=birth,
             pulses=pulses,
-            death=self.value(f"{place}, death", data.get("death", 0)),
+            death=death if isinstance(death, Expr) else ZERO,
+            death_by_age=None if isinstance(death, Expr) else death,
             history=self.history(f"{place}, history", data.get("history", "new")),
             past=self.past(f"{place}, past", data["past"]) if "past" in data else None,
         )
@@ -231,7 +255,9 @@ class _Reader:
     def past(self, place: str, given: Any) -> Expr:
         past = self.value(place, given)
         if "state" in self.parameters.needs(past):
-            raise ModelError(f"{place} uses a compartment or a lag.", "Give an expression of t.")
+            raise ModelError(
+                f"{place} uses a compartment, a flow or a lag.", "Give an expression of t."
+            )
         return past
 
     def people(
@@ -274,8 +300,11 @@ class _Reader:
             return Edge(source, target, key, place, None, (), None, None, _from_0(count), pulses)
         if kernel is not None:
             self.read_fields(f"{place}, kernel", kernel)
-        else:
+        elif "infectivity" in data:
             rate = self.value(f"{place}, rate", data["rate"])
+        else:
+            hazard = self.hazard(f"{place}, rate", data["rate"])
+            rate, kernel = (hazard, None) if isinstance(hazard, Expr) else (None, hazard)
         if "probability" in data:
             probability = self.value(f"{place}, probability", data["probability"])
         sources = tuple(
@@ -294,14 +323,16 @@ class _Reader:
         return bool(self.parameters.needs(factor)) or (self.moving and by_group)
 
     def source(self, place: str, name: str, given: Any) -> Source:
-        scope = self.parameters.scope
+        scope = self.scope
         if name not in scope.compartments:
             raise ModelError(
                 f"{place}: there is no such compartment.", suggestion(name, scope.compartments)
             )
-        if isinstance(given, Infectivity):
-            self.read_fields(place, given)
-            return Source(name, ONE, given)
+        is_pair = isinstance(given, tuple | list) and len(given) == 2
+        shape, scale = given if is_pair else (given, 1)
+        if isinstance(shape, Infectivity):
+            self.read_fields(place, shape)
+            return Source(name, self.value(place, scale), shape)
         if callable(given) and not isinstance(given, type | Kernel):
             return Source(name, ONE, AgeFunction(given))
         with located(place):

@@ -29,6 +29,7 @@ _NEEDS = {
     "term": "state",
     "served": "state",
     "lag": "state",
+    "flow": "state",
     "age": "age",
 }
 _NOTHING: frozenset[str] = frozenset()
@@ -75,6 +76,9 @@ class Parameters:
         for name, value in self.given.items():
             with located(f"Parameter {name!r}"):
                 found |= self._define(name, value)
+        self._set_definitions(found)
+
+    def _set_definitions(self, found: Mapping[str, Expr]) -> None:
         self.definitions = {name: found[name] for name in _evaluation_order(found)}
         self._needs: dict[str, frozenset[str]] = {}
         depths: dict[str, int] = {}
@@ -215,6 +219,12 @@ class Parameters:
         other.definitions, other._places = definitions, None
         return other
 
+    def defined_as(self, definitions: Mapping[str, Expr]) -> "Parameters":
+        """A copy with other expressions, which may use other names and vary with other things."""
+        other = self.redefined({})
+        other._set_definitions(definitions)
+        return other
+
     def _labels(self, name: str) -> Groups:
         labels = self._compartments if name == self._by_compartment else self.groups
         if not labels:
@@ -231,13 +241,14 @@ class Parameters:
         return self._labels(name).entries(value) if has_entries(value) else value
 
     def _define(self, name: str, value: Any) -> dict[str, Expr]:
+        scope = self.scope._replace(flows=True)
         if not isinstance(value, dict):
-            whole = {name: as_expression(value, self.scope)}
+            whole = {name: as_expression(value, scope)}
             if name != self._by_compartment:
                 return whole
             same = Expr("parameter", value=name)
             return whole | {entry_name(name, label): same for label in self._compartments}
-        entries = [as_expression(entry, self.scope) for entry in value.values()]
+        entries = [as_expression(entry, scope) for entry in value.values()]
         if name == self._by_compartment:
             return {entry_name(name, key): entry for key, entry in zip(value, entries, strict=True)}
         return {name: Expr("stack", tuple(entries[i] for i in self.groups.owners(value).tolist()))}

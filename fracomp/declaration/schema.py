@@ -23,6 +23,8 @@ class Node(NamedTuple):
     """The growth rate of the inflow before time 0, or None if the initial people are new."""
     past: Expr | None = None
     """What a lag reads of it before time 0, or None for its initial value."""
+    death_by_age: Kernel | None = None
+    """The clock of a death rate that uses ``age``. The plain ``death`` is then 0."""
 
     @property
     def place(self) -> str:
@@ -45,6 +47,7 @@ class Edge(NamedTuple):
     rate: Expr | None
     infectivity: tuple[Source, ...]
     kernel: Kernel | None
+    """A rate that uses ``age`` is here too, as an ``AgeHazard``."""
     probability: Expr | None
     count: Expr | None = None  # type: ignore[assignment]
     """People per unit time, in place of a rate or a kernel. It is 0 if they go in ``pulses``."""
@@ -155,3 +158,5 @@ class Declaration(NamedTuple):
     moves: tuple[Move, ...] = ()
     infected: tuple[str, ...] = ()
     """The compartments that carry the infection, if they were named beside the equations."""
+    reads_flows: bool = False
+    """Whether any value or parameter was written with ``flow(A, B)``."""

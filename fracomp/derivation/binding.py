@@ -1,5 +1,6 @@
 """A derived system with numbers in it. Binding is where every value is checked."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
@@ -8,10 +9,11 @@ import attrs
 import numpy as np
 
 from fracomp.declaration.evaluation import Evaluator
+from fracomp.declaration.hazards import AgeExpression
+from fracomp.derivation.flows import check_no_bursts, outflows_read, terms_in
 from fracomp.derivation.guards import check_guard, in_group
 from fracomp.derivation.lags import Lag, bind_lag, first_value, lags_in
 from fracomp.derivation.system import Guard, System, Term
-from fracomp.expressions.switches import find_switches, locate_switches
 from fracomp.expressions.tree import Expr, apply
 from fracomp.kernels import (
     AgeFunction,
@@ -22,6 +24,7 @@ from fracomp.kernels import (
     Weight,
     check_kernel,
     expressions,
+    in_stay,
     resolve,
 )
 from fracomp.operators import ORDINARY, Operator, check_symbol, each
@@ -91,9 +94,10 @@ class Instance:
         return each(self.operators, lambda operator: operator.alpha)
 
     def at_start(self, **leaves: Any) -> Evaluator:
+        """At time 0, with the initial people. Memory terms are 0 unless they are given."""
         counts = dict(zip(self.system.compartments, self.initial, strict=True))
         own = {"time": np.float64(0), "count": counts, "lag": partial(first_value, self.system)}
-        return self.evaluate.at(**own | leaves)
+        return self.evaluate.at(**own | {"term": defaultdict(float)} | leaves)
 
 
 class Checklist(NamedTuple):
@@ -136,6 +140,7 @@ def bind(system: System, evaluate: Evaluator, checks: Checklist) -> Instance:
     kernels = tuple(
         bind_kernels(system, evaluate, stay.kernel, stay.place) for stay in system.stays
     )
+    check_no_bursts(system, kernels, outflows_read(system, evaluate.parameters))
     instance = Instance(
         system,
         evaluate,
@@ -161,7 +166,10 @@ def check_varying_guards(instance: Instance, checks: Checklist) -> None:
         steps_only = "time" not in evaluate.parameters.needs(guard.value)
         times = np.append(0.0, instance.breaks if steps_only else [])[:, None]
         _check_unless_a_pole(instance, guard, evaluate.at(time=times), times)
+    reads_flows = instance.system.declaration.reads_flows
     for guard in checks.stateful:
+        if reads_flows and terms_in([guard.value], evaluate.parameters):
+            continue  # A memory term may be infinite at time 0. The run checks this value.
         _check_unless_a_pole(instance, guard, instance.at_start(), 0.0)
 
 
@@ -221,31 +229,6 @@ def bind_kernels(
     return _for_each_group(evaluate, place, (tuple(v.values()) for v in values), make)
 
 
-@attrs.frozen(eq=False)
-class _AgeExpression:
-    expr: Expr
-    evaluate: Evaluator
-    group: int
-
-    def __repr__(self) -> str:
-        return "the expression"
-
-    def __call__(self, age: Array) -> Array:
-        return self._value(self.expr, np.asarray(age)[..., None])[..., 0]
-
-    def _value(self, expr: Expr, ages: Array) -> Array:
-        values = np.atleast_1d(self.evaluate.at(age=ages)(expr))
-        return values[..., min(self.group, values.shape[-1] - 1), None]
-
-    def switches(self, end: float) -> Array:
-        """The ages before ``end`` at which a ``min``, ``max`` or the like switches."""
-        parameters = self.evaluate.parameters
-        found = find_switches(
-            [self.expr], parameters.definitions, lambda e: bool(parameters.needs(e))
-        )
-        return locate_switches(found, self._value, end, np.empty(0))
-
-
 def bind_weights(
     system: System, evaluate: Evaluator, term: Term, kernels: list[Kernel | None]
 ) -> list[Weight]:
@@ -283,15 +266,16 @@ def _weights(
             evaluate,
             term.place,
             zip(map(id, kernels), *entries, strict=True),
-            lambda g: Pressure(kernels[g], AgeFunction(_AgeExpression(profile, evaluate, g))),
+            lambda g: Pressure(kernels[g], AgeFunction(AgeExpression(profile, evaluate, g))),
         )
     values = _field_values(system, evaluate, profile)
-    return _for_each_group(
-        evaluate,
-        term.place,
-        ((id(kernel), *v.values()) for kernel, v in zip(kernels, values, strict=True)),
-        lambda group: Pressure(kernels[group], resolve(profile, values[group].__getitem__)),
-    )
+
+    def pressure(group: int) -> Weight:
+        resolved = resolve(profile, values[group].__getitem__)
+        return Pressure(kernels[group], in_stay(resolved, kernels[group]))
+
+    keys = ((id(kernel), *v.values()) for kernel, v in zip(kernels, values, strict=True))
+    return _for_each_group(evaluate, term.place, keys, pressure)
 
 
 def bind_operators(system: System, evaluate: Evaluator, initial: Array) -> Array:

@@ -1,12 +1,13 @@
 """The derivation.
 
-There is one rule. Each kernel makes a stay, and whatever weighs the people of a stay by their
-age, be it the clock's density or an infectivity, is a memory term of that stay. Every flow is
-then a term, a hazard times a head count, or a set number of people for as long as there are any.
+There is one rule. Each kernel makes a stay, as ``kernels.race`` explains for those that race.
+Whatever weighs the people of a stay by their age, be it the clock's density or an infectivity, is
+a memory term of that stay. Every flow is then a term, a hazard times a head count, or a set number
+of people for as long as there are any.
 """
 
 from collections import defaultdict
-from typing import Any
+from typing import Any, NamedTuple
 
 import networkx as nx
 
@@ -14,12 +15,23 @@ from fracomp.declaration.schema import Declaration, Edge, Move, Node, Source
 from fracomp.derivation.ad_hoc import ad_hoc_amount, ad_hoc_orders, populations
 from fracomp.derivation.system import Guard, Role, Stay, System, Term, Transition, net_moves, served
 from fracomp.expressions.tree import ONE, ZERO, Expr, add, apply, divide, multiply, number
-from fracomp.kernels import AgeFunction, Exponential, Infectivity, behaves_as, fields
+from fracomp.kernels import (
+    AgeFunction,
+    AgeHazard,
+    Exponential,
+    Infectivity,
+    Kernel,
+    Race,
+    behaves_as,
+    fields,
+)
 from fracomp.support.errors import ModelError
 
 
 def derive(declaration: Declaration) -> System:
-    system = _Derivation(declaration).system()
+    derivation = _Derivation(declaration)
+    derivation.transitions()
+    system = derivation.balanced()
     if system.terms or any(node.pulses for node in declaration.nodes):
         system.require_people("A kernel, an infectivity by age or a pulse")
     if declaration.scales:
@@ -29,6 +41,11 @@ def derive(declaration: Declaration) -> System:
     if system.counted:
         _check_counts(system)
     return system
+
+
+def transitions(declaration: Declaration) -> list[Transition]:
+    """The flows of the system, with their amounts before any ad hoc scaling."""
+    return _Derivation(declaration).transitions()
 
 
 def _check_counts(system: System) -> None:
@@ -52,6 +69,13 @@ def _check_counts(system: System) -> None:
             )
 
 
+class _Clock(NamedTuple):
+    kernel: Kernel
+    probability: Expr | None
+    edge: int | None
+    """None for a death."""
+
+
 class _Derivation:
     def __init__(self, declaration: Declaration) -> None:
         self.declaration = declaration
@@ -63,11 +87,14 @@ class _Derivation:
         self.stays_of: list[tuple[int, ...]] = []
         self.terms: list[Term] = []
         self.flows: list[Transition] = []
+        self.clocked: set[int] = set()
+        self.further_flows: list[Transition] = []
         self.guards = [Guard(s, "A layer of contacts", "scale") for s in declaration.scales]
         if declaration.size is not None:
             self.guards.append(Guard(declaration.size, "A group", "size"))
 
-    def system(self) -> System:
+    def transitions(self) -> list[Transition]:
+        """Make the stays and the flows: those of the edges, in order, and then the others."""
         edges, nodes = self.declaration.edges, self.declaration.nodes
         leaving: defaultdict[str, list[int]] = defaultdict(list)
         for index, edge in enumerate(edges):
@@ -84,6 +111,7 @@ class _Derivation:
         clock_terms = {stay.flow: stay.terms[0] for stay in self.stays if stay.terms}
         for index, edge in enumerate(edges):
             self.add_edge(edge, clock_terms.get(index))
+        self.flows += self.further_flows
         for index, node in enumerate(nodes):
             if node.birth != ZERO or node.pulses:
                 birth = self.guarded(node.birth, node.place, "birth")
@@ -96,47 +124,77 @@ class _Derivation:
                 self.flows.append(
                     Transition(index, None, 0, node.place, amount, death, hazard=death)
                 )
-        return self.balanced()
+        return self.flows
 
-    def clocks(self, node: Node, leaving: list[int], reads_kernel: bool) -> list[int]:
-        """The edges out of ``node`` that are stays. Other exponential kernels count as rates."""
+    def clocks(self, node: Node, leaving: list[int], reads_kernel: bool) -> list[_Clock]:
+        """The ways out of ``node`` that depend on age. Other exponential kernels count as rates."""
         edges = self.declaration.edges
-        timed = [index for index in leaving if edges[index].kernel is not None]
-        if len(timed) == 1 and reads_kernel:
-            return timed
-        clocks = [
-            index
-            for index in timed
-            if edges[index].probability is not None
-            or not behaves_as(edges[index].kernel, Exponential)
+        timed = [
+            _Clock(k, edges[i].probability, i)
+            for i in leaving
+            if (k := edges[i].kernel) is not None
         ]
-        unshared = [edges[index] for index in clocks if edges[index].probability is None]
-        if len(clocks) > 1 and unshared:
-            raise ModelError(
-                f"{node.place} has {len(clocks)} kernels out of it, and the one to "
-                f"{unshared[0].target!r} has no probability.",
-                "Give each kernel edge a probability, so that they sum to 1.",
-            )
-        return clocks
+        if node.death_by_age is not None:
+            timed.append(_Clock(node.death_by_age, None, None))
+        if reads_kernel and sum(not isinstance(clock.kernel, AgeHazard) for clock in timed) == 1:
+            return timed
+        return [
+            clock
+            for clock in timed
+            if clock.probability is not None or not behaves_as(clock.kernel, Exponential)
+        ]
 
-    def add_stays(self, node: Node, clocks: list[int]) -> None:
-        compartment, first = self.index[node.name], len(self.stays)
+    def add_stays(self, node: Node, clocks: list[_Clock]) -> None:
+        """One of the clocks that have probabilities is drawn, and it races all the others."""
+        first, edges = len(self.stays), self.declaration.edges
+        racing = [clock for clock in clocks if clock.probability is None]
         shares = []
-        for index in clocks:
-            edge = self.declaration.edges[index]
-            share = ONE
-            if edge.probability is not None:
-                share = self.guarded(edge.probability, edge.place, "probability", Role.PROBABILITY)
+        for clock in clocks:
+            if clock.probability is not None and clock.edge is not None:
+                place = edges[clock.edge].place
+                share = self.guarded(clock.probability, place, "probability", Role.PROBABILITY)
                 shares.append(share)
-            terms = (len(self.terms),)
-            self.terms.append(Term(len(self.stays), None, edge.place))
-            self.stays.append(Stay(compartment, edge.kernel, share, index, terms, edge.place))
+                self.add_race(node, [clock, *racing], share)
         if shares:
             what = "sum of probabilities"
             self.guards.append(Guard(add(shares), node.place, what, True, Role.PROBABILITY))
-        if not clocks:
-            self.stays.append(Stay(compartment, None, ONE, None, (), node.place))
+        elif racing:
+            self.add_race(node, racing, ONE)
+        else:
+            self.stays.append(Stay(self.index[node.name], None, ONE, None, (), node.place))
         self.stays_of.append(tuple(range(first, len(self.stays))))
+
+    def add_race(self, node: Node, clocks: list[_Clock], share: Expr) -> None:
+        """Add a stay for each clock: that of the people for whom it rings first."""
+        race = Race(tuple(clock.kernel for clock in clocks))
+        fields = tuple(self.declaration.fields[text] for text in race.texts)
+        for winner, clock in enumerate(clocks):
+            flow, place = self.flow_of(node, clock)
+            kernel, probability = clock.kernel, share
+            if len(clocks) > 1:
+                kernel, place = race.branch(winner), node.place
+                probability = multiply(share, Expr("chance", fields, kernel))
+            terms = (len(self.terms),)
+            self.terms.append(Term(len(self.stays), None, place))
+            self.stays.append(Stay(self.index[node.name], kernel, probability, flow, terms, place))
+
+    def flow_of(self, node: Node, clock: _Clock) -> tuple[int, str]:
+        """The number and place of the flow that the next stay feeds. No two stays share one.
+
+        So an edge that races several branches has a further flow for each but the first.
+        """
+        edges, source = self.declaration.edges, self.index[node.name]
+        amount = Expr("term", value=len(self.terms))
+        if clock.edge is None:
+            flow = Transition(source, None, 0, node.place, amount)
+        else:
+            edge = edges[clock.edge]
+            if clock.edge not in self.clocked:
+                self.clocked.add(clock.edge)
+                return clock.edge, edge.place
+            flow = Transition(source, self.index[edge.target], edge.key, edge.place, amount)
+        self.further_flows.append(flow)
+        return len(edges) + len(self.further_flows) - 1, flow.place
 
     def add_edge(self, edge: Edge, clock_term: int | None) -> None:
         ends = self.index[edge.source], self.index[edge.target], edge.key, edge.place

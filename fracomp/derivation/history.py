@@ -105,7 +105,7 @@ def _age(
 def _pressures(instance: Instance, start: Start) -> Array:
     values = np.zeros((len(instance.weights), instance.width))
     for index, term in enumerate(instance.system.terms):
-        if term.profile is None:
+        if term.profile is None and not instance.system.declaration.reads_flows:
             continue
         for group in np.flatnonzero(start.heads[term.stay]):
             weight, entering = instance.weights[index][group], start.entering[term.stay, group]

@@ -42,6 +42,7 @@ class Scope(NamedTuple):
     compartments: Collection[str]
     age: bool = False
     calendar: Calendar = Calendar()
+    flows: bool = False
 
 
 def parse(text: str, scope: Scope) -> Expr:
@@ -140,6 +141,8 @@ class _Parser:
             )
         if not self.take("("):
             return self.name(word)
+        if word == "flow" and (word not in self.scope.compartments or self.is_at_a_pair()):
+            return self.flow()
         if word in self.scope.compartments and word not in FUNCTIONS:
             return self.at_a_time(word)
         if word not in FUNCTIONS:
@@ -161,6 +164,34 @@ class _Parser:
                 f"For a product write {word} * (...). For the function, rename the parameter.",
             )
         return apply(word, *args)
+
+    def is_at_a_pair(self) -> bool:
+        return self.tokens[-2:-1] == [("symbol", ",")]
+
+    def flow(self) -> Expr:
+        """The rest of ``flow(A, B)``. None is the outside, as in ``Solution.flow``."""
+        ends: list[str | None] = []
+        for closing in ",)":
+            kind, word = self.tokens.pop() if len(self.tokens) > 1 else self.tokens[-1]
+            if kind not in ("name", "quoted") or not self.take(closing):
+                raise ModelError(
+                    f"The expression {self.shown} calls 'flow' with no pair of compartments.",
+                    "Write flow(A, B), or flow(A, None) for deaths. Write * for a product.",
+                )
+            if word not in self.scope.compartments and word != "None":
+                raise ModelError(
+                    f"The expression {self.shown} has a flow with {word!r}, which is no "
+                    "compartment.",
+                    suggestion(word, self.scope.compartments),
+                )
+            ends.append(word if word in self.scope.compartments else None)
+        if not self.scope.flows:
+            raise ModelError(
+                f"The expression {self.shown} uses flow(), which only the values of a model's "
+                "own graph and parameters may do.",
+                "To observe a flow, use Flow(A, B). Elsewhere, write its rate times its source.",
+            )
+        return Expr("flow", value=tuple(ends))
 
     def at_a_time(self, name: str) -> Expr:
         """The rest of ``I(t)`` or of ``I(t - tau)``, as papers write them."""
@@ -195,8 +226,9 @@ class _Parser:
             return Expr("number", value=math.pi)
         if word == "age":
             raise ModelError(
-                f"The expression {self.shown} uses age, which only an infectivity may do.",
-                "For a move that depends on age, give the edge a kernel.",
+                f"The expression {self.shown} uses age, which only an infectivity, a death or "
+                "the rate of an edge that is no infection may do.",
+                "Write it there, and not in a parameter.",
             )
         raise self.unknown(word, [*self.scope.parameters, *self.scope.compartments])
 

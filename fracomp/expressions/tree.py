@@ -1,6 +1,6 @@
 """The expression tree that every later stage reads."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 
@@ -13,7 +13,10 @@ class Expr(NamedTuple):
     a ``stack`` has one argument for each group. A ``lag`` is its first argument, as it was the
     time of its second ago. The rest are ``pow`` and the named functions.
 
-    The derivation adds the leaves ``head`` (the people in one stay), ``term`` (a memory term) and
+    A ``flow`` is a leaf that names its source and target, and the derivation replaces it. That adds
+    the constant ``chance``, with which a branch wins its race for the values of its arguments.
+
+    It also adds the leaves ``head`` (the people in one stay), ``term`` (a memory term) and
     ``served`` (the share of its counted flows that a compartment can meet).
     For groups it adds ``contact`` (its argument times the matrices that it numbers) and
     ``unless_empty`` (its second argument, but 0 where that is not finite because the first, a
@@ -52,6 +55,16 @@ def multiply(*factors: Expr) -> Expr:
 
 def divide(numerator: Expr, denominator: Expr) -> Expr:
     return apply("mul", numerator, apply("inv", denominator))
+
+
+def replaced(expr: Expr, replacement: Callable[[Expr], Expr | None]) -> Expr:
+    """``expr`` with each outermost part for which there is a ``replacement`` changed to that."""
+    if (other := replacement(expr)) is not None:
+        return other
+    args = []
+    for arg in expr.args:  # A generator would double the depth of Python's own stack.
+        args.append(replaced(arg, replacement))
+    return expr._replace(args=tuple(args))
 
 
 def walk(expr: Expr) -> Iterator[Expr]:

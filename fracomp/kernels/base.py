@@ -196,6 +196,9 @@ class Kernel(Deferrable):
     def _inverted(self) -> inversion.InvertedSurvival:
         return inversion.InvertedSurvival(self._own_laplace, describe(self))
 
+    def _prepare(self) -> None:
+        """Make any table that the survival needs, so that its errors show when a model is built."""
+
     def _never_leaving(self) -> float:
         """φ(∞)."""
         return from_survival.limit(self.survival)

@@ -18,6 +18,7 @@ def check_kernel(kernel: Kernel) -> None:
     require_numbers(kernel)
     # Tempering could hide a rise of the inner survival.
     kernel, _ = untempered(kernel)
+    kernel._prepare()
     if kernel.trusted is True:
         return
     with unchecked(kernel), calling(f"breaks() of {describe(kernel)}", "It must return numbers."):

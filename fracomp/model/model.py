@@ -14,7 +14,7 @@ from fracomp.declaration.groups import Groups
 from fracomp.declaration.parameters import Parameters
 from fracomp.declaration.schema import AdHoc, Strata
 from fracomp.derivation.binding import Checklist, Instance, bind, checklist
-from fracomp.derivation.derive import derive
+from fracomp.derivation.flows import derive_with_flows
 from fracomp.derivation.history import check_history
 from fracomp.derivation.system import System
 from fracomp.model.sharing import shared
@@ -79,7 +79,8 @@ class Model:
             parameters = Parameters(
                 given, names, groups, ad_hoc.order if ad_hoc else None, calendar
             )
-            system = derive(declare(graph, parameters, ad_hoc, strata))
+            declaration = declare(graph, parameters, ad_hoc, strata)
+            system, parameters = derive_with_flows(declaration, parameters)
         if trial.failure is not None:
             if start is not None or provisional:
                 raise trial.failure

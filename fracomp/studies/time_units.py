@@ -60,6 +60,8 @@ class _Conversion:
             return parameters.definitions[expr.value]
         if expr == TIME:
             return multiply(TIME, number(1 / self.factor))
+        if expr.op == "term" and self.instance.system.terms[expr.value].profile is None:
+            return multiply(expr, number(self.factor))  # A clock's flow is per unit of time.
         if expr.op == "function":
             return as_expression(lambda t: expr.value.function(t / self.factor), parameters.scope)
         args = [self.value(arg) for arg in expr.args]
