@@ -11,7 +11,8 @@ from fracomp.assembly.lowering import indices, numbers_of, slots_of
 from fracomp.assembly.routine import Routine
 from fracomp.assembly.varying import replacements
 from fracomp.autodiff import SparseMap, Variable
-from fracomp.autodiff.variable import linear
+from fracomp.autodiff.in_python import with_slopes
+from fracomp.autodiff.variable import concatenate, linear
 from fracomp.declaration.evaluation import Evaluator
 from fracomp.declaration.names import Name, base_name
 from fracomp.derivation import binding
@@ -23,9 +24,13 @@ from fracomp.derivation.lags import bind_lag, lag_numbers
 from fracomp.expressions.tree import ZERO, Expr
 from fracomp.model import Model, instance_of
 from fracomp.support.arrays import Array
-from fracomp.support.errors import ModelError
+from fracomp.support.errors import ModelError, Trial
 
 _LARGEST_VALUE = 1e308
+_CHANCE_STEP = 1e-5
+"""The step of a difference of the chances in a race, as a share of the value."""
+_CHANCE_JUMP = 1e-2
+"""A chance that changes by more within such a step has no derivative."""
 
 
 class Varied(NamedTuple):
@@ -96,6 +101,7 @@ class Assembly:
         of_lags = (lag_numbers(system, self._parameters, lag) for lag in checks.lags)
         self.in_lags = list(map(self.moving, of_lags))
         """By lag, the places of the names that its length and its forcing depend on."""
+        self._in_chances = self.moving(self.slots.chances)
         self._last_operators = instance.operators
         self._last: dict[tuple[int, int], tuple[bytes, Any]] = {}
         pulses = [part for flow in system.flows for pulse in flow.pulses for part in pulse]
@@ -129,7 +135,7 @@ class Assembly:
         return np.flatnonzero([row in rows for row in self._rows.tolist()])
 
     def numbers_at(self, values: Array) -> Array:
-        """All the named numbers, by slot and group."""
+        """All the named numbers, by slot and group. The chances in races are left as they were."""
         numbers = self.numbers.copy()
         numbers.flat[self._cells] = values[self._owners]
         return numbers
@@ -151,11 +157,51 @@ class Assembly:
         shape = self.numbers.size, len(self.names)
         placing = SparseMap.of(self._cells, self._owners, 1.0, shape)
         numbers = linear(self.numbers.shape, [(placing, named)], self.numbers_at(0 * self.values))
+        if self._in_chances.size:
+            numbers = self._with_chances(numbers, named, instance)
         if self._any_checked:
             self._checked_values.record_constants(numbers).require(*self._allowed, instance)
         if self._has_fields or self._has_pulses or self.timing.size or self._has_history:
             named.recorder.add_to_values(instance)
         return Varied(named, numbers, instance)
+
+    def _with_chances(
+        self, numbers: Variable, named: Variable, instance: Callable[[], Instance]
+    ) -> Variable:
+        """The ``numbers``, with rows for the chances in races that follow the named values."""
+        count = len(self.slots.chances)
+
+        def slope(place: int) -> Array:
+            return self._chance_slope(named.value, place)
+
+        chances = with_slopes(
+            named,
+            (count * self.slots.width,),
+            lambda: numbers_of(instance())[-count:].ravel(),
+            self._in_chances.tolist(),
+            slope,
+        )
+        others = numbers[:-count]
+        return concatenate([others.reshape(others.value.size), chances]).reshape(*numbers.shape)
+
+    def _chance_slope(self, values: Array, place: int) -> Array:
+        """By a central difference, or a one-sided one where the model ends on the other side."""
+        step, found = _CHANCE_STEP * (abs(values[place]) or 1), {}
+        for side in (1, -1, 0):
+            with Trial():
+                shifted = values + side * step * (np.arange(values.size) == place)
+                evaluate = Evaluator(self._parameters, (), partial(self.changes, shifted))
+                found[side] = evaluate.table(list(self.slots.chances)).ravel()
+            if len(found) == 2:
+                break
+        (one, first), (other, second) = found.items()
+        if np.abs(first - second).max() > _CHANCE_JUMP:
+            raise ModelError(
+                f"The chance that a clock wins its race jumps at {self.names[place]} = "
+                f"{values[place]:.10g}, so the model has no derivative there.",
+                "Start from another value, such as one above 0, or one at which no clocks tie.",
+            )
+        return (first - second) / ((one - other) * step)
 
     def changes(self, values: Array) -> dict[str, float]:
         """The values by name, as ``with_parameters`` takes them."""
@@ -197,6 +243,9 @@ class Assembly:
                 kernels[stay], terms = self._kept(stay, values[places].tobytes(), evaluate)
                 for term, own in zip(system.stays[stay].terms, terms, strict=True):
                     weights[term] = own
+        if self._in_chances.size:
+            numbers = numbers.copy()  # A routine may hold on to the array that it has read.
+            numbers[-len(self.slots.chances) :] = evaluate.table(list(self.slots.chances))
         instance = Instance(
             system,
             evaluate,

@@ -137,10 +137,20 @@ def examine(
         if lowest.min() < -slack[index]:
             worst = staged[:, lowest.argmin()]
             lag = partial(_lag_in, instance, program, worst)
-            evaluate = evaluator_at(instance, program, time, worst[layout.first[:-1]], lag=lag)
+            heads, terms = worst[layout.first[:-1]], _terms_in(instance, program, worst)
+            evaluate = evaluator_at(instance, program, time, heads, lag=lag, term=terms)
             with in_mid_run():
                 check_guard(guard, evaluate, time)
             slack[index] = -10 * lowest.min()
+
+
+def _terms_in(instance: Instance, program: Program, registers: Array) -> dict[int, Array]:
+    """The stays' memory terms. Only rounding can make one negative, so it is then taken as 0."""
+    return {
+        term: np.maximum(registers[register], 0)
+        for stay, end in zip(instance.system.stays, program.layout.first[1:], strict=False)
+        for register, term in enumerate(stay.terms, end - len(stay.terms))
+    }
 
 
 def _lag_in(

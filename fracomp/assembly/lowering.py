@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fracomp.declaration.evaluation import Evaluator
 from fracomp.declaration.parameters import Parameters
 from fracomp.derivation.binding import Instance
 from fracomp.derivation.system import once_per_system
@@ -25,9 +26,10 @@ class Slots:
     Attributes:
         definitions: The parameters, with a ``slot`` leaf for each such number.
         places: By name, the row and the columns.
+        chances: The row of each chance of winning a race. Python computes those from the others.
     """
 
-    def __init__(self, parameters: Parameters, contacts: Mixing) -> None:
+    def __init__(self, parameters: Parameters, contacts: Mixing, chances: Iterable[Expr]) -> None:
         self.needs, self.contacts, self.width = parameters.needs, contacts, contacts.rows.shape[1]
         self.definitions = dict(parameters.definitions)
         self.places: dict[str, tuple[int, slice | list[int]]] = {}
@@ -46,9 +48,10 @@ class Slots:
                 parts[name][index] = Expr("slot", value=row)
         for name, args in parts.items():
             self.definitions[name] = self.definitions[name]._replace(args=tuple(args))
+        self.chances = {c: row for row, c in enumerate(dict.fromkeys(chances), len(self._rows))}
 
     def __len__(self) -> int:
-        return len(self._rows)
+        return len(self._rows) + len(self.chances)
 
     def used_by(self, exprs: Iterable[Expr]) -> set[int]:
         """The rows that any of ``exprs`` depends on."""
@@ -62,10 +65,11 @@ class Slots:
                     pending.append(self.definitions[node.value])
         return rows
 
-    def read(self, parameters: Parameters) -> Array:
-        found = parameters.definitions
+    def read(self, evaluate: Evaluator) -> Array:
+        found = evaluate.parameters.definitions
         exprs = [found[name] if i is None else found[name].args[i] for name, i in self._rows]
-        return literal_values(exprs, self.width)
+        named = literal_values(exprs, self.width)
+        return np.vstack([named, evaluate.table(list(self.chances))]) if self.chances else named
 
 
 def is_literal(expr: Expr) -> bool:
@@ -82,17 +86,16 @@ def literal_values(exprs: list[Expr], width: int) -> Array:
 
 @once_per_system
 def slots_of(instance: Instance) -> Slots:
-    return Slots(
-        instance.evaluate.parameters, mixing_of(instance.evaluate.contacts, instance.width)
-    )
+    evaluate = instance.evaluate
+    shares = (node for stay in instance.system.stays for node in walk(stay.probability))
+    chances = (node for node in shares if node.op == "chance")
+    return Slots(evaluate.parameters, mixing_of(evaluate.contacts, instance.width), chances)
 
 
 def numbers_of(instance: Instance) -> Array:
     """The named numbers, by slot and group."""
     return (
-        slots_of(instance).read(instance.evaluate.parameters)
-        if instance.numbers is None
-        else instance.numbers
+        slots_of(instance).read(instance.evaluate) if instance.numbers is None else instance.numbers
     )
 
 

@@ -13,7 +13,7 @@ from fracomp.assembly.lowering import Input, Lowering, indices, slots_of
 from fracomp.assembly.routine import Routine
 from fracomp.derivation.binding import Instance
 from fracomp.derivation.primitives import primitives_of
-from fracomp.derivation.system import Guard, Stay, once_per_system
+from fracomp.derivation.system import Guard, once_per_system
 from fracomp.expressions.machine import ADD, CODES, DIV, MUL, SUB
 from fracomp.expressions.mixing import Mixing
 from fracomp.expressions.operations import OPERATIONS
@@ -42,7 +42,10 @@ class Layout(NamedTuple):
     inflow: Array
     hazard: Array
     follows: Array
-    """By stay, the first stay of the compartment that its clock leads to, or -1 with no clock."""
+    """By stay, the first stay of the compartment that its clock leads to, or -1 with no clock.
+
+    For a clock that leads out of the system, it is the stay itself.
+    """
     counter: Array
     """By stay, the channel that counts its clock's flow, or its own with no clock."""
     first_stay: Array
@@ -169,7 +172,7 @@ class RateLowering(Lowering):
             net,
             inflow,
             hazard,
-            indices([self.follows(stay) for stay in system.stays]),
+            indices([self.follows(stay) for stay in range(len(system.stays))]),
             indices(
                 [
                     i if s.flow is None else len(system.stays) + s.flow
@@ -209,9 +212,11 @@ class RateLowering(Lowering):
             k: v for k, v in self.known.items() if not isinstance(k, Expr) or k.op != "count"
         }
 
-    def follows(self, stay: Stay) -> int:
-        target = None if stay.flow is None else self.system.flows[stay.flow].target
-        return -1 if target is None else self.system.stays_of[target][0]
+    def follows(self, stay: int) -> int:
+        if (flow := self.system.stays[stay].flow) is None:
+            return -1
+        target = self.system.flows[flow].target
+        return stay if target is None else self.system.stays_of[target][0]
 
     def take(self, compartment: int) -> tuple[int, int]:
         """The people whom a demand passes on as they arrive, and those whom it draws out."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from fracomp.assembly.lowering import Lowering, Slots, indices, is_literal, literal_values
 from fracomp.autodiff import ADJOINTS, VALUES, Variable
-from fracomp.declaration.evaluation import misplaced_lag, sample_function
+from fracomp.declaration.evaluation import misplaced_flow, misplaced_lag, sample_function
 from fracomp.expressions.machine import PICK, pull_back, push_forward, run
 from fracomp.expressions.mixing import Mixing
 from fracomp.expressions.tree import Expr, number, walk
@@ -34,6 +34,8 @@ class Routine:
         results = list(map(varying.lower, exprs))
         constants = [item for item in varying.inputs if not slots.needs(item.value)]
         leaves = [item for item in varying.inputs if slots.needs(item.value)]
+        if any(leaf.value.op == "term" for leaf in leaves):
+            raise misplaced_flow()
         fixed = _Constant(slots)
         # The parameters are in order, so taking those first keeps a long chain of them shallow.
         for name in _used(slots, [item.value for item in constants]):
@@ -203,6 +205,8 @@ class _Constant(_Picking):
         super().__init__(slots)
         for row in range(len(slots)):
             self.known[Expr("slot", value=row)] = self.new_register()
+        for chance, row in slots.chances.items():
+            self.known[chance] = self.known[Expr("slot", value=row)]
 
     def computes(self, expr: Expr) -> bool:
         return not is_literal(expr)
