@@ -304,6 +304,8 @@ def bind_operators(system: System, evaluate: Evaluator, initial: Array) -> Array
             "It must be a positive constant.",
         )
     columns = [_operator_field(evaluate, name) for name in ad_hoc.fields.values()]
+    if "fractal" in ad_hoc.fields and np.ptp(_operator_field(evaluate, ad_hoc.fields["fractal"])):
+        raise ModelError(f"{ad_hoc.fields['fractal']} differs by group.", "Give it one value.")
     made: dict[tuple[float, ...], Operator] = {}
     operators = np.empty(orders.shape, object)
     for (compartment, group), order in np.ndenumerate(orders):

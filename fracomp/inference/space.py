@@ -10,7 +10,7 @@ from fracomp.derivation.system import System
 from fracomp.expressions.tree import ONE, Expr, number
 from fracomp.inference.prediction import Predictor
 from fracomp.inference.transform import Between, Transform
-from fracomp.kernels import MittagLeffler, MittagLefflerInfectivity
+from fracomp.kernels import Branch, MittagLeffler, MittagLefflerInfectivity
 from fracomp.kernels.tempered import untempered
 from fracomp.studies.ranges import read_pair
 from fracomp.support.arrays import Array
@@ -131,15 +131,16 @@ def _order_pairs(system: System) -> Iterator[tuple[Expr, Expr]]:
     def field(value: Any) -> Expr:
         return system.declaration.fields[value] if isinstance(value, str) else number(value)
 
-    def alpha(kernel: Any) -> Expr:
-        inner = untempered(kernel)[0]
-        return field(inner.alpha) if isinstance(inner, MittagLeffler) else ONE
+    def orders(kernel: Any) -> list[Expr]:
+        clocks = kernel.race.clocks if isinstance(kernel, Branch) else [kernel]
+        inner = (untempered(clock)[0] for clock in clocks)
+        return [field(own.alpha) for own in inner if isinstance(own, MittagLeffler)] or [ONE]
 
     yield from ((order, ONE) for order in system.orders)
-    yield from ((alpha(stay.kernel), ONE) for stay in system.stays)
+    yield from ((order, ONE) for stay in system.stays for order in orders(stay.kernel))
     for term in system.terms:
         if isinstance(term.profile, MittagLefflerInfectivity):
-            yield alpha(system.stays[term.stay].kernel), field(term.profile.beta)
+            yield orders(system.stays[term.stay].kernel)[0], field(term.profile.beta)
 
 
 def _followed(assembly: Assembly, expr: Expr, group: int) -> Expr:

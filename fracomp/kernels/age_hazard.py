@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Protocol
 import attrs
 import numpy as np
 
+from fracomp.expressions.tree import Expr
 from fracomp.kernels.base import Kernel
 from fracomp.kernels.exponential import Exponential
 from fracomp.kernels.infectivity import AgeFunction
@@ -39,6 +40,10 @@ _LEAST_POWER = 1e-3
 
 class AgeFormula(Protocol):
     """A function of age and of some numbers. Its ``str`` is what the user wrote."""
+
+    @property
+    def expr(self) -> Expr:
+        """For printing."""
 
     def given(self, numbers: tuple[float, ...]) -> Any:
         """A function of age alone, as ``AgeFunction`` takes it."""

@@ -12,7 +12,7 @@ from matplotlib.colors import is_color_like
 
 from fracomp.derivation.binding import Instance
 from fracomp.expressions.tree import ONE, ZERO
-from fracomp.kernels import Kernel, fields
+from fracomp.kernels import AgeHazard, Branch, Kernel, fields
 from fracomp.plotting.diagram import Arrow, Box, draw_diagram
 from fracomp.plotting.style import colour
 from fracomp.printing.formulas import Formulas, call
@@ -42,7 +42,9 @@ def draw(instance: Instance, graph: nx.DiGraph, ax: Axes | None = None) -> Axes:
             boxes.append(Box(label, _colour(data, colour(index)), position))
     dashed = sum(len(flow.infectious) for flow in system.flows) <= _MOST_INFLUENCES
     arrows = []
-    for flow, caption in zip(system.flows, captions(instance), strict=True):
+    # A clock that races several branches has a flow for each of them, and one arrow.
+    labelled = zip(system.flows, captions(instance), strict=True)
+    for flow, caption in {(f.source, f.target, f.key): (f, text) for f, text in labelled}.values():
         data = {}
         if flow.source is not None and flow.target is not None:
             data = graph[names[flow.source]][names[flow.target]]
@@ -101,19 +103,33 @@ class _Caption(Text):
         return whole._replace(text=whole.text.replace("sum", "Σ", 1))
 
 
+class _Captions(Formulas):
+    """A figure has no notes to say what a letter stands for."""
+
+    @property
+    def age(self) -> Formula:
+        return Formula("age")
+
+
 def captions(instance: Instance) -> list[str]:
     """For each flow: its hazard, its people per unit time, or its kernel and probability."""
     system = instance.system
-    formulas = Formulas(instance, _Caption())
-    clocks = {stay.flow: stay for stay in system.stays}
+    formulas = _Captions(instance, _Caption())
+    clocks, edges = {stay.flow: stay for stay in system.stays}, system.declaration.edges
+    names: dict[int | None, str] = dict(enumerate(map(visible, system.compartments)))
+    for index, own in clocks.items():
+        if index is not None:  # In a rate, the reader knows an outflow by its ends.
+            ends = names[own.compartment], names.get(system.flows[index].target)
+            formulas.terms[own.terms[0]] = Symbol("flow({}, {})".format(*ends))
     labels = []
     for index, flow in enumerate(system.flows):
         notes: list[Note] = []
         stay = clocks.get(index)
         if stay is not None and stay.kernel is not None:
-            if stay.probability != ONE:
-                notes.append(["probability ", formulas.write(stay.probability)])
-            notes.append(call(formulas, stay.kernel, keywords=_needs_keywords(stay.kernel)))
+            share = edges[index].probability if index < len(edges) else None
+            if share is not None and share != ONE:
+                notes.append(["probability ", formulas.write(share)])
+            notes.append(_clock(formulas, stay.kernel))
         elif flow.pulses or (flow.source is None and flow.amount == ZERO):
             notes.append(["pulses"])
         elif flow.rate and flow.counted:
@@ -125,6 +141,15 @@ def captions(instance: Instance) -> list[str]:
             notes.append([formulas.write(flow.hazard or flow.amount)])
         labels.append("\n".join(_WRAPPER.fill(sentence(note)) for note in notes))
     return labels
+
+
+def _clock(formulas: Formulas, kernel: Kernel) -> Note:
+    """A clock as it was declared, whatever it races."""
+    if isinstance(kernel, Branch):
+        kernel = kernel.race.clocks[kernel.winner]
+    if isinstance(kernel, AgeHazard):
+        return [formulas.write(kernel.formula.expr)]
+    return call(formulas, kernel, keywords=_needs_keywords(kernel))
 
 
 def _needs_keywords(kernel: Kernel) -> bool:

@@ -138,7 +138,7 @@ class Formulas:
         order, pending = [], [(expr, point)]
         while pending:
             node, point = pending.pop()
-            whole = node.op in _ABBREVIATED or self._is_population(node)
+            whole = node.op in (*_ABBREVIATED, "chance") or self._is_population(node)
             args = () if whole else _shown(node)
             order.append((node, point, len(args)))
             if node.op in ("total", "contact"):
@@ -212,6 +212,9 @@ class Formulas:
                 return self.state(self.letter("sigma xi", whole.stem, *whole.marks), point)
             case "parameter":
                 return self.parameter(node.value, point)
+            case "chance":
+                stay = next(i for i, s in enumerate(self.system.stays) if s.kernel is node.value)
+                return self._value(self.letter("p w", *self.marks(stay)), node, point)
         if node.op in _ABBREVIATED:
             if node not in self.abbreviations:
                 self.abbreviations[node] = self.symbols.new("f h")

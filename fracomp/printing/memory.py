@@ -1,8 +1,16 @@
 """The memory terms of a compartment, each in the simplest form that its kernel allows."""
 
 from fracomp.derivation.system import served
-from fracomp.expressions.tree import ZERO, Expr, add, divide, multiply
-from fracomp.kernels import AgeFunction, PowerMemory, expressions, memory_form
+from fracomp.expressions.tree import ZERO, Expr, add, divide, multiply, walk
+from fracomp.kernels import (
+    AgeFunction,
+    AgeHazard,
+    Branch,
+    Kernel,
+    PowerMemory,
+    expressions,
+    memory_form,
+)
 from fracomp.printing.formulas import NOW, START, Formulas, Point, call, field, python_name
 from fracomp.printing.notation import UNIT, Cases, Equation, Formula, Note, Row
 from fracomp.printing.symbols import Symbol
@@ -27,6 +35,7 @@ class MemoryNotation:
         self._unmoved: dict[int, Symbol] = {}
         self._survivals: dict[int, Formula] = {}
         self._profiles: dict[int, Formula] = {}
+        self._racing: list[Kernel] = []
 
     def rows(self) -> list[Row]:
         terms = [term for stay in self.stays for term in self.system.stays[stay].terms]
@@ -37,7 +46,8 @@ class MemoryNotation:
         if self._discounted:
             rows += self._propagator_rows() if self.moves else [self._discount_row()]
         rows += [self._profile_row(term) for term in self._profiles]
-        return rows + [self._survival_row(stay) for stay in self._survivals]
+        rows += [row for stay in self._survivals for row in self._survival_rows(stay)]
+        return rows + self._race_rows()
 
     def initial(self, stay: int) -> Formula:
         """The people in one of several stays at time 0."""
@@ -229,15 +239,79 @@ class MemoryNotation:
             factors = [self.notation.at(factor, age) for factor in factors]
         return self.notation.product(*factors)
 
-    def _survival_row(self, stay: int) -> Row:
+    def _survival_rows(self, stay: int) -> list[Row]:
         kernel, survival = self.system.stays[stay].kernel, self._survivals[stay]
         if kernel is None:
-            return Equation(self.notation.at(survival, self.formulas.age), UNIT)
+            return [Equation(self.notation.at(survival, self.formulas.age), UNIT)]
+        if isinstance(kernel, Branch):
+            return self._branch_rows(stay, kernel)
+        return self._clock_rows(kernel, survival, self._density(stay), self.formulas.number(stay))
+
+    def _clock_rows(
+        self, kernel: Kernel, survival: Formula, density: Formula, number: tuple[str, ...]
+    ) -> list[Row]:
+        formulas, notation, age = self.formulas, self.notation, self.formulas.age
+        if not isinstance(kernel, AgeHazard):
+            words = survival, " and ", density, " are the survival and density of "
+            return [[*words, *call(formulas, kernel), "."]]
+        hazard, younger = self._of_clock("h eta", kernel, number), self._past_time()
+        cumulative = notation.integral(age, notation.at(hazard, younger), younger)
+        survival, hazard = notation.at(survival, age), notation.at(hazard, age)
         return [
-            *(survival, " and ", self._density(stay), " are the survival and density of "),
-            *call(self.formulas, kernel),
-            ".",
+            Equation(survival, notation.function("exp", notation.negative(cumulative))),
+            Equation(notation.at(density, age), notation.product(hazard, survival)),
+            Equation(hazard, formulas.write(kernel.formula.expr)),
         ]
+
+    def _of_clock(self, stems: str, clock: Kernel, number: tuple[str, ...]) -> Formula:
+        symbol = self.formulas.letter(stems, *self.marks, *number)
+        return self.formulas.indexed(symbol, self._varies(clock))
+
+    def _racer(self, clock: Kernel) -> tuple[Formula, Formula, tuple[str, ...]]:
+        """The survival, density and number that a racing clock has by itself."""
+        if not any(clock is known for known in self._racing):
+            self._racing.append(clock)
+        number = (str(1 + [clock is known for known in self._racing].index(True)),)
+        return (
+            self._of_clock("G Phi", clock, number),
+            self._of_clock("g Psi", clock, number),
+            number,
+        )
+
+    def _branch_rows(self, stay: int, branch: Branch) -> list[Row]:
+        """The chance that one clock of a race rings first, and the stay of those whom it moves."""
+        notation, age = self.notation, self.formulas.age
+        racers = list(map(self._racer, branch.race.clocks))
+        factors = [racers.pop(branch.winner)[1], *(racer[0] for racer in racers)]
+        first = notation.product(*(notation.at(factor, age) for factor in factors))
+        *others, chance = map(self._chance, range(stay - branch.winner, stay + 1))
+        won = notation.integral(notation.infinity, first, age)
+        if branch.winner == len(racers):  # The last branch also holds those who never leave.
+            won = notation.sum(UNIT, *map(notation.negative, others))
+        density, younger = self._density(stay), self._past_time()
+        left = notation.integral(age, notation.at(density, younger), younger)
+        return [
+            Equation(chance, won),
+            Equation(notation.at(density, age), notation.quotient(first, chance)),
+            Equation(
+                notation.at(self._survivals[stay], age), notation.sum(UNIT, notation.negative(left))
+            ),
+        ]
+
+    def _chance(self, stay: int) -> Formula:
+        parts = walk(self.system.stays[stay].probability)
+        return self.formulas.write(next(part for part in parts if part.op == "chance"))
+
+    def _race_rows(self) -> list[Row]:
+        rows = [
+            row for clock in self._racing for row in self._clock_rows(clock, *self._racer(clock))
+        ]
+        if self._racing:
+            whole = self.formulas.state(self.formulas.compartment(self.compartment))
+            rows.append(
+                ["The clocks of ", whole, " race. Each part holds those whom one clock moves."]
+            )
+        return rows
 
     def _profile_row(self, term: int) -> Row:
         profile = self.system.terms[term].profile

@@ -197,12 +197,13 @@ def time_power(instance: Instance, flow: Transition) -> Expr:
         if edge.place == flow.place and edge.infectivity:
             rate = multiply(rate, add(source.factor for source in edge.infectivity))
     found = [_Powers(instance, group).of(rate) for group in range(instance.width)]
-    for end in (flow.source, flow.target):
-        if end is not None and all(
-            powers is None or _fraction(-order) in powers
-            for powers, order in zip(found, instance.orders[end], strict=True)
-        ):
-            return system.orders[end]
+    candidates = [system.orders[end] for end in (flow.source, flow.target) if end is not None]
+    if name := system.declaration.ad_hoc.fields.get("fractal"):
+        candidates += [add([order, Expr("parameter", value=name)], [ONE]) for order in candidates]
+    for candidate in candidates:
+        by_group = zip(found, instance.evaluate.by_group(candidate), strict=True)
+        if all(powers is None or _fraction(-order) in powers for powers, order in by_group):
+            return candidate
     return ONE
 
 
