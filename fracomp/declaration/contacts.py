@@ -3,12 +3,16 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import networkx as nx
 import numpy as np
 
-from fracomp.declaration.schema import Layer
+from fracomp.declaration.schema import Layer, Strata
 from fracomp.support.arrays import Array
 from fracomp.support.errors import ModelError, located, suggestion
 from fracomp.support.text import first_repeat
+
+_NO_MIXING = "(no mixing)"
+"""The name of the layer that stands for no contacts, in which each group meets only itself."""
 
 
 def read_groups(groups: Any) -> tuple[str, ...]:
@@ -23,7 +27,9 @@ def read_groups(groups: Any) -> tuple[str, ...]:
 
 
 def read_layers(contacts: Any, groups: Sequence[str]) -> tuple[Layer, ...]:
-    """One matrix, or a dict of layers, each a matrix or a pair of a matrix and its scale."""
+    """None, one matrix, or a dict of layers, each a matrix or a pair of a matrix and its scale."""
+    if contacts is None:
+        return (Layer(_NO_MIXING, _matrix(np.eye(len(groups)), groups), 1),)
     if not isinstance(contacts, Mapping):
         return (Layer("", _matrix(contacts, groups), 1),)
     if not contacts:
@@ -37,11 +43,21 @@ def read_layers(contacts: Any, groups: Sequence[str]) -> tuple[Layer, ...]:
     return tuple(layers)
 
 
+def has_contacts(strata: Strata) -> bool:
+    """Whether the last stratification was given any."""
+    return [layer.name for layer in strata.layers] != [_NO_MIXING]
+
+
 def _is_row(value: Any) -> bool:
     return isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim > 0)
 
 
 def _matrix(given: Any, groups: Sequence[str]) -> Array:
+    if isinstance(given, nx.Graph):
+        raise ModelError(
+            "A graph was given as the contacts.",
+            "Give it as moves= if people travel, or give networkx.to_pandas_adjacency(graph).",
+        )
     if hasattr(given, "columns"):
         rows, columns = _order(given.index, groups, "row"), _order(given.columns, groups, "column")
         given = given.iloc[rows, columns]

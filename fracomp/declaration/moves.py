@@ -7,10 +7,12 @@ hazards differ only by a number share a rate, so a table of numbers is one matri
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+import networkx as nx
 import numpy as np
 
 from fracomp.declaration.evaluation import Evaluator
 from fracomp.declaration.schema import Matrix, Move, Route, Strata
+from fracomp.declaration.values import is_number
 from fracomp.expressions.tree import ONE, Expr, multiply, walk
 from fracomp.support.arrays import Array
 from fracomp.support.errors import LimitError, ModelError, suggestion
@@ -22,7 +24,8 @@ _FORM = "Write moves={('north', 'south'): rate}; a rate may be a dict by compart
 def read_routes(
     moves: Any, groups: Sequence[str], compartments: Sequence[str]
 ) -> tuple[Route, ...]:
-    """Rates by pair of groups and then by compartment, or the other way round."""
+    """Rates by pair of groups and then by compartment, or the other way round; or a graph."""
+    moves = _weights_of(moves) if isinstance(moves, nx.Graph) else moves
     known, found = set(groups), {}
     for pair, compartment, rate in _listed(moves, None) if moves is not None else ():
         source, target = map(str, pair)
@@ -44,10 +47,31 @@ def read_routes(
     return tuple(found.values())
 
 
+def _weights_of(places: nx.Graph) -> dict[tuple[Any, Any], Any]:
+    """The rates by pair. An undirected edge goes both ways, and parallel edges add up."""
+    rates: dict[tuple[Any, Any], Any] = {}
+    for source, target, weight in places.to_directed(as_view=True).edges(data="weight"):
+        if weight is None:
+            raise ModelError(
+                f"In the graph of moves, the edge {source!r} -> {target!r} has no weight.",
+                "Give each its hazard, as in networkx.set_edge_attributes(graph, 0.01, 'weight').",
+            )
+        if (source, target) in rates:
+            both = rates[source, target], weight
+            if not all(isinstance(one, str) or is_number(one) for one in both):
+                raise ModelError(
+                    f"The weights of the edges {source!r} -> {target!r} cannot be added up.",
+                    "Give numbers or expressions, or keep one edge.",
+                )
+            weight = sum(both) if all(map(is_number, both)) else f"{both[0]} + {both[1]}"
+        rates[source, target] = weight
+    return rates
+
+
 def _listed(moves: Any, compartment: str | None) -> Iterator[tuple[Any, Any, Any]]:
     if not hasattr(moves, "keys") or hasattr(moves, "columns"):
         hint = "For a table whose rows are the groups that people leave, pass table.stack()."
-        raise ModelError(f"moves={moves!r:.80} is no dict.", f"{_FORM} {hint}")
+        raise ModelError(f"moves={moves!r:.80} is no dict or graph.", f"{_FORM} {hint}")
     for key, value in moves.items():
         if isinstance(key, tuple) and len(key) == 2:
             split = compartment is None and hasattr(value, "keys")

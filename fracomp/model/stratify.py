@@ -21,12 +21,12 @@ from fracomp.support.errors import ModelError, warn
 def stratify(
     model: Model,
     groups: Any,
-    contacts: Any,
+    contacts: Any = None,
     parameters: Mapping[str, Any] | None = None,
     size: Any = None,
     moves: Any = None,
 ) -> Model:
-    """Split every compartment into groups that infect one another.
+    """Split every compartment into groups, which may mix and between which people may move.
 
     The hazard of infection in group ``i`` is
     ``rate_i × Σ_j contacts[i, j] × pressure_j × size_i / size_j``. So ``rate`` holds
@@ -40,6 +40,7 @@ def stratify(
         contacts: A matrix whose rows receive and whose columns transmit: an array in the order
             of ``groups``, or a DataFrame with their labels in any order. Or layers to be summed,
             as ``{"school": (matrix, scale)}``, where the scale is a value such as a schedule.
+            With none, an infection stays within its group.
         parameters: Changes and additions. One that differs by group is a list, or a dict or a
             Series by label. It may go by these groups, by earlier ones, or by their pairs.
         size: An expression for the size of a group. The default is its initial total. It is
@@ -47,7 +48,8 @@ def stratify(
             move, or if some group starts empty and has births.
         moves: Hazards of changing group, as ``{("north", "south"): rate}``. A rate is read in the
             group that is left, and may be a dict by compartment. People keep their time in the
-            stay, so groups that are joined must share their kernels.
+            stay, so groups that are joined must share their kernels. Or a networkx graph of the
+            groups, whose ``weight``s are the rates, both ways if it is undirected.
 
     Returns:
         A model with the same graph, in which every compartment has an entry for each group.
@@ -55,7 +57,8 @@ def stratify(
     instance = instance_of(model, provisional=True)
     if parameters is not None and not hasattr(parameters, "keys"):
         raise ModelError(f"parameters={parameters!r} is no dict.", "Write {'N': [...]}.")
-    refuse_infections_in_rates(instance)
+    if contacts is not None:
+        refuse_infections_in_rates(instance)
     labels = read_groups(groups)
     graph, ad_hoc, earlier = parts_of(model)
     factors = [*instance.evaluate.parameters.groups.factors, labels]

@@ -8,7 +8,7 @@ from typing import Any
 import attrs
 import networkx as nx
 
-from fracomp.declaration.contacts import read_groups, read_layers
+from fracomp.declaration.contacts import has_contacts, read_groups, read_layers
 from fracomp.declaration.graph import (
     DRAWING_ATTRIBUTES,
     EDGE_ATTRIBUTES,
@@ -106,7 +106,7 @@ class _FileReader:
         strata, ad_hoc = self.strata(graph), self.ad_hoc(given)
         try:
             model = assemble(graph, given, ad_hoc, strata)
-            if strata:
+            if strata and any(map(has_contacts, strata.factors)):
                 refuse_infections_in_rates(instance_of(model, provisional=True))
         except ModelError as error:
             raise self.respelt(error) from None
@@ -258,12 +258,12 @@ def _attributes(place: str, table: Any, known: Collection[str]) -> dict[str, Any
 
 
 def _layers(table: dict[str, Any], labels: tuple[str, ...]) -> tuple[Layer, ...]:
-    if ("contacts" in table) == ("layers" in table):
-        raise ModelError(
-            "It needs one of contacts and layers.", "Write contacts = [[2, 1], [1, 3]]."
-        )
+    if "contacts" in table and "layers" in table:
+        raise ModelError("It has both contacts and layers.", "Keep one.")
     if "contacts" in table:
         return read_layers(_matrix(table["contacts"]), labels)
+    if "layers" not in table:
+        return read_layers(None, labels)
     if not isinstance(table["layers"], dict) or not table["layers"]:
         raise ModelError("layers is no table.", "Write layers.home.contacts = [[2, 1], [1, 3]].")
     layers = []
