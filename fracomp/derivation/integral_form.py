@@ -17,7 +17,7 @@ import numpy as np
 
 from fracomp.derivation.binding import Instance
 from fracomp.derivation.system import System
-from fracomp.expressions.tree import ONE, Expr
+from fracomp.expressions.tree import ONE, TIME, Expr, add, apply, multiply
 from fracomp.operators import Operator, can_jump, plain_order
 from fracomp.support.arrays import Array
 
@@ -36,6 +36,8 @@ class IntegralForm(NamedTuple):
     """Whether ``c (f − f(0))`` stands for the instantaneous part."""
     numbers: tuple[Expr, ...]
     """The expressions that ``g``, ``c`` and the decay depend on."""
+    pace: Expr = ONE
+    """A function of time that multiplies every input: ``ν t^(ν−1)``, for a fractal derivative."""
 
 
 def integral_form(system: System) -> IntegralForm | None:
@@ -52,7 +54,17 @@ def integral_form(system: System) -> IntegralForm | None:
         decays=type(operator).decay is not Operator.decay,
         starts_continuous=can_jump(operator) and not operator.jump,
         numbers=(*system.orders, *fields),
+        pace=pace_of(system),
     )
+
+
+def pace_of(system: System) -> Expr:
+    """The factor on every right-hand side. It moves no zero, so the ``System`` leaves it out."""
+    ad_hoc = system.declaration.ad_hoc
+    if ad_hoc is None or "fractal" not in ad_hoc.fields:
+        return ONE
+    fractal = Expr("parameter", value=ad_hoc.fields["fractal"])
+    return multiply(fractal, apply("pow", TIME, add([fractal], [ONE])))
 
 
 @attrs.frozen

@@ -11,6 +11,7 @@ from fracomp.declaration.groups import spelled
 from fracomp.declaration.names import base_name
 from fracomp.declaration.schema import AdHoc
 from fracomp.derivation.binding import Instance
+from fracomp.derivation.integral_form import pace_of
 from fracomp.derivation.system import Transition, net_moves, served
 from fracomp.expressions.tree import ONE, ZERO, Expr, apply, divide, multiply
 from fracomp.operators import can_jump
@@ -73,7 +74,10 @@ class _Statement:
             order = formulas.write(self.system.orders[index])
             marked = notation.marked(formulas.derivative, ad_hoc.operator.notation()[0])
             left = notation.derivative(marked, order, count)
-        return Equation(left, self.with_pulses(self.system.change[index], index, leaving=True))
+        right = self.with_pulses(self.system.change[index], index, leaving=True)
+        if (pace := pace_of(self.system)) != ONE and self.system.change[index] != ZERO:
+            right = notation.product(formulas.write(pace), right)
+        return Equation(left, right)
 
     def served(self, index: int) -> Row:
         """The row for the share of a compartment's counts that can be met."""
@@ -163,7 +167,10 @@ class _Statement:
         parts = re.split(r"(\{\w+\})", f" is {name}, from time 0.")
         words = (formulas.parameter(fields[part]) if part in fields else part for part in parts)
         yield [self.notation.marked(formulas.derivative, letters), *words]
-        if can_jump(ad_hoc.operator):
+        if "fractal" in ad_hoc.fields:
+            factor = formulas.write(pace_of(self.system))
+            yield ["The factor ", factor, " makes it a fractal-fractional derivative."]
+        if any(map(can_jump, formulas.instance.operators.flat)):
             yield [
                 "The values at 0 are those just before its instantaneous term makes them jump."
                 if ad_hoc.operator.jump
@@ -206,6 +213,9 @@ class _Statement:
             for number, layer in enumerate(layers, 1):
                 which = f"{by}, in layer {number}." if len(layers) > 1 else f"{by}."
                 yield [formulas.contacts(layer), " is the contact of ", i, " with ", j, which]
+                matrix = declaration.matrices[layer].values
+                if len(layers) == 1 and np.array_equal(matrix, np.eye(len(matrix))):
+                    yield ["It is the identity matrix, so those groups do not mix."]
         for number in range(len(declaration.scales), len(declaration.matrices)):
             yield [
                 *(formulas.contacts(number), " is the weight of the move from ", j, " to ", i),

@@ -7,6 +7,7 @@ from typing import Any
 import attrs
 import networkx as nx
 
+from fracomp.declaration.contacts import has_contacts
 from fracomp.declaration.graph import DRAWING_ATTRIBUTES, EDGE_ATTRIBUTES, NODE_ATTRIBUTES
 from fracomp.declaration.schema import AdHoc, Strata
 from fracomp.kernels import as_kernel
@@ -101,7 +102,7 @@ def _groups(factor: Strata) -> dict[str, Any]:
     table: dict[str, Any] = {"labels": written(factor.groups)}
     if [(layer.name, layer.scale) for layer in factor.layers] == [("", 1)]:
         table["contacts"] = factor.layers[0].matrix.tolist()
-    else:
+    elif has_contacts(factor):
         table["layers"] = {
             layer.name: _written(f"Contact layer {layer.name!r},", {"scale": layer.scale})
             | {"contacts": layer.matrix.tolist()}
@@ -125,7 +126,8 @@ def _ad_hoc(form: AdHoc) -> dict[str, Any]:
             f"The operator {kind.__name__} is your own, so a file cannot name it.",
             "Save the classic model, and pass what load() returns to ad_hoc().",
         )
-    arguments = attrs.asdict(form.operator) | {"alpha": form.order}
+    fields = attrs.asdict(form.operator) | {"alpha": form.order}
+    arguments = {name: value for name, value in fields.items() if value is not None}
     return {
         "operator": {kind.__name__: arguments},
         "units": form.units,
