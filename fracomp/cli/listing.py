@@ -8,8 +8,9 @@ from typing import Any
 from fracomp.cli.loading import MODELS
 from fracomp.kernels import available_kernels
 from fracomp.model import Model
-from fracomp.model.caputo import OPERATOR_DEFAULTS
 from fracomp.operators import OPERATORS
+from fracomp.studies.constructive import constructive
+from fracomp.studies.forms import DEFAULTS
 from fracomp.support.entry_points import load_group
 
 
@@ -19,7 +20,9 @@ def listing() -> None:
     print()
     print(_section("Kernels", available_kernels()))
     print()
-    print(_section("Operators, as in sir+Caputo", OPERATORS, OPERATOR_DEFAULTS))
+    print(_section("Operators, as in sir+Caputo", OPERATORS, DEFAULTS))
+    print()
+    print(_section("Or, as in sir+constructive", {"constructive": constructive}, DEFAULTS))
 
 
 def _section(title: str, found: Mapping[str, Any], defaults: Mapping[str, Any] = {}) -> str:

@@ -16,9 +16,8 @@ import networkx as nx
 from fracomp.cli.overwriting import check_not_written, reading_no_output
 from fracomp.cli.settings import read_settings
 from fracomp.declaration.names import Name, base_name
-from fracomp.model import Model, ad_hoc, instance_of, load
-from fracomp.model.caputo import default_operator
-from fracomp.operators import OPERATORS
+from fracomp.model import Model, instance_of, load
+from fracomp.studies.forms import named_form, options_of
 from fracomp.support.entry_points import load_one
 from fracomp.support.errors import (
     CodeError,
@@ -161,9 +160,9 @@ def _built(name: str, found: Any, changes: dict[str, Any]) -> Model:
 
 def _find(name: str) -> Any:
     """What a name on the command line stands for: a model, or a function that makes one."""
-    classic, plus, operator = name.rpartition("+")
-    if plus and operator.isidentifier():
-        return _ad_hoc_form(classic, operator)
+    classic, plus, form = name.rpartition("+")
+    if plus and form.isidentifier():
+        return _other_form(classic, form)
     if name.endswith(".py"):
         return attribute_of(name, "model")
     if name.lower().endswith(".toml"):
@@ -190,24 +189,19 @@ def _load_file(file: str) -> Model:
     return load(file)
 
 
-def _ad_hoc_form(classic: str, operator: str) -> Callable[..., Model]:
-    """``classic+operator``, as a function of the model's arguments, ``units`` and ``jump``."""
-    if operator not in OPERATORS:
-        raise ModelError(f"There is no operator {operator!r}.", suggestion(operator, OPERATORS))
-    kind, found = OPERATORS[operator], _find(classic)
-    fields = inspect.signature(kind).parameters
+def _other_form(classic: str, name: str) -> Callable[..., Model]:
+    """``classic+name``, as a function of the model's arguments and of the form's options."""
+    options, found = options_of(name), _find(classic)
     own = inspect.signature(found).parameters.values() if callable(found) else ()
     arguments = {
         p.name: p.replace(kind=p.KEYWORD_ONLY)
         for p in own
         if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)
     }
-    options: dict[str, Any] = {"units": "naive"} | ({"jump": True} if "jump" in fields else {})
 
     def form(**given: Any) -> Model:
-        chosen = {key: given.pop(key, default) for key, default in options.items()}
-        units = chosen.pop("units")
-        return ad_hoc(_built(classic, found, given), default_operator(operator, **chosen), units)
+        chosen = {key: given.pop(key) for key in options if key in given}
+        return named_form(_built(classic, found, given), name, **chosen)
 
     for key, default in options.items():
         arguments[key] = inspect.Parameter(key, inspect.Parameter.KEYWORD_ONLY, default=default)

@@ -25,7 +25,8 @@ ModelName = Annotated[
     Argument(
         metavar="MODEL",
         help="A name from 'fracomp list', file.toml, or file.py:attribute for a Model or a "
-        "function that returns one. Add +OPERATOR for an ad hoc form, as in sir+AtanganaBaleanu.",
+        "function that returns one. Add +constructive for its constructive form, or +OPERATOR for "
+        "an ad hoc one, as in sir+AtanganaBaleanu.",
     ),
 ]
 ModelNames = Annotated[

@@ -11,11 +11,13 @@ from bokeh.models import DataRange1d
 from fracomp.explorer import downloads, lines, markup, parts, style
 from fracomp.explorer.card import Card
 from fracomp.explorer.controls import Controls, number_text
+from fracomp.explorer.offers import Offer
 from fracomp.explorer.session import AUDIT, Action, Detail, Session, describe
 from fracomp.explorer.state import END, State
 from fracomp.model import calendar_of
 from fracomp.operators import OPERATORS
 from fracomp.plotting.style import colour
+from fracomp.studies.forms import CONSTRUCTIVE
 from fracomp.studies.fragments import tagged
 from fracomp.support.text import visible
 
@@ -68,11 +70,10 @@ class Page:
         )
 
     def _sidebar(self) -> Any:
-        self._ad_hoc = parts.field(
-            pn.widgets.Select, "Ad hoc version", style.UNLABELLED, sizing_mode="stretch_width"
-        )
-        self._add = parts.button("Add", self._add_ad_hoc)
-        self._ad_hoc_note = parts.text(visible=False)
+        self._offers = [
+            Offer("Constructive version", "Derive", [CONSTRUCTIVE], self._add_form),
+            Offer("Ad hoc version", "Add", list(OPERATORS), self._add_form),
+        ]
         self._fit = parts.button("Fit ticked", self._start_fit, color="primary")
         self._cancel = parts.button("Cancel", self._cancel_fit, disabled=True)
         heading = parts.row(parts.text(tagged("h3", "Parameters")), margin=(0, 0, 6, 0))
@@ -83,9 +84,7 @@ class Page:
             parts.column(
                 self._controls.view, styles=style.SCROLLING | {"flex": "1", "padding": "3px"}
             ),
-            parts.text(tagged("h3", "Ad hoc version"), margin=(8, 0, 4, 0)),
-            parts.row(self._ad_hoc, self._add),
-            self._ad_hoc_note,
+            *(offer.view for offer in self._offers),
             width=300,
             styles=style.SIDEBAR | {"height": "100%"},
         )
@@ -147,9 +146,8 @@ class Page:
         self.session.reset()
         self._begin()
 
-    def _add_ad_hoc(self) -> None:
-        classic, operator = self._ad_hoc_choices[self._ad_hoc.value]
-        self._act("Solving", lambda state: state.with_ad_hoc(classic, operator))
+    def _add_form(self, classic: str, form: str) -> None:
+        self._act("Solving", lambda state: state.with_form(classic, form))
 
     def _start_fit(self) -> None:
         self._set_fitting(True)
@@ -245,20 +243,8 @@ class Page:
         self._cards = {name: self._cards.get(name) or self._card(name) for name in state.outcomes}
         self._grid.objects = [card.view for card in self._cards.values()]
         self._is_log = None
-        refusals = {
-            name: state.ad_hoc_refusal(name) for name in state.outcomes if name not in state.added
-        }
-        self._ad_hoc_choices = {
-            visible(f"{name} + {operator}"): (name, operator)
-            for name, refusal in refusals.items()
-            for operator in OPERATORS
-            if refusal is None and f"{name}+{operator}" not in state.outcomes
-        }
-        choices = list(self._ad_hoc_choices) or ["None to add"]
-        self._ad_hoc.param.update(options=choices, value=choices[0])
-        self._ad_hoc.disabled = self._add.disabled = not self._ad_hoc_choices
-        notes = (markup.faint(f"{name}: {why}") for name, why in refusals.items() if why)
-        parts.say(self._ad_hoc_note, "" if self._ad_hoc_choices else "".join(notes))
+        for offer in self._offers:
+            offer.show(state)
 
     def _card(self, name: str) -> Card:
         buttons: dict[str, Callable[[], object]] = {

@@ -10,11 +10,11 @@ import numpy as np
 
 from fracomp.explorer.measurements import Measurements
 from fracomp.explorer.outcome import Outcome, outcome_of
-from fracomp.explorer.ranges import Range, default_range, read_number
+from fracomp.explorer.ranges import Range, default_range, numbers_of, read_number
 from fracomp.inference.frames import align_start, as_table
 from fracomp.inference.space import read_bounds
 from fracomp.model import Model, calendar_of
-from fracomp.model.caputo import ad_hoc, default_operator
+from fracomp.studies.forms import named_form
 from fracomp.support.calendar import Calendar, is_date
 from fracomp.support.errors import (
     FracompError,
@@ -57,7 +57,7 @@ class State:
         refused: The values that were asked for and could not be had, by parameter.
         pins: Earlier outcomes, oldest first.
         estimates: By model, the fit that gave its present values.
-        added: The ad hoc models that were made here.
+        added: The constructive and ad hoc forms that were made here.
     """
 
     outcomes: Mapping[str, Outcome]
@@ -138,29 +138,31 @@ class State:
         new = outcome_of(model, reporting, t, self.data)
         return attrs.evolve(new, warnings=[*said, *new.warnings])
 
-    def ad_hoc_refusal(self, name: str) -> str | None:
-        """Why a model has no ad hoc version, in the words of ``ad_hoc``; None if it has one."""
+    def form_refusal(self, name: str, form: str) -> str | None:
+        """Why a model does not have one of the ``FORMS``; None if it has."""
         with Trial() as trial, held_warnings():
-            ad_hoc(self.outcomes[name].model, default_operator("Caputo"))
+            named_form(self.outcomes[name].model, form)
         return None if trial.failure is None else trial.failure.message
 
-    def with_ad_hoc(self, classic: str, operator: str) -> "State":
-        """With ``classic+operator`` too. Its new parameters join the controls of the same name."""
-        name, old = f"{classic}+{operator}", self.outcomes[classic]
+    def with_form(self, classic: str, form: str) -> "State":
+        """With ``classic+form`` too. Its new parameters join the controls of the same name."""
+        name, old = f"{classic}+{form}", self.outcomes[classic]
         if name in self.outcomes:
             raise ModelError(f"{name} is on the page already.")
         _check_count(len(self.outcomes) + 1)
-        model = ad_hoc(old.model, default_operator(operator))
-        linked = (model.parameters.keys() - old.numbers.keys()) & self.numbers.keys()
+        with held_warnings() as said:
+            model = named_form(old.model, form)
+        linked = (numbers_of(model).keys() - old.numbers.keys()) & self.numbers.keys()
         with Trial() as trial:
             joined = model.with_parameters(**{key: self.value(key) for key in linked})
             new = outcome_of(joined, old.reporting, self.t, self.data)
         if trial.failure:  # Another model's alpha need not be an order.
             new = outcome_of(model, old.reporting, self.t, self.data)
+        new = attrs.evolve(new, warnings=[*said, *new.warnings])
         return attrs.evolve(self, outcomes={**self.outcomes, name: new}, added=(*self.added, name))
 
     def without(self, name: str) -> "State":
-        """Without an ad hoc model that was added."""
+        """Without a form that was added."""
         others = {key: own for key, own in self.outcomes.items() if key != name}
         kept = {END}.union(*(own.numbers for own in others.values()))
         return attrs.evolve(

@@ -6,17 +6,8 @@ import attrs
 
 from fracomp.declaration.schema import UNITS, AdHoc
 from fracomp.model.model import Model, assemble, calendar_of, parts_of
-from fracomp.operators import OPERATORS, Caputo, Operator, numeric_fields
+from fracomp.operators import Caputo, Operator, numeric_fields
 from fracomp.support.errors import ModelError, suggestion
-
-OPERATOR_DEFAULTS = {"alpha": 0.8, "rate": 0.01}
-"""What an operator has that is chosen by name alone, in a command or in the explorer."""
-
-
-def default_operator(name: str, **options: Any) -> Operator:
-    """One of ``OPERATORS``, with the default numbers."""
-    fields = attrs.fields_dict(OPERATORS[name])
-    return OPERATORS[name](**{k: v for k, v in OPERATOR_DEFAULTS.items() if k in fields}, **options)
 
 
 def ad_hoc(
@@ -96,7 +87,7 @@ def _with_operator(
 
 
 def as_parameter(name: str, value: Any, given: dict[str, Any]) -> str:
-    """Add an operator's value to ``given`` under a name that is free, and return that name."""
+    """Add a value such as an order to ``given`` under a name that is free, and return that name."""
     if not (isinstance(value, str) and value == name and name in given):
         while name in given:
             name = f"caputo_{name}"

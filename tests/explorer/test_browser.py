@@ -86,9 +86,11 @@ def test_a_fit_moves_the_sliders_and_an_ad_hoc_version_is_added(browser, data):
             place = control(page, name).get_by_role("slider").get_attribute("aria-valuenow")
             assert float(place) == pytest.approx(value, abs=0.1)
         page.get_by_label("Ad hoc version").select_option(label="sir + AtanganaBaleanu")
-        page.get_by_role("button", name="Add").click()
+        page.get_by_role("button", name="Add", exact=True).click()
         expect(page.get_by_role("heading", name="sir+AtanganaBaleanu")).to_be_visible()
         expect(box(page, "alpha")).to_be_visible()
+        page.get_by_role("button", name="Derive").click()
+        expect(page.get_by_role("heading", name="sir+constructive")).to_be_visible()
 
         page.set_viewport_size({"width": 800, "height": 720})
         first, second = (page.locator(".model").nth(k) for k in (0, 1))

@@ -117,14 +117,16 @@ def test_in_a_notebook_no_stylesheet_comes_from_the_web(monkeypatch):
     assert not list(roots[0].select({"type": ImportedStyleSheet}))
 
 
-def test_the_page_offers_only_the_ad_hoc_versions_that_exist():
+def test_the_page_offers_only_the_versions_that_exist():
     graph = sir().graph
     graph.add_edge("S", "R", count=5)
     dosed = fc.Model(graph, sir().parameters)
     page = fc.explore({"dosed": dosed, "plain": sir()}, 20)._page("100vh")
-    assert {name for name, _ in page._ad_hoc_choices.values()} == {"plain"}
-    page = fc.explore(dosed, 20)._page("100vh")
-    assert page._add.disabled and "has a count" in page._ad_hoc_note.object
+    constructive, ad_hoc = page._offers
+    assert {name for name, _ in ad_hoc.choices.values()} == {"plain"}
+    assert {name for name, _ in constructive.choices.values()} == {"dosed", "plain"}
+    ad_hoc = fc.explore(dosed, 20)._page("100vh")._offers[1]
+    assert ad_hoc.button.disabled and "has a count" in ad_hoc.note.object
 
 
 @pytest.mark.parametrize(

@@ -166,14 +166,17 @@ def _steps(name: str, pairs: Any) -> dict[Any, Any]:
 def read_infectivity(value: Any) -> Any:
     if not isinstance(value, dict):
         raise ModelError("It names no compartment.", "Write infectivity = { I = 1 }.")
-    found = {}
-    for name, given in value.items():
-        if isinstance(given, dict) and not any(key.capitalize() in _TIMED for key in given):
-            hint = f"Write infectivity.{name}.MittagLefflerInfectivity = {{ beta = 0.9 }}."
-            found[name] = made(*call_in(given, _PROFILES, "profile", hint))
-        else:
-            found[name] = read_value(given)
-    return found
+    return {name: _read_source(name, given) for name, given in value.items()}
+
+
+def _read_source(name: str, given: Any) -> Any:
+    """One compartment's infectivity: a value, a profile, or a profile and its scale."""
+    if isinstance(given, list) and len(given) == 2 and isinstance(given[0], dict):
+        return _read_source(name, given[0]), read_value(given[1])
+    if isinstance(given, dict) and not any(key.capitalize() in _TIMED for key in given):
+        hint = f"Write infectivity.{name}.MittagLefflerInfectivity = {{ beta = 0.9 }}."
+        return made(*call_in(given, _PROFILES, "profile", hint))
+    return read_value(given)
 
 
 def read_kernel(value: Any) -> Kernel:
