@@ -42,6 +42,7 @@ from fracomp.special import mittag_leffler
 from fracomp.stochastic import simulate
 from fracomp.studies.audit import audit
 from fracomp.studies.comparison import compare
+from fracomp.studies.constructive import constructive
 from fracomp.studies.control import optimal_control
 from fracomp.studies.scenarios import scenarios
 from fracomp.studies.sensitivity import elasticities, global_sensitivity
@@ -80,6 +81,7 @@ __all__ = [
     "bifurcation",
     "caputo",
     "compare",
+    "constructive",
     "derivatives",
     "elasticities",
     "equilibria",

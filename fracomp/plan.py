@@ -46,6 +46,25 @@ def _decay_without_jump(instance: Instance) -> str | None:
     return _MODEL if form and form.decays and form.starts_continuous else None
 
 
+def _fractal(instance: Instance) -> str | None:
+    return _MODEL if any((one.fractal or 1) < 1 for one in instance.operators.flat) else None
+
+
+def _tempered_fractal(instance: Instance) -> str | None:
+    return _fractal(instance) if any(one.decay() for one in instance.operators.flat) else None
+
+
+def _uneven_fractal(instance: Instance) -> str | None:
+    """With one power law, a factor on the right-hand sides changes no stability. Else it may."""
+    if not _fractal(instance):
+        return None
+    if instance.lags:
+        return "a lag"
+    if name := _general_operator(instance):
+        return f"the operator {name}"
+    return "orders that differ" if len(set(instance.orders.flat)) > 1 else None
+
+
 def _count(instance: Instance) -> str | None:
     return next((flow.place for flow in instance.system.counted), None)
 
@@ -79,6 +98,9 @@ FEATURES: dict[str, Callable[[Instance], str | None]] = {
     "operator": _operator,
     "general operator": _general_operator,
     "decay without jump": _decay_without_jump,
+    "fractal": _fractal,
+    "tempered fractal": _tempered_fractal,
+    "uneven fractal": _uneven_fractal,
     "lag": _lag,
     "count": _count,
     "moves": _moves,
@@ -140,6 +162,11 @@ _L1 = {
         _OTHER_METHOD,
     ),
     "lag": Refusal("The L1 scheme has no rule for a lag.", _OTHER_METHOD),
+    "fractal": Refusal(
+        "The L1 scheme starts from the right-hand sides at time 0, where a fractal derivative "
+        "makes them infinite.",
+        "Leave out dt and method, so that the steps adapt.",
+    ),
     "general operator": Refusal(
         "The L1 scheme takes differences of a plain power-law memory, and {found} is more than "
         "that.",
@@ -179,6 +206,28 @@ _SMOOTH_FLOWS = {
         "Solve the model, or give the edge a rate.",
     )
 }
+_WITHOUT_FRACTAL = "Solve the model, or leave out fractal."
+_THRESHOLD = {
+    "tempered fractal": Refusal(
+        "The fractal factor fades with time and the tempering does not, so the model has no "
+        "threshold, and no equilibrium but 0.",
+        _WITHOUT_FRACTAL,
+    )
+}
+_STABILITY = _THRESHOLD | {
+    "uneven fractal": Refusal(
+        "With {found}, stability depends on the size of the fractal factor, which keeps falling. "
+        "No criterion is known for that.",
+        "Leave out fractal: the equilibria are the same.",
+    )
+}
+_STEADY_PACE = {
+    "fractal": Refusal(
+        "A fractal derivative slows the model without end. So cases have no one rate of growth, "
+        "no season is like the last, and only a solve tells how an outbreak ends.",
+        _WITHOUT_FRACTAL,
+    )
+}
 _CASES = {
     "operator": Refusal(
         "An ad hoc model has no individuals to follow, so it has no case number.",
@@ -194,13 +243,14 @@ PURPOSES = {
     "solve by l1": Purpose("l1", _L1),
     "differentiate": Purpose("grid", {}),
     "simulate": Purpose("individuals", _needs_people("A simulation") | _INDIVIDUALS),
-    "r0": Purpose("network", _PEOPLE | _INFECTION),
-    "instantaneous number": Purpose("network", _PEOPLE | _INFECTION),
+    "r0": Purpose("network", _PEOPLE | _INFECTION | _THRESHOLD),
+    "growth_rate": Purpose("network", _PEOPLE | _INFECTION | _STEADY_PACE),
+    "instantaneous number": Purpose("network", _PEOPLE | _INFECTION | _THRESHOLD),
     "case number": Purpose("network", _PEOPLE | _SEPARATE_GROUPS | _INFECTION | _CASES),
-    "equilibria": Purpose("network", _PEOPLE),
-    "bifurcation": Purpose("network", _PEOPLE),
-    "final_size": Purpose("network", _PEOPLE),
-    "symbolic": Purpose("network", _PEOPLE | _SEPARATE_GROUPS | _SMOOTH_FLOWS),
+    "equilibria": Purpose("network", _PEOPLE | _STABILITY),
+    "bifurcation": Purpose("network", _PEOPLE | _STABILITY),
+    "final_size": Purpose("network", _PEOPLE | _STEADY_PACE),
+    "symbolic": Purpose("network", _PEOPLE | _SEPARATE_GROUPS | _SMOOTH_FLOWS | _STABILITY),
     "audit": Purpose("auto", {}),
 }
 

@@ -148,10 +148,11 @@ class RateLowering(Lowering):
         zero = self.lower(ZERO)
         watched, timed = self.primitives.watched, self.primitives.timed
         self.lower_clamped(watched, zero)
+        pace = self.primitives.form.pace if self.primitives.form else ONE
         counters = []
         for flow in system.flows:
             self.place = flow.place
-            counters.append(self.lower(flow.amount))
+            counters.append(self.lower(multiply(pace, flow.amount)))
         simple = CONVOLVED if self.primitives.form else PLAIN
         channels = []
         for compartment, stays in enumerate(system.stays_of):
@@ -160,7 +161,8 @@ class RateLowering(Lowering):
             elif self.hazards[compartment].demand != ZERO:
                 channels.append((simple, self.stock_change(compartment), zero, zero))
             else:
-                channels.append((simple, self.lower(system.change[compartment]), zero, zero))
+                change = multiply(pace, system.change[compartment])
+                channels.append((simple, self.lower(change), zero, zero))
         channels += [(simple, amount, zero, zero) for amount in counters]
         margins = [self.lower(_margin(guard)) for guard in watched]
         signals = tuple(item for item in self.inputs if needs(item.value))

@@ -24,7 +24,7 @@ from fracomp.assembly.program import Program
 from fracomp.derivation.binding import Instance
 from fracomp.derivation.integral_form import IntegralForm
 from fracomp.derivation.system import once_per_system
-from fracomp.expressions.tree import ONE, ZERO, Expr, number
+from fracomp.expressions.tree import ONE, ZERO, Expr, multiply, number
 from fracomp.integrators.grid.code import (
     FIRST_BLOCK,
     INTEGRATE,
@@ -216,7 +216,7 @@ class _StepLowering(StepWriter):
 
     def equation(self, form: IntegralForm, channel: int, change: Expr, initial: Expr) -> int:
         """Solve one channel, and return its values. The channel leaves out ``c f``."""
-        slope = right_side = self.lower(change)
+        slope = right_side = self.lower(multiply(form.pace, change))
         arriving = self.at_time_zero(initial)
         start = self.open(channel, arriving)
         if form.remembers:
