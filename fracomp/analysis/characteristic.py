@@ -7,6 +7,8 @@ A sum with weight g, in a stay with inflow q and hazard λ, answers a disturbanc
 For an exponential weight that is an ordinary equation, and it is kept as one, free of poles.
 moving_ages.py has the answer for people who keep their age as they move between groups.
 
+The parts of δq and δλ that come through a lag τ have the factor exp(−z τ).
+
 Δ is cut into blocks of sums that all disturb each other. The size of a population that only
 drifts, or that returns by itself, is no question of stability, so its root is divided out.
 """
@@ -24,10 +26,13 @@ from fracomp.analysis.moving_ages import MovingSum
 from fracomp.analysis.network import Network
 from fracomp.operators import each, refuse_ill_posed
 from fracomp.support.arrays import Array
+from fracomp.support.errors import SolverError
 
 # Slopes that cancel to this share of their sizes cancel exactly.
 _ROUNDING = 1e-12
 _MOST_ENTRIES = 1_000_000
+# Sums of a few exponentials of this much are far from overflow.
+_LARGEST_EXPONENT = 200
 
 
 def linearise(
@@ -71,43 +76,47 @@ class _Disturbances(Linearisation):
     Attributes:
         ordinary: Whether each sum obeys an ordinary equation.
         feeds: Which variable (column) disturbs which sum (row).
-        moved: The slopes of what the moves of people with ages add to each sum in a unit of time.
+        moved: By delay, the slopes of what the moves of people with ages add to each sum in a unit
+            of time.
         moving: The sums of those people that are not ordinary, with their indices by group.
     """
 
     def __init__(self, network: Network, time: float, sums: Array) -> None:
         super().__init__(network, time, sums)
         self.ordinary = np.array([one.exponential is not None for one in self.transforms])
-        loses = (self.d_hazard[self.owner] != 0) & (self.values != 0)[:, None]
-        self.feeds = (self.d_inflow[self.owner] != 0) | loses
-        self.moved = np.zeros(self.feeds.shape)
+        loses = self.d_hazards.any(axis=0)[self.owner] & (self.values != 0)[:, None]
+        self.feeds = self.d_inflows.any(axis=0)[self.owner] | loses
+        self.moved = np.zeros((self.delays.size, *self.feeds.shape))
         self.moving: list[tuple[Array, MovingSum]] = []
         if stays := network.system.moving_stays:
 
-            def moves(time: float, sums: Array) -> Array:
+            def moves(network: Network, sums: Array) -> Array:
                 return np.array(list(network.moves_with_ages(time, sums).values()))
 
-            by_stay = zip(stays, moves(time, self.sums), self.slopes(moves), strict=True)
-            for stay, matrix, slopes in by_stay:
-                for groups in joined_sets(np.array([matrix, *slopes])):
+            # By stay, delay, two groups and variable.
+            d_moves = self.slopes(moves).transpose(1, 0, 3, 4, 2)
+            for stay, matrix, slopes in zip(stays, moves(network, self.sums), d_moves, strict=True):
+                for groups in joined_sets(np.array([matrix, slopes.any(axis=(0, 3))])):
                     within = np.ix_(groups, groups)
-                    self._add_moves(stay, groups, matrix[within], np.moveaxis(slopes, 0, 2)[within])
+                    self._add_moves(stay, groups, matrix[within], slopes[:, *within])
 
     def _add_moves(self, stay: int, groups: Array, moves: Array, d_moves: Array) -> None:
         width = self.network.width
         heads = stay * width + groups
-        d_matrix = np.eye(groups.size)[..., None] * self.d_hazard[heads] - d_moves
+        d_inflows = self.d_inflows[:, heads]
+        d_matrices = np.eye(groups.size)[..., None] * self.d_hazards[:, None, heads] - d_moves
         occupied = self.values[heads] != 0
-        direct = (self.d_inflow[heads] != 0) | (d_matrix[:, occupied] != 0).any(axis=1)
+        direct = d_inflows.any(axis=0) | d_matrices[:, :, occupied].any(axis=(0, 2))
         for index in np.flatnonzero(self.network.owner == stay):
             own = index * width + groups
-            self.moved[own] = moves @ self.basis[:, own].T + self.values[own] @ d_moves
+            self.moved[:, own] = self.values[own] @ d_moves
+            self.moved[0, own] += moves @ self.basis[:, own].T
             if self.ordinary[own[0]]:
-                self.feeds[own] |= self.moved[own] != 0
+                self.feeds[own] |= self.moved[:, own].any(axis=0)
                 continue
             self.feeds[own] |= matrices.reachability(moves) @ direct
-            rates = self.hazard[heads], self.inflow[heads], self.d_inflow[heads]
-            self.moving.append((own, MovingSum(self.transforms[own[0]], moves, *rates, d_matrix)))
+            rates = self.hazard[heads], self.inflow[heads], d_inflows, d_matrices
+            self.moving.append((own, MovingSum(self.transforms[own[0]], moves, *rates)))
 
     @cached_property
     def _outflows(self) -> dict[int, int]:
@@ -122,18 +131,18 @@ class _Disturbances(Linearisation):
 
     @cached_property
     def _d_losses(self) -> Array:
-        """The slopes of all that each stay loses in a unit of time."""
+        """The slopes of all that each stay loses in a unit of time, by delay."""
         heads = self.inflow.size
-        found = self.values[:heads, None] * self.d_hazard - self.moved[:heads]
-        found += self.hazard[:, None] * np.eye(heads, self.values.size)
+        found = self.values[:heads, None] * self.d_hazards - self.moved[:, :heads]
+        found[0] += self.hazard[:, None] * np.eye(heads, self.values.size)
         for head, term in self._outflows.items():
-            found[head] += self.basis[:, term]
+            found[0, head] += self.basis[:, term]
         return found
 
     @cached_property
     def _d_growth(self) -> Array:
-        """The slopes of births less deaths, by variable, population and group."""
-        return self.slopes(lambda time, sums: np.subtract(*self.network.turnover(time, sums)))
+        """The slopes of births less deaths, by delay, variable, population and group."""
+        return self.slopes(lambda network, sums: np.subtract(*network.turnover(self.time, sums)))
 
     def totals(self, members: Array) -> list[_PopulationTotal]:
         """Return the populations among the sums ``members`` whose totals change by themselves."""
@@ -145,12 +154,13 @@ class _Disturbances(Linearisation):
             if not (heads.size and network.symbol.of(heads).shared):
                 continue
             is_head, within = np.isin(members, heads), np.ix_(heads, members)
-            gains, losses = self.d_inflow[within], self._d_losses[within]
-            growth = self._d_growth[members, population][:, groups].sum(axis=1)
-            noise = _ROUNDING * (np.abs(gains) + np.abs(losses)).sum(axis=0)
-            rate, least_rate = -float(growth[is_head][0]), noise[is_head][0]
+            gains, losses = self.d_inflows[:, *within], self._d_losses[:, *within]
+            growth = self._d_growth[:, members, population][..., groups].sum(axis=-1)
+            noise = _ROUNDING * (np.abs(gains) + np.abs(losses)).sum(axis=1)
+            rate, least_rate = -float(growth[0, is_head][0]), noise[0, is_head][0]
             # The total T must obey T' = −rate × T, and that by births and deaths alone.
-            gaps = np.abs([(gains - losses).sum(axis=0), growth] + rate * is_head)
+            decay = rate * np.outer(self.delays == 0, is_head)
+            gaps = np.abs(np.array([(gains - losses).sum(axis=1), growth]) + decay)
             if rate < -least_rate or not (gaps <= noise).all():
                 continue
             # The root of a species that regulates itself, or that is absent, does decide stability.
@@ -168,6 +178,8 @@ class CharacteristicMatrix:
     """The block of Δ(z) for the sums ``members``, without the roots of the ``totals``.
 
     Attributes:
+        delays: 0, and those by which its sums disturb each other.
+        neutral: Right of this line, an instantaneous term damps what goes round through the lags.
         edge: The rightmost point of the real axis at which Δ is not analytic, or not known.
         floor: Left of this, Δ is not known off the axis either.
         slowest, fastest: The least and the greatest rate at which its sums respond.
@@ -179,56 +191,110 @@ class CharacteristicMatrix:
         self.transforms = [linear.transforms[index] for index in members]
         self.values, self.ordinary = linear.values[members], linear.ordinary[members]
         self.inflow, self.hazard = linear.inflow[stays], linear.hazard[stays]
-        self.d_inflow = linear.d_inflow[np.ix_(stays, members)]
-        self.d_hazard = linear.d_hazard[np.ix_(stays, members)]
+        d_inflows = linear.d_inflows[:, *np.ix_(stays, members)]
+        d_hazards = linear.d_hazards[:, *np.ix_(stays, members)]
+        moved = linear.moved[:, *np.ix_(members, members)]
+        self.moving = [(own, one) for own, one in linear.moving if np.isin(own, members).any()]
+        acts = (d_inflows != 0) | (self.values[:, None] * d_hazards != 0) | (moved != 0)
+        self._acting = np.flatnonzero(acts.any(axis=(1, 2)) | (linear.delays == 0))
+        self.delays = linear.delays[self._acting]
+        self.d_inflows, self.d_hazards = d_inflows[self._acting], d_hazards[self._acting]
+        self.moved = moved[self._acting] * self.ordinary[:, None]
         self.height, fading = np.array([t.exponential or (0.0, 0.0) for t in self.transforms]).T
         self.decay = fading + self.hazard
-        self.moved = linear.moved[np.ix_(members, members)] * self.ordinary[:, None]
-        self.moving = [(own, one) for own, one in linear.moving if np.isin(own, members).any()]
         moves = np.isin(members, [index for own, _ in self.moving for index in own])
         self.memories = np.flatnonzero(~self.ordinary & ~moves)
         """The rows with a memory that stays in one group."""
 
+        self.neutral = -np.inf
+        if self.symbol.instantaneous.any():
+            at_once = self._right_sides()[0]
+            refuse_ill_posed(at_once, self.symbol.instantaneous, "at an equilibrium")
+            self.neutral = self._neutral_line()
+
         edges = {i: self.transforms[i].edge - self.hazard[i] for i in self.memories}
         unknown = [edge for i, edge in edges.items() if not self.transforms[i].closed]
-        self.floor = max([-np.inf, *unknown, *(one.edge for _, one in self.moving)])
+        self.floor = max([self.neutral, *unknown, *(one.edge for _, one in self.moving)])
         self.edge = max(self.floor, self.symbol.edge, *edges.values())
         orders = each(self.symbol.operators, lambda operator: operator.alpha)
-        speeds = [*self.decay ** (1 / orders)]
+        speeds = [*np.abs(self.decay) ** (1 / orders)]
+        if self.has_lags or not any(speeds):
+            speeds += [*np.abs(self._jacobians()).max(axis=(0, 2)) ** (1 / orders)]
         speeds += [transform.rate for transform in self.transforms if not transform.exponential]
         self.slowest = min((speed for speed in speeds if speed > 0), default=1.0)
         self.fastest = max(*speeds, self.slowest)
+        if self.has_lags:
+            self.slowest = min(self.slowest, 1 / self.delays[-1])
 
-        self.at_once: Array | float = 0.0
-        """What instantaneous terms ``C`` add to the feedback: ``J`` becomes ``J (Id − C J)⁻¹``."""
-        if self.symbol.instantaneous.any():
-            own = self.jacobian() + np.diag(self.symbol.leak)
-            refuse_ill_posed(own, self.symbol.instantaneous, "at an equilibrium")
-            instant = np.eye(members.size) - self.symbol.instantaneous[:, None] * own
-            self.at_once = own @ np.linalg.inv(instant) - own
+    @property
+    def has_lags(self) -> bool:
+        return self.delays.size > 1
 
-    def jacobian(self) -> Array:
-        """Return the Jacobian of the ordinary equations."""
-        driven = self.height[:, None] * self.d_inflow - self.values[:, None] * self.d_hazard
-        return driven + self.moved - np.diag(self.decay)
+    def _jacobians(self) -> Array:
+        """Return the Jacobian of the ordinary equations, in parts by delay."""
+        found = self.height[:, None] * self.d_inflows - self.values[:, None] * self.d_hazards
+        found += self.moved
+        found[0] -= np.diag(self.decay)
+        return found
+
+    def _right_sides(self) -> Array:
+        """Return those parts without the operator's own leak."""
+        found = self._jacobians()
+        found[0] += np.diag(self.symbol.leak)
+        return found
+
+    @cached_property
+    def _echoes(self) -> tuple[Array, Array]:
+        """``R = (Id − C J₀)⁻¹`` for the instantaneous terms ``C``, and ``R C Jₖ`` for each lag."""
+        scaled = self.symbol.instantaneous[:, None] * self._right_sides()
+        inverse = np.linalg.inv(np.eye(self.members.size) - scaled[0])
+        return inverse, inverse @ scaled[1:]
+
+    def _neutral_line(self) -> float:
+        """Return the real part at which ``Σ |R C Jₖ exp(−z τₖ)|`` has a spectral radius of 1.
+
+        An instantaneous term passes on a lagged state unsmoothed, which makes the equation neutral.
+        Infinitely many roots then crowd towards vertical lines, and none of those is further right.
+        """
+        from scipy.optimize import brentq
+
+        sizes, delays = np.abs(self._echoes[1]), self.delays[1:]
+        if not self.has_lags or not (radius := matrices.spectral_radius(sizes.sum(axis=0))):
+            return -np.inf
+        if radius >= 1:
+            raise SolverError(
+                "The operator's instantaneous term passes a lagged state on with a gain of up to "
+                f"{radius:.3g} at an equilibrium. From 1 on, infinitely many roots may be "
+                "unstable, and they cannot be counted.",
+                "Raise alpha or the normalisation, or use Caputo.",
+            )
+
+        def excess(line: float) -> float:
+            return matrices.spectral_radius(np.tensordot(np.exp(-line * delays), sizes, 1)) - 1
+
+        furthest = max(np.log(radius / 2) / delays[0], -_LARGEST_EXPONENT / delays[-1])
+        return float(brentq(excess, furthest, 0)) if excess(furthest) > 0 else furthest
 
     def eigenvalues(self) -> Array:
         """Return the Jacobian's eigenvalues, reflected into the upper half plane."""
-        values = np.linalg.eigvals(self.jacobian()).astype(complex)
-        noise = 1e-14 * max(np.abs(values).max(), self.decay.max())
+        values = np.linalg.eigvals(self._jacobians().sum(axis=0)).astype(complex)
+        noise = 1e-14 * max(np.abs(values).max(), np.abs(self.decay).max())
         for total in self.totals:
             values = np.delete(values, np.abs(values + total.rate).argmin())
         return np.where(np.abs(values.real) < noise, 0, values.real) + 1j * np.abs(values.imag)
 
     def all_roots(self) -> Array | None:
         """Return the roots in the upper half plane, if the eigenvalues give them, or else None."""
-        if not (self.ordinary.all() and self.symbol.shared):
+        if self.has_lags or not (self.ordinary.all() and self.symbol.shared):
             return None
         roots = self.symbol.inverse(self.eigenvalues())
         return None if roots is None else roots[~np.isnan(roots)]
 
-    def _parts(self, z: Array) -> tuple[Array, Array]:
-        """Return the diagonal d and the feedback B at each z, where Δ = diag(d) − B."""
+    def _parts(self, z: Array, bound: bool = False) -> tuple[Array, Array]:
+        """Return the diagonal d and the feedback B at each z, where Δ = diag(d) − B.
+
+        With ``bound``, return for B the most that its size can be, whatever the lags' phases are.
+        """
         diagonal = np.where(self.ordinary, self.symbol.delayed(z[:, None]) + self.decay, 1.0)
         gain = np.tile(self.height.astype(complex), (z.size, 1))
         loss = np.tile(self.values.astype(complex), (z.size, 1))
@@ -237,12 +303,31 @@ class CharacteristicMatrix:
             if (key := (self.transforms[row], self.hazard[row])) not in known:
                 known[key] = _responses(*key, z)
             gain[:, row], loss[:, row] = known[key][0], self.inflow[row] * known[key][1]
-        feedback = gain[:, :, None] * self.d_inflow - loss[:, :, None] * self.d_hazard
-        for own, one in self.moving:
-            groups = np.flatnonzero(np.isin(own, self.members))
-            rows = self.members.searchsorted(own[groups])
-            feedback[:, rows] = one.feedback(z, groups, self.members)
-        return diagonal, feedback + (self.at_once + self.moved)
+        factors = np.exp(-z[:, None] * self.delays)
+        if self.symbol.instantaneous.any():
+            return diagonal, self._instantaneous_feedback(factors, bound)
+        total: Array = np.zeros(())
+        for part, index in enumerate(self._acting):
+            feedback = gain[:, :, None] * self.d_inflows[part] + self.moved[part]
+            feedback -= loss[:, :, None] * self.d_hazards[part]
+            for own, one in self.moving:
+                groups = np.flatnonzero(np.isin(own, self.members))
+                rows = self.members.searchsorted(own[groups])
+                feedback[:, rows] = one.feedback(z, index, groups, self.members)
+            feedback *= factors[:, part, None, None]
+            total = total + (np.abs(feedback) if bound else feedback)
+        return diagonal, total
+
+    def _instantaneous_feedback(self, factors: Array, bound: bool) -> Array:
+        """Return B where instantaneous terms ``C`` turn the Jacobian into ``J (Id − C J)⁻¹``."""
+        inverse, echoes = self._echoes
+        parts, rest = self._right_sides(), np.diag(self.decay - self.symbol.leak)
+        if bound:
+            inverse, echoes, parts, rest, factors = map(
+                np.abs, (inverse, echoes, parts, rest, factors)
+            )
+        loops = np.eye(self.members.size) - np.tensordot(factors[:, 1:], echoes, 1)
+        return np.tensordot(factors, parts, 1) @ np.linalg.inv(loops) @ inverse + rest
 
     def _chunks(self, z: Array) -> list[Array]:
         return np.array_split(z, min(z.size, 1 + z.size * self.members.size**2 // _MOST_ENTRIES))
@@ -261,7 +346,7 @@ class CharacteristicMatrix:
     def is_weak(self, z: Array) -> Array:
         """Whether the feedback is too weak for a root: |B/d| has a spectral radius below 1/2."""
         values = []
-        for diagonal, feedback in map(self._parts, self._chunks(z)):
+        for diagonal, feedback in (self._parts(chunk, bound=True) for chunk in self._chunks(z)):
             gains = np.nan_to_num(2 * np.abs(feedback / diagonal[:, :, None]), nan=1e9, posinf=1e9)
             # Id − A has a positive inverse just when A's radius is below 1.
             matrix = (1 + 1e-9) * np.eye(self.members.size) - gains

@@ -2,6 +2,9 @@
 
 Every slope of a rate is found by a complex step. It is exact to rounding, and at an empty
 compartment or at the corner of a ``max`` it gives the slope on the side of more people.
+
+A disturbance exp(z·t) reaches a rate through a lag τ with the factor exp(−z τ). So each slope is
+split into parts by how long ago the state was disturbed.
 """
 
 from collections.abc import Callable
@@ -32,7 +35,9 @@ class Linearisation:
         is_variable: By sum.
         basis: How each sum (column) changes with each variable (row).
         inflow, hazard: By stay.
-        d_inflow, d_hazard: By stay and variable.
+        d_inflow, d_hazard: By stay and variable, for a disturbance that has always been there.
+        delays: 0, and then the network's.
+        d_inflows, d_hazards: The parts of those slopes, with the ``delays`` as a first axis.
     """
 
     def __init__(self, network: Network, time: float, sums: Array) -> None:
@@ -47,23 +52,37 @@ class Linearisation:
             own, heads = self.transforms[term].exponential, self.transforms[head].exponential
             if own and heads and np.isclose(own[1], heads[1], rtol=1e-12, atol=0):
                 self.basis[head, term], self.is_variable[term] = own[0], False
+        self.delays = np.array([0.0, *network.delays])
         if network.empty_stays.any():
             self._tie_empty_sources(np.flatnonzero(network.empty_stays))
-        self.d_inflow, self.d_hazard = self._slopes_of_rates()
+        self.d_inflows, self.d_hazards = self._slopes_of_rates()
+        self.d_inflow, self.d_hazard = self.d_inflows.sum(axis=0), self.d_hazards.sum(axis=0)
         if not (np.isfinite(self.d_inflow).all() and np.isfinite(self.d_hazard).all()):
             raise ModelError(
                 "A rate has no finite slope at an equilibrium, so its stability cannot be found.",
                 "Look for a division by a count that is 0 there.",
             )
 
-    def slopes(self, function: Callable[[float, Array], Array]) -> Array:
-        """Return the slopes of a function of time and sums. The variables are the first axis."""
-        directions = self.basis.reshape(-1, *self.sums.shape)
-        return slopes(lambda sums: function(self.time, sums), self.sums, directions)
+    def slopes(self, function: Callable[[Network, Array], Array]) -> Array:
+        """Return the slopes of a function of a network and sums, by delay and then as its values.
+
+        The function is given the sums with the variables as their first axis.
+        """
+        network, directions = self.network, self.basis.reshape(-1, *self.sums.shape)
+
+        def by_delay(sums: Array) -> Array:
+            if not network.delays:
+                return function(network, sums)[None]
+            counts, still = network.counts(sums), sums.real.astype(complex)
+            present = network.with_past(None, network.counts(still), still)
+            pasts = (network.with_past(delay, counts, sums) for delay in network.delays)
+            return np.array([function(present, sums), *(function(one, still) for one in pasts)])
+
+        return slopes(by_delay, self.sums, directions)
 
     def _slopes_of_rates(self) -> Array:
-        found = self.slopes(lambda time, sums: np.stack(self.network.rates(time, sums), axis=1))
-        return found.reshape(self.values.size, 2, -1).transpose(1, 2, 0)
+        found = self.slopes(lambda network, sums: np.stack(network.rates(self.time, sums), axis=1))
+        return found.reshape(self.delays.size, self.values.size, 2, -1).transpose(2, 0, 3, 1)
 
     def _tie_empty_sources(self, empty: Array) -> None:
         """An empty source passes on all that arrives, so its inflow equals hazard × share."""
@@ -73,7 +92,13 @@ class Linearisation:
                 "stability of that state cannot be found.",
                 "Give the edge a rate, or use final_size.",
             )
-        d_inflow, d_hazard = self._slopes_of_rates()
-        surplus = d_inflow[empty] - self.values[empty, None] * d_hazard[empty]
+        d_inflows, d_hazards = self._slopes_of_rates()[:, :, empty]
+        surplus, *lagged = d_inflows - self.values[empty, None] * d_hazards
+        if np.any(lagged):
+            raise ModelError(
+                "A lag acts on the source of a count that is empty at an equilibrium, and the "
+                "stability of such a state is not computed.",
+                "Give the edge a rate, or use final_size.",
+            )
         shares = np.linalg.solve(np.diag(self.hazard[empty]) - surplus[:, empty], surplus)
         self.basis[:, empty], self.is_variable[empty] = shares.T, False

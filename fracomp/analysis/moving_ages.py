@@ -32,8 +32,8 @@ class MovingSum:
         moves: ``M``, whose columns sum to 0.
         hazard: The diagonal of ``Λ``.
         inflow: ``q``.
-        d_inflow: ``δq``, by group and variable.
-        d_matrix: ``δA``, by two groups and variable.
+        d_inflow: ``δq``, by delay, group and variable.
+        d_matrix: ``δA``, by delay, two groups and variable.
     """
 
     def __init__(
@@ -52,13 +52,13 @@ class MovingSum:
         self.entrants = self.modes.projections @ inflow
         """``Pₗ q``, by mode and group."""
 
-    def feedback(self, z: Array, groups: Array, variables: Array) -> Array:
-        """``δG`` by ``z``, by some of the groups, and by some of the variables."""
+    def feedback(self, z: Array, delay: int, groups: Array, variables: Array) -> Array:
+        """``δG`` of one delay's slopes, by ``z``, some of the groups and some of the variables."""
         points, projections = self.modes.points, self.modes.projections[:, groups]
         shifted = z[:, None] + points
         values = self.transform(shifted.ravel()).reshape(shifted.shape)
-        answer = np.tensordot(values, projections, 1) @ self.d_inflow[:, variables]
-        d_matrix = self.d_matrix[..., variables]
+        answer = np.tensordot(values, projections, 1) @ self.d_inflow[delay][:, variables]
+        d_matrix = self.d_matrix[delay][..., variables]
         if self.entrants.any() and d_matrix.any():
             # By mode, group of entry, group and variable.
             weights = np.tensordot(projections, d_matrix, 1).swapaxes(1, 2)

@@ -3,14 +3,16 @@
 The *sums* are the head count of each stay, and then the memory terms. Arrays of them end with the
 axes of sum and group, and may have others in front. A *flat* index runs over both axes.
 
+A lag reads the same state as the rest of its expression, as it does at an equilibrium.
+
 The expressions are evaluated with numpy and not by the compiled program, whose loading alone takes
 a hundred times as long as ``r0`` does.
 """
 
 import copy
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import attrs
 import networkx as nx
@@ -24,6 +26,7 @@ from fracomp.declaration.evaluation import Evaluator
 from fracomp.declaration.graph import MAX_COMPARTMENTS
 from fracomp.derivation.ad_hoc import ad_hoc_amount, populations, symbol_at_zero
 from fracomp.derivation.binding import Instance
+from fracomp.derivation.lags import unchanging
 from fracomp.derivation.system import System, Transition
 from fracomp.expressions.tree import ZERO, Expr, add, apply, multiply
 from fracomp.kernels import Headcount
@@ -34,6 +37,9 @@ from fracomp.support.errors import LimitError
 _LEAK = object()
 _ONE_PERSON = ""  # No compartment has this name, so its count can stand for 1.
 _TRANSMISSION = Expr("transmission")  # A factor on every infection.
+
+LagRule = Callable[[Evaluator, Expr], Any]
+"""Gives the value of a lag."""
 
 
 def _with_leaks(instance: Instance) -> System:
@@ -87,15 +93,23 @@ class JoinedGroups(NamedTuple):
     """Which of them (column) sends people to which (row)."""
 
 
+class _Past(NamedTuple):
+    """The state of one earlier time, or of every earlier time if there is no ``delay``."""
+
+    delay: float | None
+    counts: Array
+    sums: Array | None
+
+
 class Network(FlowGraph):
     """The flows of a model as functions of time and of its sums."""
 
     regime: Regime | None = None
     """Which sources of counts are empty. If it is None, the counts are switched off."""
+    _past: _Past | None = None
 
     def __init__(self, instance: Instance, for_threshold: bool = False) -> None:
         """``for_threshold`` lifts the limit on compartments, as R0 needs no matrix of them all."""
-        instance.system.require_people("This analysis")
         if not for_threshold and instance.initial.size > MAX_COMPARTMENTS:
             raise LimitError(
                 f"This analysis needs a matrix of all {instance.initial.size:,} compartments, "
@@ -128,7 +142,7 @@ class Network(FlowGraph):
     def with_values(self, instance: Instance) -> "Network":
         """Return the network at other values of its parameters, which switch no flow on or off."""
         other = copy.copy(self)
-        for name in ("symbol", "supplied"):
+        for name in ("symbol", "supplied", "delays"):
             vars(other).pop(name, None)
         other.instance = instance
         other.transforms = transforms_of(instance, self.instance, self.transforms)
@@ -145,6 +159,16 @@ class Network(FlowGraph):
             clockless = LaplaceTransform(Headcount(None))
             clockless.exponential = float(index < self.stays), 0.0
             other.transforms[index][group] = clockless
+        return other
+
+    def with_past(self, delay: float | None, counts: Array, sums: Array | None = None) -> "Network":
+        """Return the network in which the state was this one at one of the ``delays`` ago.
+
+        At every other time it is the state at which the network is evaluated. With a ``delay`` of
+        None, it was this one at all times before the present.
+        """
+        other = copy.copy(self)
+        other._past = _Past(delay, counts, sums)
         return other
 
     def without_imports(self) -> "Network":
@@ -202,6 +226,19 @@ class Network(FlowGraph):
                 parts[end].append(multiply(_TRANSMISSION, value) if flow.infectious else value)
         return list(map(add, parts))
 
+    @cached_property
+    def delays(self) -> list[float]:
+        """The times above 0 by which the lags look back. Those of a lag within a lag add up."""
+        evaluate, found = self.instance.evaluate, set()
+        pending = [(lag.expr, 0.0) for lag in self.instance.lags]
+        while pending:
+            lag, ago = pending.pop()
+            inner = [node for node in evaluate.parameters.reached(lag.args[:1]) if node.op == "lag"]
+            for delay in np.unique(ago + evaluate.by_group(lag.args[1])).tolist():
+                found.add(delay)
+                pending += [(node, delay) for node in inner]
+        return sorted(found - {0.0})
+
     # Their values in a state.
 
     def at(
@@ -210,23 +247,36 @@ class Network(FlowGraph):
         counts: Array,
         sums: Array | None = None,
         transmission: float | Array = 1.0,
+        lag: LagRule = unchanging,
     ) -> Evaluator:
         """Return an evaluator in which the rates see ``counts``, by compartment and group.
 
         ``sums`` give the memory terms and the ``head`` leaves. With none, the terms are 0.
         """
+        past, terms = self._past, range(self.stays, self.owner.size)
 
         def by_name(people: Array) -> dict[str, Array]:
             return {name: people[..., c, :] for c, name in enumerate(self.system.compartments)}
 
-        terms = range(self.stays, self.owner.size)
-        return self.instance.evaluate.at(
-            time=np.asarray(time, float),
-            count={_ONE_PERSON: np.float64(1), **by_name(counts)},
-            head=None if sums is None else by_name(self.counts(sums)),
-            term=[np.float64(0) if sums is None else sums[..., term, :] for term in terms],
-            transmission=transmission,
-        )
+        def earlier(ago: float) -> Evaluator:
+            def from_past(evaluate: Evaluator, expr: Expr) -> Any:
+                delays = ago + self.instance.evaluate.by_group(expr.args[1])
+                return sum(
+                    np.where(delays == delay, earlier(delay)(expr.args[0]), 0.0)
+                    for delay in np.unique(delays)
+                )
+
+            people, own = past[1:] if past and ago and past.delay in (ago, None) else (counts, sums)
+            return self.instance.evaluate.at(
+                time=np.asarray(time, float),
+                count={_ONE_PERSON: np.float64(1), **by_name(people)},
+                head=None if own is None else by_name(self.counts(own)),
+                term=[np.float64(0) if own is None else own[..., term, :] for term in terms],
+                transmission=transmission,
+                lag=lag if past is None else from_past,
+            )
+
+        return earlier(0.0)
 
     def at_sums(self, time: float | Array, sums: Array) -> Evaluator:
         return self.at(time, self.counts(sums), sums)
@@ -254,13 +304,17 @@ class Network(FlowGraph):
         return heads if self.regime is None else np.where(self.regime.empty, 0.0, heads)
 
     def rates(
-        self, time: float | Array, sums: Array, transmission: float | Array = 1.0
+        self,
+        time: float | Array,
+        sums: Array,
+        transmission: float | Array = 1.0,
+        lag: LagRule = unchanging,
     ) -> tuple[Array, Array]:
         """Return the inflow and the hazard of each stay. ``transmission`` scales all infections.
 
         The ``moves_with_ages`` neither start a stay nor end one, so they are left out.
         """
-        evaluate, size = self.at(time, self.counts(sums), sums, transmission), len(self.member)
+        evaluate, size = self.at(time, self.counts(sums), sums, transmission, lag), len(self.member)
         table = self.table(evaluate, self._inflows + self._leaving + self.shares, sums.shape[:-2])
         table = table.astype(np.result_type(table, sums), copy=False)
         inflow, hazard = table[..., :size, :], table[..., size : 2 * size, :]

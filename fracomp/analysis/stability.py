@@ -64,8 +64,13 @@ def unstable_roots(blocks: list[CharacteristicMatrix], nearest: bool) -> tuple[i
     return count, np.concatenate(near)
 
 
-def critical_order(blocks: list[CharacteristicMatrix]) -> float:
-    """Return Matignon's bound on the order: 2/π times an eigenvalue's least argument, or 1."""
+def critical_order(blocks: list[CharacteristicMatrix]) -> float | None:
+    """Return Matignon's bound on the order: 2/π times an eigenvalue's least argument, or 1.
+
+    It is None where a lag acts, as the theorem does not hold there.
+    """
+    if any(block.has_lags for block in blocks):
+        return None
     angles = [angle for block in blocks for angle in np.angle(block.eigenvalues()).tolist()]
     return min([1.0, *(2 * angle / np.pi for angle in angles)])
 
@@ -90,7 +95,8 @@ class _RootSearch:
             raise SolverError(
                 "The roots of the characteristic equation could not be counted, so the stability "
                 "of an equilibrium is unknown.",
-                "This happens when people circle through fixed delays alone; give one a spread.",
+                "This happens when people circle through fixed delays alone, or when a lag is "
+                "very many times as long as the fastest rate's time. Give the delay a spread.",
             )
         return line, count
 
@@ -106,7 +112,11 @@ class _RootSearch:
                 return self.rightmost(root.real, self.clear, root, None)
             if line <= block.floor + self.small or line < -64 * block.fastest:
                 return None
-            line, stride = max(line - stride, block.floor + self.small), 4 * stride
+            if block.has_lags:  # The number of roots to count grows as exp(−line × lag).
+                stride = min(stride, 1 / block.delays[-1])
+            # Roots crowd towards a neutral line, so that is neared by halves.
+            line = max(line - stride, block.floor + self.small, (line + block.neutral) / 2)
+            stride *= 4
             if (count := self.count(line, _FEWER_POINTS)) is None:
                 return None
         return self.rightmost(line, self.clear, None, count)
