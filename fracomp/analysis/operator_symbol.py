@@ -7,6 +7,9 @@ import numpy as np
 from fracomp.operators import Operator
 from fracomp.support.arrays import Array
 
+_ROUNDING = 1e-13
+"""Far out, a symbol less its instantaneous term is this small a share of it, and has no digits."""
+
 
 class OperatorSymbol:
     """What the operators on the left of some equations multiply exp(z·t) by, such as z^α.
@@ -58,7 +61,8 @@ class OperatorSymbol:
             if (law := operator.power_law()) is not None:
                 return (z + law[2]) ** law[1] / law[0]
             symbol = operator.symbol(z)
-            return symbol / (1 - operator.instantaneous() * symbol)
+            rest = 1 - operator.instantaneous() * symbol
+            return symbol / np.where(np.abs(rest) < _ROUNDING, _ROUNDING, rest)
 
         return self._each(value) - self.leak
 
