@@ -13,8 +13,10 @@ from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 from fracomp.derivation.binding import Instance
+from fracomp.derivation.flows import terms_in
 from fracomp.derivation.integral_form import integral_form
 from fracomp.derivation.system import HOW_TO_HAVE_PEOPLE, NEEDS_PEOPLE
+from fracomp.kernels import AgeHazard, Branch
 from fracomp.operators import plain_order
 from fracomp.support.errors import ModelError
 
@@ -73,6 +75,17 @@ def _lag(instance: Instance) -> str | None:
     return _MODEL if instance.lags else None
 
 
+def _race(instance: Instance) -> str | None:
+    stays = instance.system.stays
+    return next((s.place for s in stays if isinstance(s.kernel, Branch | AgeHazard)), None)
+
+
+def _flow_with_memory(instance: Instance) -> str | None:
+    system, parameters = instance.system, instance.evaluate.parameters
+    flows = system.flows if system.declaration.reads_flows else ()
+    return next((flow.place for flow in flows if terms_in([flow.rate], parameters)), None)
+
+
 def _moves(instance: Instance) -> str | None:
     return next((move.place for move in instance.system.declaration.moves), None)
 
@@ -102,6 +115,8 @@ FEATURES: dict[str, Callable[[Instance], str | None]] = {
     "tempered fractal": _tempered_fractal,
     "uneven fractal": _uneven_fractal,
     "lag": _lag,
+    "race": _race,
+    "flow with memory": _flow_with_memory,
     "count": _count,
     "moves": _moves,
     "moving ages": _moving_ages,
@@ -183,6 +198,11 @@ _INDIVIDUALS = {
         "A rate with a lag depends on the past, and individuals are moved by the present alone.",
         "Use fc.solve, or write the delay as a stay with the kernel FixedDelay(tau).",
     ),
+    "flow with memory": Refusal(
+        "{found} uses a flow that depends on people's ages. Individuals make such a move one by "
+        "one, so it has no rate for another to follow.",
+        "Use fc.solve.",
+    ),
 }
 _PEOPLE = _needs_people("This analysis") | {
     "lag": Refusal("This analysis has no rule for a lag.", "Solve the model.")
@@ -228,6 +248,13 @@ _STEADY_PACE = {
         _WITHOUT_FRACTAL,
     )
 }
+_CLOSED_FORMS = {
+    "race": Refusal(
+        "{found} has clocks that race or a hazard by age. Its stay is then an integral, which has "
+        "no formula here.",
+        "r0(), equilibria() and elasticities() give numbers for any model.",
+    )
+}
 _CASES = {
     "operator": Refusal(
         "An ad hoc model has no individuals to follow, so it has no case number.",
@@ -250,7 +277,9 @@ PURPOSES = {
     "equilibria": Purpose("network", _PEOPLE | _STABILITY),
     "bifurcation": Purpose("network", _PEOPLE | _STABILITY),
     "final_size": Purpose("network", _PEOPLE | _STEADY_PACE),
-    "symbolic": Purpose("network", _PEOPLE | _SEPARATE_GROUPS | _SMOOTH_FLOWS | _STABILITY),
+    "symbolic": Purpose(
+        "network", _PEOPLE | _SEPARATE_GROUPS | _SMOOTH_FLOWS | _STABILITY | _CLOSED_FORMS
+    ),
     "audit": Purpose("auto", {}),
 }
 
