@@ -1,7 +1,9 @@
 """A model as boxes and arrows, labelled in the symbols of the equations."""
 
+import functools
 import re
 import textwrap
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,11 +13,11 @@ from matplotlib.axes import Axes
 from matplotlib.colors import is_color_like
 
 from fracomp.derivation.binding import Instance
-from fracomp.expressions.tree import ONE, ZERO
+from fracomp.expressions.tree import ONE, ZERO, Expr, add, replaced
 from fracomp.kernels import AgeHazard, Branch, Kernel, fields
 from fracomp.plotting.diagram import Arrow, Box, draw_diagram
 from fracomp.plotting.style import colour
-from fracomp.printing.formulas import Formulas, call
+from fracomp.printing.formulas import NOW, Formulas, Point, call
 from fracomp.printing.notation import Formula, Level, Note
 from fracomp.printing.symbols import GREEK, Symbol
 from fracomp.printing.text import Text, sentence
@@ -106,6 +108,29 @@ class _Caption(Text):
 class _Captions(Formulas):
     """A figure has no notes to say what a letter stands for."""
 
+    @functools.cached_property
+    def _flows(self) -> dict[Expr, Expr]:
+        """For the amount between two compartments that holds an outflow, its ``flow(A, B)``."""
+        system, between = self.system, defaultdict(list)
+        names: dict[int | None, str] = dict(enumerate(map(visible, system.compartments)))
+        for flow in system.flows if system.declaration.reads_flows else ():
+            between[f"flow({names.get(flow.source)}, {names.get(flow.target)})"].append(flow)
+        return {
+            add(flow.amount for flow in flows): Expr("flow", value=name)
+            for name, flows in between.items()
+            if any(flow.rate is None for flow in flows)
+        }
+
+    def write(self, expr: Expr, point: Point = NOW) -> Formula:
+        return super().write(replaced(expr, self._flows.get) if self._flows else expr, point)
+
+    def _leaf(self, node: Expr, point: Point) -> Formula:
+        if node.op != "flow":
+            return super()._leaf(node, point)
+        return (
+            self.notation.at(Formula(node.value), point.time) if point.time else Formula(node.value)
+        )
+
     @property
     def age(self) -> Formula:
         return Formula("age")
@@ -116,11 +141,6 @@ def captions(instance: Instance) -> list[str]:
     system = instance.system
     formulas = _Captions(instance, _Caption())
     clocks, edges = {stay.flow: stay for stay in system.stays}, system.declaration.edges
-    names: dict[int | None, str] = dict(enumerate(map(visible, system.compartments)))
-    for index, own in clocks.items():
-        if index is not None:  # In a rate, the reader knows an outflow by its ends.
-            ends = names[own.compartment], names.get(system.flows[index].target)
-            formulas.terms[own.terms[0]] = Symbol("flow({}, {})".format(*ends))
     labels = []
     for index, flow in enumerate(system.flows):
         notes: list[Note] = []
