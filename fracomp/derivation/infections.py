@@ -5,7 +5,21 @@ import numpy as np
 
 from fracomp.derivation.binding import Instance
 from fracomp.derivation.system import Transition
+from fracomp.expressions.tree import Expr
 from fracomp.support.errors import ModelError
+
+
+def compartments_read(instance: Instance, expr: Expr) -> set[int]:
+    """The compartments whose people an expression uses, by their count or by a memory term."""
+    nodes = instance.evaluate.parameters.reached([expr])
+    return {_compartment_of(instance, node) for node in nodes if node.op in ("count", "term")}
+
+
+def _compartment_of(instance: Instance, leaf: Expr) -> int:
+    system = instance.system
+    if leaf.op == "count":
+        return system.compartments.index(leaf.value)
+    return system.stays[system.terms[leaf.value].stay].compartment
 
 
 def drivers_in_rate(instance: Instance, flow: Transition) -> list[int]:
@@ -16,8 +30,8 @@ def drivers_in_rate(instance: Instance, flow: Transition) -> list[int]:
     found, pending, seen = [], [flow.rate], set()
     while pending:
         node = pending.pop()
-        if node.op == "count":
-            found.append(instance.system.compartments.index(node.value))
+        if node.op in ("count", "term"):
+            found.append(_compartment_of(instance, node))
         elif node.op == "parameter" and node.value not in seen:
             seen.add(node.value)
             pending.append(definitions[node.value])
@@ -57,5 +71,6 @@ def refuse_infections_in_rates(instance: Instance) -> None:
             name = system.compartments[min(drivers & reached or drivers)]
             raise ModelError(
                 f"{flow.place} is an infection written into its rate, which uses {name!r}.",
-                f"Take {name} out of the rate, and add infectivity={{{name!r}: 1}}.",
+                f"Take {name} out of the rate, and add infectivity={{{name!r}: 1}}. "
+                "For R0 alone, it is enough to list the compartments that carry it, as infected=.",
             )
