@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 from fracomp.derivation.binding import Instance
 from fracomp.derivation.flows import terms_in
+from fracomp.derivation.incidence import incidence_of
 from fracomp.derivation.integral_form import integral_form
 from fracomp.derivation.system import HOW_TO_HAVE_PEOPLE, NEEDS_PEOPLE
 from fracomp.kernels import AgeHazard, Branch
@@ -31,7 +32,17 @@ def _signed(instance: Instance) -> str | None:
 
 
 def _no_infection(instance: Instance) -> str | None:
-    return None if any(flow.infectious for flow in instance.system.flows) else _MODEL
+    has_edge = any(flow.infectious for flow in instance.system.flows)
+    return None if has_edge or incidence_of(instance) else _MODEL
+
+
+def _signed_without_infected(instance: Instance) -> str | None:
+    return None if instance.system.declaration.infected else _signed(instance)
+
+
+def _infection_without_edge(instance: Instance) -> str | None:
+    incidence = incidence_of(instance)
+    return instance.system.compartments[min(incidence.new)] if incidence and incidence.new else None
 
 
 def _operator(instance: Instance) -> str | None:
@@ -107,7 +118,9 @@ def _count_of_moving_ages(instance: Instance) -> str | None:
 
 FEATURES: dict[str, Callable[[Instance], str | None]] = {
     "signed": _signed,
+    "signed without infected": _signed_without_infected,
     "no infection": _no_infection,
+    "infection without edge": _infection_without_edge,
     "operator": _operator,
     "general operator": _general_operator,
     "decay without jump": _decay_without_jump,
@@ -210,8 +223,29 @@ _PEOPLE = _needs_people("This analysis") | {
 _INFECTION = {
     "no infection": Refusal(
         "The model has no infection, so nobody infects anybody.",
-        "Give an edge both a rate and an infectivity, such as infectivity={'I': 1}.",
+        "Give an edge both a rate and an infectivity, such as infectivity={'I': 1}. In "
+        "from_equations, list all that carry the infection as infected=.",
     )
+}
+_NAMED_CASES = {
+    "signed without infected": Refusal(
+        f"This analysis {NEEDS_PEOPLE}: {{found}}.",
+        "If it has an infection, list the compartments that carry it as infected=.",
+    )
+}
+_AT_THE_START = "Ask for r0 or growth_rate, which need only a few cases."
+_INFECTION_EDGES = {
+    "infection without edge": Refusal(
+        "The infections of {found!r} are terms of its equation, and no edge with an infectivity. "
+        "Once there are many cases, they do not say whom each one infects.",
+        _AT_THE_START,
+    ),
+    "lag": Refusal(
+        "With a lag, the present state does not say whom a case infects.",
+        f"{_AT_THE_START} Or write the delay as a stay with the kernel FixedDelay(tau).",
+    ),
+    **_needs_people("This analysis"),
+    **_INFECTION,
 }
 _SEPARATE_GROUPS = {
     "moves": Refusal(
@@ -257,7 +291,7 @@ _CLOSED_FORMS = {
 }
 _CASES = {
     "operator": Refusal(
-        "An ad hoc model has no individuals to follow, so it has no case number.",
+        "An ad hoc model has no individuals to follow, so it has no case or frozen number.",
         "Use kind='instantaneous', or a constructive model such as ml_sir.",
     )
 }
@@ -270,15 +304,15 @@ PURPOSES = {
     "solve by l1": Purpose("l1", _L1),
     "differentiate": Purpose("grid", {}),
     "simulate": Purpose("individuals", _needs_people("A simulation") | _INDIVIDUALS),
-    "r0": Purpose("network", _PEOPLE | _INFECTION | _THRESHOLD),
-    "growth_rate": Purpose("network", _PEOPLE | _INFECTION | _STEADY_PACE),
-    "instantaneous number": Purpose("network", _PEOPLE | _INFECTION | _THRESHOLD),
-    "case number": Purpose("network", _PEOPLE | _SEPARATE_GROUPS | _INFECTION | _CASES),
+    "r0": Purpose("network", _NAMED_CASES | _INFECTION | _THRESHOLD),
+    "growth_rate": Purpose("network", _NAMED_CASES | _INFECTION | _STEADY_PACE),
+    "instantaneous number": Purpose("network", _INFECTION_EDGES | _THRESHOLD),
+    "case number": Purpose("network", _INFECTION_EDGES | _SEPARATE_GROUPS | _CASES),
     "equilibria": Purpose("network", _PEOPLE | _STABILITY),
     "bifurcation": Purpose("network", _PEOPLE | _STABILITY),
     "final_size": Purpose("network", _PEOPLE | _STEADY_PACE),
     "symbolic": Purpose(
-        "network", _PEOPLE | _SEPARATE_GROUPS | _SMOOTH_FLOWS | _STABILITY | _CLOSED_FORMS
+        "network", _NAMED_CASES | _SEPARATE_GROUPS | _SMOOTH_FLOWS | _STABILITY | _CLOSED_FORMS
     ),
     "audit": Purpose("auto", {}),
 }

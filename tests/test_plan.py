@@ -53,6 +53,7 @@ def moving(model):
 
 KINK = "max(b * (1 - I / 4000), 0.3) / N"
 LAG = "b / N / (1 + lag(I, 4.3 * b) / 4000)"
+SATURATING = "S * b / N * 4000 * (1 - exp(-I / 4000))"
 MODELS = {
     "rates": sir,
     "stay": lambda: sir(stay=True),
@@ -66,6 +67,12 @@ MODELS = {
     "AtanganaBaleanu": lambda: fc.ad_hoc(sir(), AtanganaBaleanu(0.9)),
     "signed": lambda: fc.from_equations(
         {"x": "y", "y": "-b * x - y"}, {"x": 1, "y": -1}, {"b": 0.6}, signed=True
+    ),
+    "infection without edge": lambda: fc.from_equations(
+        {"S": f"500 - {SATURATING} - 0.05 * S", "I": f"{SATURATING} - 0.3 * I"},
+        {"S": 9000, "I": 1000},
+        {"b": 0.6, "N": 10_000},
+        infected=["I"],
     ),
     "stay, count": lambda: sir(stay=True, doses=20),
     "stay, kink": lambda: sir(stay=True, rate=KINK),
@@ -219,6 +226,16 @@ def test_a_call_is_right_or_is_refused_as_the_plan_says(name, purpose):
     with pytest.raises(fc.ModelError) as raised:
         CALLS[purpose](model)
     assert str(raised.value) == str(refusal)
+
+
+@pytest.mark.parametrize("stay", [False, True], ids=["rates", "stay"])
+def test_a_seasonal_model_is_right_in_each_call_that_needs_no_equilibrium(stay):
+    model = sir(stay, rate="b / N * (1 + 0.5 * cos(t))")
+    for purpose in ("solve by grid", "differentiate", "simulate", "r0"):
+        CALLS[purpose](model)
+    for call in (fc.equilibria, fc.symbolic):
+        with pytest.raises(fc.ModelError, match="at="):
+            call(model)
 
 
 def with_history(model):
