@@ -62,7 +62,7 @@ class AgeHazard(Kernel):
         return f"the hazard {self.formula}"
 
     def _prepare(self) -> None:
-        self.survival(0.0)
+        _ = self._cumulative
 
     def survival(self, age: Any) -> Array:
         integral, first, power, end = self._cumulative
@@ -111,8 +111,9 @@ class AgeHazard(Kernel):
     @functools.cached_property
     def _cumulative(self) -> tuple[Integral, float, float, float]:
         """``∫λ``, its value and power of age at the first edge, and the age at which it ends."""
-        panels, samples = refined(np.union1d(_EDGES, self._switches), self._sample, _errors)
-        before = _before(samples)
+        with np.errstate(all="ignore"):
+            panels, samples = refined(np.union1d(_EDGES, self._switches), self._sample, _errors)
+            before = _before(samples)
         count = np.count_nonzero((before < _NOBODY_LEFT) & np.isfinite(samples[:, 0]))
         end = np.inf
         if count < before.size:

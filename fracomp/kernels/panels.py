@@ -33,6 +33,8 @@ _NOISY_FROM = 300
 _NOISE = 1e-10
 """The error, as a share of all people, that is then accepted in a panel."""
 _MOST_ROUGH = 2**15
+_CHUNK = 2048
+"""The coefficients for so many ages stay in the processor's cache."""
 
 
 class Panels(NamedTuple):
@@ -122,8 +124,13 @@ class Integral:
         ages = np.maximum(ages, self._low[0])
         panel = self._low.searchsorted(ages, side="right") - 1
         x = np.minimum(np.log(ages / self._low[panel]) * self._scale[panel] - 1, 1.0)
-        values = self._powers[-1].take(panel)
-        for row in self._powers[-2::-1]:
-            values *= x
-            values += row.take(panel)
+        values = np.empty(ages.size)
+        for first in range(0, ages.size, _CHUNK):
+            chunk = slice(first, first + _CHUNK)
+            total, *lower = self._powers.take(panel[chunk], axis=1)[::-1]
+            own = x[chunk]
+            for coefficients in lower:
+                total *= own
+                total += coefficients
+            values[chunk] = total
         return values

@@ -9,7 +9,7 @@ rings belong to the last branch, whose survival then does not fall to 0.
 """
 
 import functools
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from typing import Any, ClassVar
 
 import attrs
@@ -26,23 +26,26 @@ from fracomp.kernels.weights import memory_form
 from fracomp.support.arrays import Array
 from fracomp.support.errors import Trial
 
-_OCTAVES = np.concatenate(
+_SURVEYED = 2.0 ** np.concatenate(
     [
         np.arange(-1000, -40, 20),
         np.arange(-40, -4, 2),
-        np.arange(-4, 14, 1 / 3),
+        np.arange(-4, 14, 1 / 8),
         np.arange(14, 40, 2),
         np.arange(40, 1001, 20),
     ]
 )
-_SURVEYED = 2.0**_OCTAVES
 _TOLERANCE = 1e-12
 """Of a polynomial's last coefficients, relative to the function at the start of its panel."""
 _LEAST_KEPT = np.exp(-9.0)
 """Within a panel ``T`` keeps this share of its value, and so its relative accuracy."""
+_DEEP, _DEEP_LOOSENING = 1e-25, 100.0
+"""Where the survival is below the first, both of those are looser by the second."""
 _ROUNDING = 1e-15
 _NOISE_OF_SLOPES = 1e-13
 """The error of a density that is taken from the survival, as a share of that survival."""
+_NARROW = 1e-6
+"""In a narrower panel, rounded ages would spoil the sum of a steep density, so slopes serve."""
 _UNDERFLOW = 1e-292
 """Below this a density has few digits."""
 _LEAST_JUMP = 1e-6
@@ -96,7 +99,7 @@ class Branch(Kernel):
         return f"the race of {' and '.join(map(describe, self.race.clocks))}"
 
     def _prepare(self) -> None:
-        self.survival(0.0)
+        _ = self._outcome
 
     def chances(self, *numbers: Any) -> Any:
         """The probability of this branch, for values of the race's texts. They may be arrays."""
@@ -215,12 +218,12 @@ class _Outcome:
     def __init__(self, first: _First) -> None:
         self.first, clocks = first, first.clocks
         self._has_density = [type(untempered(c)[0]).density is not Kernel.density for c in clocks]
-        declared = sorted_breaks(first)
-        edges, is_endless = _first_edges(first.survival(_SURVEYED), declared)
+        self._declared = declared = sorted_breaks(first)
+        edges, is_endless = _first_edges(first, declared)
         self._never = float(np.prod([c._never_leaving() for c in clocks])) if is_endless else 0.0
         panels, (survivals, fluxes) = refined(edges, self._sample, self._errors)
         self._start, self._end = panels.low[0], panels.high[-1]
-        at_edges, after = self._masses(survivals, fluxes)
+        at_edges, after = self._last_masses
         self._head, self._tail = at_edges[:, 0], after[:, -1].copy()
         self._at_start = float(survivals[:, 0, 0].prod())
         after[-1] += self._never
@@ -235,7 +238,7 @@ class _Outcome:
         if not (total := self._totals[winner]):
             return self.first.survival(ages)
         values = self._onward[winner](ages)
-        if self._at_start < 1 - _ROUNDING and (young := ages < self._start).any():
+        if self._head[winner] and (young := ages < self._start).any():
             left = (self.first.survival(ages[young]) - self._at_start) / (1 - self._at_start)
             values[young] += self._head[winner] * left
         if (old := ages >= self._end).any():
@@ -254,14 +257,16 @@ class _Outcome:
         ages, clocks = panels.ages(), self.first.clocks
         samples = np.empty((2, len(clocks), *ages.shape))
         survivals, fluxes = samples
-        stretch = ages * (panels.widths[:, None] / 2)
+        widths = panels.widths
+        stretch, is_narrow = ages * (widths[:, None] / 2), widths < _NARROW
         for i, clock in enumerate(clocks):
             survivals[i] = own = np.fmax(clock.survival(ages), 0.0)
             if self._has_density[i]:
                 fluxes[i] = np.fmax(clock.density(ages), 0.0) * stretch
-            else:
-                falls = own[:, :1] - own[:, -1:] > _ROUNDING * own[:, :1]
-                fluxes[i] = falls * ((own[:, :1] - own) @ SLOPES)
+            if (sloped := is_narrow | (not self._has_density[i])).any():
+                fallen = own[sloped, :1] - own[sloped]
+                falls = fallen[:, -1:] > _ROUNDING * own[sloped, :1]
+                fluxes[i, sloped] = falls * (fallen @ SLOPES)
         # A density may be infinite at a break. The panel shrinks to that age, and becomes a jump.
         fluxes[np.isinf(fluxes)] = 0.0
         fluxes *= _others(survivals)
@@ -273,9 +278,8 @@ class _Outcome:
         before = np.concatenate([np.ones((len(ends), 1)), ends[:, :-1]], axis=1)
         at_edges = np.zeros_like(starts)
         jumps = before - starts > _TOLERANCE * before
-        jumps[:, 0] = True
-        sudden = jumps.any(axis=0)
-        at_edges[:, sudden] = _ties(before[:, sudden], starts[:, sudden]) * jumps[:, sudden]
+        if (sudden := jumps.any(axis=0)).any():
+            at_edges[:, sudden] = _ties(before[:, sudden], starts[:, sudden]) * jumps[:, sudden]
         masses = fluxes @ WEIGHTS + at_edges
         last = np.maximum(fluxes[:, -1, -1], 0.0)
         shares = last / last.sum() if last.any() else np.full(last.size, 1 / last.size)
@@ -285,15 +289,19 @@ class _Outcome:
 
     def _errors(self, panels: Panels, samples: Array) -> Array:
         survivals, fluxes = samples
-        after, masses = self._masses(survivals, fluxes)[1], fluxes @ WEIGHTS
+        self._last_masses = self._masses(survivals, fluxes)
+        after, masses = self._last_masses[1], fluxes @ WEIGHTS
         present = survivals[..., 0].prod(axis=0)
         in_survivals, in_fluxes = panels.error(samples)
         in_survivals *= _others(survivals[..., 0])
         underflow = _UNDERFLOW * np.maximum(panels.high, 1.0)
         floor = underflow + np.outer(np.logical_not(self._has_density), _NOISE_OF_SLOPES * present)
-        rough = in_survivals > _TOLERANCE * present + underflow
-        rough |= in_fluxes > _TOLERANCE * (after + masses) + floor
-        rough |= (after < _LEAST_KEPT * masses) & (after > floor)
+        loosening = np.where(present < _DEEP, _DEEP_LOOSENING, 1.0)
+        rough = in_survivals > _TOLERANCE * loosening * present + underflow
+        rough |= in_fluxes > _TOLERANCE * loosening * (after + masses) + floor
+        # At a break, ``T`` may end as a power of the time that is left, which no panel follows.
+        fades = (after * loosening < _LEAST_KEPT * masses) & (after > floor)
+        rough |= fades & ~np.isin(panels.high, self._declared) if self._declared.size else fades
         error = np.maximum(in_survivals, in_fluxes).max(axis=0)
         return np.where(rough.any(axis=0), np.maximum(error, _UNDERFLOW), 0.0)
 
@@ -318,20 +326,26 @@ def _ties(before: Array, after: Array) -> Array:
     return falls * (_others(after[..., None] + falls[..., None] * nodes) @ weights)
 
 
-def _first_edges(survival: Array, breaks: Sequence[float] | Array) -> tuple[Array, bool]:
-    """Edges that will nearly do, and whether anyone is left at the last of them."""
-    survival = np.minimum.accumulate(np.clip(np.nan_to_num(survival), 1e-305, 1.0))
-    ended = np.flatnonzero(survival < _UNDERFLOW * np.maximum(_SURVEYED, 1.0))
-    is_endless = survival[-1] > _UNDERFLOW
-    last = ended[0] if ended.size and not is_endless else survival.size - 1
-    typical = _OCTAVES[np.argmax(survival <= (1 + survival[-1]) / 2)]
-    unmoved = (survival >= 1 - _ROUNDING) & (typical - 50 >= _OCTAVES)
-    start = np.flatnonzero(unmoved).max(initial=0)
-    octaves = _OCTAVES[start : max(last, start + 1) + 1]
-    cumulative = -np.log(survival[start : start + octaves.size])
-    # Each term is the number of panels that one kind of change needs.
-    early = np.log(np.maximum(cumulative, _ROUNDING))
-    needed = cumulative / 5 + early / 3 + np.arcsinh((octaves - typical) / 2) * 3
-    levels = np.linspace(needed[0], needed[-1], int(needed[-1] - needed[0]) + 2)
-    edges = 2.0 ** np.interp(levels, needed, octaves)
-    return np.union1d(edges, np.compress(np.less(breaks, edges[-1]), breaks)), bool(is_endless)
+def _first_edges(first: _First, breaks: Array) -> tuple[Array, bool]:
+    """Edges that will nearly always do, and whether anyone is left at the last of them."""
+    ages = np.union1d(_SURVEYED, [breaks, np.nextafter(breaks, 0)]) if breaks.size else _SURVEYED
+    survival = np.minimum.accumulate(np.fmax(first.survival(ages), 0.0).clip(max=1.0))
+    is_endless = bool(survival[-1] > _UNDERFLOW)
+    ended = survival < _UNDERFLOW * np.maximum(ages, 1.0)
+    last = ages.size - 1 if is_endless else max(int(ended.argmax()), 2)
+    typical = ages[np.argmax(survival <= (1 + survival[-1]) / 2)]
+    unmoved = (survival >= 1 - _ROUNDING) & (ages <= _ROUNDING * typical)
+    span = slice(min(max(np.count_nonzero(unmoved) - 1, 0), last - 2), last + 1)
+    ages, cumulative = ages[span], -np.log(np.maximum(survival[span], np.finfo(float).tiny))
+    if not survival[last]:  # Where the survival underflows, its logarithm goes on as a power.
+        rise = cumulative[-2] / max(cumulative[-3], 1.0)
+        cumulative[-1] = cumulative[-2] * min(max(rise, 1.0), 2.0)
+    # Each term counts the panels that one kind of change needs.
+    logs, deep = np.log(ages) - np.log(typical), np.maximum(cumulative + np.log(_DEEP), 0.0)
+    needed = (cumulative - deep) / 5 + deep / 9.5 + 8 * np.minimum(cumulative, 1.0) ** 0.125
+    needed += 2.5 * np.arcsinh(logs)
+    count = int(needed[-1] - needed[0]) + 1
+    levels = needed[0] + (needed[-1] - needed[0]) / count * np.arange(count)
+    edges = np.exp(np.interp(levels, needed, logs) + np.log(typical))
+    end = ages[-1:] * 1.01  # A last jump then lies between two panels, as any other does.
+    return np.unique(np.concatenate([edges, end, breaks[breaks < end]])), is_endless

@@ -35,9 +35,14 @@ def calls(clocks, racing):
     model = sird(clocks, racing)
     data = fc.solve(model, TIMES).to_frame()[["D"]].round()
     likelihood = fc.Likelihood(model, data, {"D": "D"}, ["a", "b", "c"], "poisson")
+    by_rate = fc.Likelihood(model, data, {"D": "D"}, ["b"], "poisson")
     return {
         "solve": lambda: fc.solve(model, TIMES),
         "build and solve": lambda: fc.solve(sird(clocks, racing, next(_SCALES)), TIMES),
+        "build and derivatives by all three": lambda: fc.derivatives(
+            sird(clocks, racing, next(_SCALES)), TIMES, ["a", "b", "c"]
+        ),
+        "gradient by b": lambda: by_rate.value_and_gradient([next(_SCALES) / 8]),
         "gradient by b and both kernels": lambda: likelihood.value_and_gradient(
             [next(_SCALES), 0.3, 2.5]
         ),
