@@ -24,13 +24,11 @@ from fracomp.derivation.lags import bind_lag, lag_numbers
 from fracomp.expressions.tree import ZERO, Expr
 from fracomp.model import Model, instance_of
 from fracomp.support.arrays import Array
-from fracomp.support.errors import ModelError, Trial
+from fracomp.support.errors import ModelError
 
 _LARGEST_VALUE = 1e308
-_CHANCE_STEP = 1e-5
-"""The step of a difference of the chances in a race, as a share of the value."""
 _CHANCE_JUMP = 1e-2
-"""A chance that changes by more within such a step has no derivative."""
+"""A chance in a race that changes by more within the step of a difference has no derivative."""
 
 
 class Varied(NamedTuple):
@@ -147,7 +145,10 @@ class Assembly:
         return found.reshape(-1, *self.numbers.shape)
 
     def record(self, named: Variable) -> Varied:
-        """As ``at`` for a solve. Python is needed only to make kernels, or to word an error."""
+        """As ``at`` for a solve. Python is needed only to make kernels, or to word an error.
+
+        The chances in races are left as they were, unless ``with_chances`` follows.
+        """
         cached = lru_cache(1)(lambda key: self.at(np.frombuffer(key), solving=True))
 
         def instance() -> Instance:
@@ -157,51 +158,42 @@ class Assembly:
         shape = self.numbers.size, len(self.names)
         placing = SparseMap.of(self._cells, self._owners, 1.0, shape)
         numbers = linear(self.numbers.shape, [(placing, named)], self.numbers_at(0 * self.values))
-        if self._in_chances.size:
-            numbers = self._with_chances(numbers, named, instance)
         if self._any_checked:
             self._checked_values.record_constants(numbers).require(*self._allowed, instance)
         if self._has_fields or self._has_pulses or self.timing.size or self._has_history:
             named.recorder.add_to_values(instance)
         return Varied(named, numbers, instance)
 
-    def _with_chances(
-        self, numbers: Variable, named: Variable, instance: Callable[[], Instance]
-    ) -> Variable:
-        """The ``numbers``, with rows for the chances in races that follow the named values."""
-        count = len(self.slots.chances)
+    def with_chances(self, varied: Varied, stencil: Callable[..., Any]) -> Varied:
+        """Make the chances in races follow the named values.
+
+        Args:
+            stencil: For an instance, its values and a place among them, the weights and instances
+                of a difference quotient.
+        """
+        if not self._in_chances.size:
+            return varied
+        count, named = len(self.slots.chances), varied.named
+
+        def chances(instance: Instance) -> Array:
+            return numbers_of(instance)[-count:].ravel()
 
         def slope(place: int) -> Array:
-            return self._chance_slope(named.value, place)
+            here, terms = chances(varied.instance()), stencil(varied.instance(), named.value, place)
+            changes = np.array([chances(near) - here for _, near in terms])
+            if np.abs(changes).max() > _CHANCE_JUMP:
+                raise ModelError(
+                    f"The chance that a clock wins its race jumps at {self.names[place]} = "
+                    f"{named.value[place]:.10g}, so the model has no derivative there.",
+                    "Start from another value, such as one above 0, or one at which no clocks tie.",
+                )
+            return np.array([weight for weight, _ in terms]) @ changes
 
-        chances = with_slopes(
-            named,
-            (count * self.slots.width,),
-            lambda: numbers_of(instance())[-count:].ravel(),
-            self._in_chances.tolist(),
-            slope,
-        )
-        others = numbers[:-count]
-        return concatenate([others.reshape(others.value.size), chances]).reshape(*numbers.shape)
-
-    def _chance_slope(self, values: Array, place: int) -> Array:
-        """By a central difference, or a one-sided one where the model ends on the other side."""
-        step, found = _CHANCE_STEP * (abs(values[place]) or 1), {}
-        for side in (1, -1, 0):
-            with Trial():
-                shifted = values + side * step * (np.arange(values.size) == place)
-                evaluate = Evaluator(self._parameters, (), partial(self.changes, shifted))
-                found[side] = evaluate.table(list(self.slots.chances)).ravel()
-            if len(found) == 2:
-                break
-        (one, first), (other, second) = found.items()
-        if np.abs(first - second).max() > _CHANCE_JUMP:
-            raise ModelError(
-                f"The chance that a clock wins its race jumps at {self.names[place]} = "
-                f"{values[place]:.10g}, so the model has no derivative there.",
-                "Start from another value, such as one above 0, or one at which no clocks tie.",
-            )
-        return (first - second) / ((one - other) * step)
+        shape, places = (count * self.slots.width,), self._in_chances.tolist()
+        rows = with_slopes(named, shape, lambda: chances(varied.instance()), places, slope)
+        others = varied.numbers[:-count]
+        numbers = concatenate([others.reshape(others.value.size), rows])
+        return varied._replace(numbers=numbers.reshape(*varied.numbers.shape))
 
     def changes(self, values: Array) -> dict[str, float]:
         """The values by name, as ``with_parameters`` takes them."""

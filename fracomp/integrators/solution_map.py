@@ -116,6 +116,7 @@ class SolutionMap:
             # Values far from those that chose the step may need the adaptive steps after all.
             recorder.retry_on = (Unresolved,)
         changes = self.dependence.weight_changes(self.scales, 0 if self.fine_slopes else self.rtol)
+        varied = self.assembly.with_chances(varied, changes.stencil)
         channels = record_solve(self.grid, instance, varied, changes, may_overshoot=insists)
         return _by_compartment(instance, self.grid, channels)
 

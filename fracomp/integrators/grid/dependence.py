@@ -106,7 +106,15 @@ class Dependence:
             error: The relative error that these derivatives may have.
         """
 
+        latest: dict[int, tuple[Instance, Stencil]] = {}
+
         def around(instance: Instance, values: Array, place: int) -> Stencil:
+            """It is kept, as the chances in a race need the same systems as its weights."""
+            if place not in latest or latest[place][0] is not instance:
+                latest[place] = instance, afresh(instance, values, place)
+            return latest[place][1]
+
+        def afresh(instance: Instance, values: Array, place: int) -> Stencil:
             def system(at: Array) -> Instance:
                 return instance if at is values else self._assembly.at(at, solving=True)
 
