@@ -34,9 +34,9 @@ START_KEY = "fracomp start"
 class Model:
     """A compartmental model, checked and derived from a directed graph.
 
-    Nodes take ``initial``, ``birth``, ``death`` and ``history``. Edges take ``rate``, with or
-    without ``infectivity``; ``kernel``, with or without ``probability``; or ``count``. A model
-    copies its graph, never changes, and can be pickled.
+    Nodes take ``initial``, ``birth``, ``death``, ``history`` and ``past``. Edges take ``rate``,
+    with or without ``infectivity``; ``kernel``, with or without ``probability``; or ``count``.
+    Kernels with no probability race. A model copies its graph, never changes, and can be pickled.
 
     Args:
         graph: A networkx ``DiGraph``, or a ``MultiDiGraph`` for two flows between one pair.

@@ -115,8 +115,7 @@ def test_edges(edge, words):
     [
         ((0.5, 0.4), ["Node 'A'", "0.9", "sum to 1"]),
         ((1.5, -0.5), ["'A' -> 'C'", "-0.5", "not negative"]),
-        ((None, None), ["Node 'A'", "'B' has no probability", "Give each"]),
-        ((1, None), ["Node 'A'", "'C' has no probability", "Give each"]),
+        ((0.7, None), ["Node 'A'", "0.7", "sum to 1"]),
     ],
 )
 def test_branches(shares, words):
