@@ -21,6 +21,7 @@ def listing() -> None:
     print(_section("Kernels", available_kernels()))
     print()
     print(_section("Operators, as in sir+Caputo", OPERATORS, DEFAULTS))
+    print("  Each also takes fractal, as in --set fractal=0.9.")
     print()
     print(_section("Or, as in sir+constructive", {"constructive": constructive}, DEFAULTS))
 
@@ -46,7 +47,7 @@ def _arguments(thing: Any) -> list[str]:
     return [
         p.name if p.default is p.empty or p.default is None else _shown(p.name, p.default)
         for p in parameters
-        if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)
+        if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD) and p.name != "fractal"
     ]
 
 

@@ -38,10 +38,14 @@ class Card:
         sections = (
             parts.column(parts.text(fragments.tagged("h3", k)), *v) for k, v in details.items()
         )
-        title = parts.text(fragments.tagged("h2", name), min_width=60)
+        # The buttons go below a name that they would cut, as forms differ only at its end.
+        title = parts.text(fragments.tagged("h2", name), min_width=min(20 + 9 * len(name), 260))
+        actions = (parts.button(*pair) for pair in buttons.items())
         self.view = parts.column(
             parts.row(
-                title, *(parts.button(*pair) for pair in buttons.items()), styles={"gap": "4px"}
+                title,
+                parts.row(*actions, sizing_mode=None, styles={"gap": "4px"}),
+                styles={"gap": "4px", "flex-wrap": "wrap"},
             ),
             self._plot,
             self._figures,

@@ -46,5 +46,6 @@ class Offer:
         labels = list(self.choices) or ["None to add"]
         self._list.param.update(options=labels, value=labels[0])
         self._list.disabled = self.button.disabled = not self.choices
-        notes = (markup.faint(f"{name}: {why}") for name, why in refusals.items() if why)
-        parts.say(self.note, "" if self.choices else "".join(notes))
+        notes = "".join(markup.faint(f"{name}: {why}") for name, why in refusals.items() if why)
+        folded = f'<details><summary class="faint">Why not?</summary>{notes}</details>'
+        parts.say(self.note, folded if notes and not self.choices else "")

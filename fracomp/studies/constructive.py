@@ -9,7 +9,6 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-import networkx as nx
 import numpy as np
 
 from fracomp.analysis.flow_graph import FlowGraph
@@ -17,6 +16,8 @@ from fracomp.declaration.timing import Schedule
 from fracomp.declaration.values import is_number
 from fracomp.derivation.binding import Instance
 from fracomp.derivation.infections import drivers_in_rate
+from fracomp.expressions.expansion import Expansion
+from fracomp.expressions.parser import parse
 from fracomp.kernels import MittagLeffler, MittagLefflerInfectivity, fields
 from fracomp.model.caputo import as_parameter
 from fracomp.model.file.writing import with_defaults
@@ -63,8 +64,10 @@ def constructive(
     chosen = _chosen_edges(instance, edges)
     alphas = _orders("alpha", alpha, list(chosen), given)
     attributes = [data for *_, data in graph.edges(data=True)]
+    for data in attributes:
+        data.update(with_defaults(graph.graph, "edge", data))
     scales = {
-        name: _make_stay(graph, [attributes[index] for index in own], alphas[name])
+        name: _make_stay(instance, [attributes[index] for index in own], alphas[name])
         for name, own in chosen.items()
     }
     ageless = [
@@ -85,7 +88,7 @@ def constructive(
         beta = following if _by_compartment(alpha, chosen) else following[infectious[0]]
     betas = _orders("beta", beta, infectious, given)
     for index, name in ageless:
-        old_ones = with_defaults(graph.graph, "edge", attributes[index])["infectivity"]
+        old_ones = attributes[index]["infectivity"]
         scaled = MittagLefflerInfectivity(betas[name]), _times(old_ones[name], scales[name])
         attributes[index]["infectivity"] = {**old_ones, name: scaled}
     result = assemble(graph, given, None, strata)
@@ -203,18 +206,27 @@ def _orders(name: str, order: Any, stays: list[str], given: dict[str, Any]) -> d
     return {c: as_parameter(name + "_" + re.sub(r"\W", "_", c), order[c], given) for c in stays}
 
 
-def _make_stay(graph: nx.DiGraph, edges: list[dict[str, Any]], order: str) -> str:
+def _make_stay(instance: Instance, edges: list[dict[str, Any]], order: str) -> str:
     """Put one kernel in place of the rates of these edges, and return its time scale."""
-    rates = [_rate(with_defaults(graph.graph, "edge", edge)) for edge in edges]
-    total = " + ".join(rates)
+    rates = list(map(_rate, edges))
+    total = _shortened(instance, " + ".join(rates))
     reciprocal = re.fullmatch(rf"1\s*/\s*({_WORD})", total)
     scale = reciprocal[1] if reciprocal else f"1 / {_bracketed(total)}"
     for edge, rate in zip(edges, rates, strict=True):
         edge.pop("rate", None)
         edge["kernel"] = MittagLeffler(order, scale)
         if len(edges) > 1:
-            edge["probability"] = f"{_bracketed(rate)} / ({total})"
+            edge["probability"] = _shortened(instance, f"({rate}) / ({total})")
     return scale
+
+
+def _shortened(instance: Instance, text: str) -> str:
+    """The text multiplied out, if that is shorter: ``p * k + (1 - p) * k`` is ``k``."""
+    if instance.calendar.in_days(text) != text:
+        return text  # A date must stay one, as the model's start may change.
+    algebra, expr = Expansion(), parse(text, instance.evaluate.parameters.scope)
+    keeps_brackets = algebra.text(algebra.expand(expr, lambda bracket: bracket is not expr))
+    return min(text, keeps_brackets, algebra.text(algebra.expand(expr)), key=len)
 
 
 def _rate(edge: Mapping[str, Any]) -> str:
