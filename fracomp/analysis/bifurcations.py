@@ -1,7 +1,8 @@
 """Branches of equilibria against one parameter, and their bifurcations.
 
 A bifurcation is where the number of unstable roots changes. A complex pair makes a Hopf point. A
-real root makes a fold if the branch turns there, and else a transcritical point.
+real root makes a fold if the branch turns there, a pitchfork if another branch turns there, and
+else a transcritical point.
 """
 
 import itertools
@@ -12,14 +13,14 @@ import numpy as np
 
 from fracomp.analysis.characteristic import linearise
 from fracomp.analysis.continuation import ArcPoint, Curve, End
-from fracomp.analysis.equilibrium import is_listed
+from fracomp.analysis.equilibrium import is_listed, no_equilibrium
 from fracomp.analysis.family import INSIDE, Family
 from fracomp.analysis.stability import unstable_roots
 from fracomp.analysis.state import CompartmentCounts
 from fracomp.analysis.steady_states import SteadyState, steady_states
 from fracomp.model import Model
 from fracomp.support.arrays import Array
-from fracomp.support.errors import ModelError, warn
+from fracomp.support.errors import LimitError, ModelError, warn
 from fracomp.support.progress import Progress
 
 if TYPE_CHECKING:
@@ -28,6 +29,8 @@ if TYPE_CHECKING:
 
 # The search at an end where the parameter is 0 is made this far inside the range.
 _INSET = 0.003
+# Two crossings at one value are the same if their states differ by less than this share.
+_SAME_STATE = 1e-3
 
 
 @attrs.frozen
@@ -35,8 +38,8 @@ class BifurcationPoint:
     """A point at which a root of the characteristic equation crosses the imaginary axis.
 
     Attributes:
-        kind: ``"fold"``, ``"transcritical"`` or ``"hopf"``; or ``"boundary"``, where no root
-            crosses but the source of a count runs out.
+        kind: ``"fold"``, ``"transcritical"``, ``"pitchfork"`` or ``"hopf"``; or ``"boundary"``,
+            where no root crosses but the source of a count runs out.
         value: The parameter's value.
         state: The people in each compartment.
         frequency: The imaginary part of the root. A cycle is born with the period 2π over this.
@@ -111,7 +114,7 @@ def bifurcation(
     """
     family = Family(model, parameter, bounds, at)
     branches: list[_Branch] = []
-    pending, crossed, omitted = [1.0, 0.0, INSIDE], [], ""
+    pending, crossed, omitted, has_continuum = [1.0, 0.0, INSIDE], [], "", False
     with Progress("Bifurcations", 1) as progress:
         while pending:
             position = pending.pop(0)
@@ -120,8 +123,15 @@ def bifurcation(
             network = family.network(position)
             search = steady_states(network, family.time)
             omitted = omitted or search.omitted
+            if search.too_many:
+                raise LimitError(
+                    "The system has too many equilibria to follow, and may have infinitely many.",
+                    "Ask for the equilibria at each value that matters.",
+                )
             for state in (one for one in search.found if is_listed(network, family.time, one)):
-                if not any(branch.holds(state, position) for branch in branches):
+                if state.on_continuum:
+                    has_continuum |= position == INSIDE  # At one value alone it is no branch.
+                elif not any(branch.holds(state, position) for branch in branches):
                     branches.append(_Branch(Curve(family, state, position, progress)))
                     crossed += branches[-1].crossings
             # Another branch crosses at a transcritical point, and may lie between the searches.
@@ -130,20 +140,51 @@ def bifurcation(
                 if not any(family.same(value, end.value) for b in branches for end in b.ends):
                     gap = 1e-3 * family.reach(position)
                     pending = [p for p in (position - gap, position + gap) if 0 < p < 1]
-    if not branches:
+    if has_continuum and not branches:
         raise ModelError(
-            f"No equilibrium was found for {parameter} from {bounds[0]:g} to {bounds[1]:g}.",
-            "Balance the births with deaths, as in birth='gamma * N' with death='gamma'.",
+            "The equilibria form a continuum at each value, so there is no branch to follow.",
+            "Add what singles one out, such as births and deaths.",
         )
+    if has_continuum:
+        warn("Some equilibria form a continuum at each value, and those are not followed.")
+    if not branches:
+        raise no_equilibrium(family.base, f" for {parameter} from {bounds[0]:g} to {bounds[1]:g}")
     if omitted:
         warn(f"The model is large, so branches on which {omitted} are not followed.")
-    points = [point for branch in branches for point in branch.points]
+    points = _merged(family, branches)
     for end in (end for branch in branches for end in branch.ends):
         if not any(p.kind == end.kind and family.same(p.value, end.value) for p in points):
             points.append(end)
     points.sort(key=lambda point: point.value)
     branches.sort(key=lambda branch: branch.curve.endemic)
     return BifurcationDiagram(parameter, points, [b.rows for b in branches], family.logarithmic)
+
+
+def _merged(family: Family, branches: list["_Branch"]) -> list[BifurcationPoint]:
+    """Return the points of all branches. One at which two of them cross is listed once."""
+    points: list[BifurcationPoint] = []
+    # A crossing is located best on a branch that stays where it is.
+    for branch in sorted(branches, key=lambda branch: branch.travel):
+        for point in branch.points:
+            if point.kind != "transcritical":
+                points.append(point)
+            elif not any(_coincide(family, point, other, branch) for other in points):
+                turns = any(other.turns_at(point) for other in branches if other is not branch)
+                points.append(attrs.evolve(point, kind="pitchfork") if turns else point)
+    return points
+
+
+def _coincide(family: Family, a: BifurcationPoint, b: BifurcationPoint, branch: "_Branch") -> bool:
+    if b.kind not in ("transcritical", "pitchfork") or not family.same(a.value, b.value):
+        return False
+    states = _finite(a, b, *branch.rows)[:, 1:]
+    return bool(np.all(np.abs(states[0] - states[1]) <= _SAME_STATE * np.abs(states).max()))
+
+
+def _finite(*rows: BifurcationPoint | _TableRow) -> Array:
+    """Return the parameter and the states of each, with 0 for a store that fills."""
+    values = [[row.value, *row.state.values()] for row in rows]
+    return np.nan_to_num(values, posinf=0.0, neginf=0.0)
 
 
 class _Branch:
@@ -161,12 +202,18 @@ class _Branch:
         self.ends: list[BifurcationPoint] = []
         self.crossings: list[float] = []
         self._path: list[Array] = []
+        self._turns: list[list[_TableRow]] = []
+        """The rows on each side of where it turns back with no change of stability."""
+        self.travel = float(np.ptp([point.u[:-1] for point in curve.path], axis=0).sum())
         counts = [self._roots(point.u)[0] for point in curve.path]
         self._add_end(curve.first)
         for index, point in enumerate(curve.path):
             if index:
                 self._add_bifurcations(curve.path[index - 1], point, *counts[index - 1 : index + 1])
             self._add_row(point.u, stable=counts[index] == 0)
+            turns = index and point.tangent[-1] * curve.path[index - 1].tangent[-1] < 0
+            if turns and counts[index - 1] == counts[index]:
+                self._turns.append(self.rows[-2:])
         self._add_end(curve.last)
 
     def _state(self, u: Array) -> CompartmentCounts:
@@ -174,7 +221,9 @@ class _Branch:
         return CompartmentCounts(network, network.counts(self.curve.sums(u)))
 
     def _roots(self, u: Array, nearest: bool = False) -> tuple[int, Array]:
-        blocks = linearise(self.curve.network(u[-1]), self.family.time, self.curve.sums(u))
+        curve, time = self.curve, self.family.time
+        conserved = curve.chart.conserved(u[-1])
+        blocks = linearise(curve.network(u[-1]), time, curve.sums(u), conserved=conserved)
         return unstable_roots(blocks, nearest)
 
     def _add_row(self, u: Array, stable: bool) -> _TableRow:
@@ -197,7 +246,9 @@ class _Branch:
         chord, start, before = b.u - a.u, 0.0, a
 
         def at(share: float) -> ArcPoint:
-            guess = a.u + share * chord
+            # A cubic keeps to this branch, however near another one crosses it.
+            bends = np.linalg.norm(chord) * np.array([a.tangent, b.tangent]) - chord
+            guess = a.u + share * chord + share * (1 - share) * ([1 - share, -share] @ bends)
             point = self.curve.corrected(guess, chord, chord) if 0 < share < 1 else None
             return point or (a if share < 0.5 else b)
 
@@ -222,20 +273,35 @@ class _Branch:
                 self.crossings.append(here.u[-1])
             count, before = following, after
 
+    def turns_at(self, point: BifurcationPoint) -> bool:
+        """Whether this branch turns back at a point, and keeps its stability as it does."""
+        for rows in self._turns:
+            here, a, b = _finite(point, *rows)
+            step, span = np.linalg.norm((b - a)[1:]), self.family.high - self.family.low
+            if np.linalg.norm((here - a)[1:]) < 2 * step and abs(here[0] - a[0]) < span / 16:
+                return True
+        return False
+
     def holds(self, state: SteadyState, position: float) -> bool:
         """Whether a state lies on this branch."""
         curve = self.curve
-        if not np.array_equal(state.support.flowing, curve.support.flowing):
-            return False
-        if curve.regime and state.regime and (curve.regime.empty != state.regime.empty).any():
+        if not curve.chart.takes(state):
             return False
         if any(self.family.same(self.family.value(position), end.value) for end in self.ends):
             return True
         u = curve.point_of(state, position)
         for a, b in itertools.pairwise(self._path):
-            if (a[-1] - position) * (b[-1] - position) <= 0 and a[-1] != b[-1]:
-                guess = a + (b - a) * (position - a[-1]) / (b[-1] - a[-1])
-                point = curve.corrected(np.append(guess[:-1], position), None, b - a)
+            chord = b - a
+            if (a[-1] - position) * (b[-1] - position) <= 0 and chord[-1]:
+                guess = a + chord * (position - a[-1]) / chord[-1]
+                point = curve.corrected(np.append(guess[:-1], position), None, chord)
+                if point and np.abs(point.u - u).max() < 1e-5:
+                    return True
+            # Where the branch turns, it passes positions beyond both ends of a step.
+            if np.linalg.norm(u - (a + b) / 2) < 0.51 * np.linalg.norm(chord):
+                point = curve.corrected(
+                    a + chord * ((u - a) @ chord) / (chord @ chord), chord, chord
+                )
                 if point and np.abs(point.u - u).max() < 1e-5:
                     return True
         return False

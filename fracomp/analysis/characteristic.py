@@ -20,7 +20,7 @@ import numpy as np
 
 from fracomp.analysis import matrices
 from fracomp.analysis.laplace import LaplaceTransform
-from fracomp.analysis.linearisation import Linearisation
+from fracomp.analysis.linearisation import Linearisation, echelon
 from fracomp.analysis.moves import joined_sets
 from fracomp.analysis.moving_ages import MovingSum
 from fracomp.analysis.network import Network
@@ -36,13 +36,28 @@ _LARGEST_EXPONENT = 200
 
 
 def linearise(
-    network: Network, time: float, sums: Array, never: Array | None = None
+    network: Network,
+    time: float,
+    sums: Array,
+    never: Array | None = None,
+    conserved: Array | None = None,
 ) -> list["CharacteristicMatrix"]:
-    """Return the blocks of Δ that can have roots. The stays in ``never`` are not disturbed."""
+    """Return the blocks of Δ that can have roots. The stays in ``never`` are not disturbed.
+
+    ``conserved`` is for a state that was found from the right-hand sides alone. The roots of these
+    weighted sums are then left out, and those of the stores, and no others.
+    """
     linear = _Disturbances(network, time, sums)
     owner, feeds, ordinary = linear.owner, linear.feeds, linear.ordinary
     disturbed = linear.is_variable if never is None else linear.is_variable & ~never[owner]
     linked = (feeds | (owner[:, None] == owner)) & disturbed & disturbed[:, None]
+    if conserved is not None:
+        free = np.flatnonzero(np.repeat(~network.stores, network.width))
+        weights, rows = echelon(conserved)
+        if totals := [_PopulationTotal(*pair, 0.0) for pair in zip(weights, rows, strict=True)]:
+            return [CharacteristicMatrix(linear, free, totals)]
+        parts = (free[own] for own in matrices.strong_components(linked[np.ix_(free, free)]))
+        return [CharacteristicMatrix(linear, own, []) for own in parts if disturbed[own[0]]]
     # A sum that nothing reads adds a root only if it is ordinary. If it counts people who leave by
     # death alone, that root is the population's own.
     leads_on = [
@@ -281,6 +296,7 @@ class CharacteristicMatrix:
         noise = 1e-14 * max(np.abs(values).max(), np.abs(self.decay).max())
         for total in self.totals:
             values = np.delete(values, np.abs(values + total.rate).argmin())
+        noise = noise + _ROUNDING * np.abs(values)  # A centre is known no better than its state.
         return np.where(np.abs(values.real) < noise, 0, values.real) + 1j * np.abs(values.imag)
 
     def all_roots(self) -> Array | None:

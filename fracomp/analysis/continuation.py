@@ -4,6 +4,9 @@ A curve lies on one support, and is followed in the logarithms of its sums. Ther
 another curve is no singular point: it is a straight line to −∞, along which steps are long.
 
 A point ``u`` holds those logarithms, scaled, and then a position along the parameter's range.
+
+A state that was found from the right-hand sides alone may be negative. Its curve is followed in
+arsinh, which is linear near 0 and a logarithm far from it, and passes through such crossings.
 """
 
 from typing import NamedTuple
@@ -13,17 +16,16 @@ import numpy as np
 from fracomp.analysis.family import Family
 from fracomp.analysis.network import Network
 from fracomp.analysis.newton import newton
-from fracomp.analysis.regimes import fits_regime
-from fracomp.analysis.steady_equations import TEMPER, SteadyStateEquations
+from fracomp.analysis.steady_charts import Arsinh, Logarithms
+from fracomp.analysis.steady_equations import TEMPER
 from fracomp.analysis.steady_states import SteadyState
-from fracomp.analysis.supports import Support, supports
 from fracomp.support.arrays import Array
 from fracomp.support.errors import ModelError, SolverError, Trial
 from fracomp.support.progress import Progress
 
 _FIRST_STEP, _SHORTEST_STEP, _LONGEST_STEP, _MOST_STEPS = 0.01, 1e-7, 1 / 32, 2000
-# A sharp bend of the curve halves the step, and a gentle one doubles it.
-_SHARP_BEND, _GENTLE_BEND = 0.15, 0.06
+# A bend below this share of a sharp one doubles the step.
+_GENTLE = 0.4
 # The error after a step of Newton's method is about the square of that step.
 _CORRECTED = 1e-6
 # Near a crossing the Jacobian is nearly singular, so it needs central differences.
@@ -62,14 +64,17 @@ class Curve:
                 "limits, and have no bifurcations to follow.",
                 TEMPER,
             )
-        self.family, self.support, self.regime = family, state.support, state.regime
-        self.endemic, self._progress = state.endemic, progress
-        self._template = SteadyStateEquations(self.network(position), family.time, self.support)
-        self._unit = 10 * np.sqrt(max(self._template.free.sum(), 1))
-        other = self._support_at(0.3 if position > 0.5 else 0.7)
-        self._totals_vary = not np.allclose(_totals(other), _totals(self.support), 1e-13, 0)
+        self.family, self.regime, self._progress = family, state.regime, progress
+        self.endemic = bool(
+            state.sums[: family.base.stays][family.base.cases[family.base.home]].any()
+        )
+        self.chart: Logarithms | Arsinh
+        if state.support is None:
+            self.chart = Arsinh(family, state, position)
+        else:
+            self.chart = Logarithms(family, state, state.support, position)
+        self._unit = self.chart.unit * np.sqrt(max(self.chart.of(state).size, 1))
         u = self.point_of(state, position)
-        self._largest = self._logs(u)
         tangent = np.linalg.svd(np.vstack([self._linearised(u)[1], 0 * u]))[2][-1]
         tangent = tangent if tangent[-1] > 0 else -tangent
         ahead, self.last = self._follow(ArcPoint(u, tangent))
@@ -78,7 +83,7 @@ class Curve:
         self.path = [ArcPoint(point.u, -point.tangent) for point in behind[:0:-1]] + ahead
 
     def point_of(self, state: SteadyState, position: float) -> Array:
-        return np.append(np.log(state.sums[self._template.free]) / self._unit, position)
+        return np.append(self.chart.of(state) / self._unit, position)
 
     def _logs(self, u: Array) -> Array:
         return u[:-1] * self._unit
@@ -87,27 +92,15 @@ class Curve:
         return self.family.network(position).in_regime(self.regime)
 
     def sums(self, u: Array) -> Array:
-        equations = self._equations(u[-1])
-        return equations.filled(equations.sums(self._logs(u)))
-
-    def _support_at(self, position: float) -> Support:
-        found = supports(self.network(position), self.family.time, self.support.absent)
-        alike = (s for s in found if np.array_equal(s.flowing, self.support.flowing))
-        return next(alike, self.support)
-
-    def _equations(self, position: float) -> SteadyStateEquations:
-        network = self.network(position)
-        if self._totals_vary:
-            return SteadyStateEquations(network, self.family.time, self._support_at(position))
-        return self._template.of(network)
+        return self.chart.sums(self._logs(u), u[-1])
 
     def _linearised(self, u: Array) -> tuple[Array, Array]:
         """Return the residual and its Jacobian."""
         logs, nudges = self._logs(u), _NUDGE_OF_LOGS * np.eye(u.size - 1)
-        values = self._equations(u[-1]).residual(np.vstack([logs, logs + nudges, logs - nudges]))
+        values = self.chart.residual(np.vstack([logs, logs + nudges, logs - nudges]), u[-1])
         by_logs = (values[1 : u.size] - values[u.size :]) / (2 * _NUDGE_OF_LOGS) * self._unit
         step = np.copysign(_NUDGE_OF_POSITION, 0.5 - u[-1]) * self.family.reach(u[-1])
-        beside = self._equations(u[-1] + step).residual(logs[None])
+        beside = self.chart.residual(logs[None], u[-1] + step)
         return values[0], np.vstack([by_logs, (beside - values[0]) / step]).T
 
     def corrected(self, guess: Array, normal: Array | None, direction: Array) -> ArcPoint | None:
@@ -145,22 +138,21 @@ class Curve:
             point, step = self._advance(path[-1], step)
             if point is None:
                 break
-            equations = self._equations(point.u[-1])
-            sums = equations.sums(self._logs(point.u))
-            if not fits_regime(equations.network, sums):  # Close in on the edge of the regime.
+            logs = self._logs(point.u)
+            if not self.chart.fits(logs, point.u[-1]):  # Close in on the edge of the regime.
                 step = float(np.linalg.norm(point.u - u)) / 2
                 if step < _AT_BOUNDARY:
                     return path, None
                 continue
-            if family.base.piecewise and not equations.is_at_rest(sums):
+            if not self.chart.is_steady(logs, point.u[-1]):
                 return path, None
             is_back = np.linalg.norm(start.u - u) < step and tangent @ start.tangent > 0.9
             if is_back and len(path) > 4:
                 return [*path, start], None
             path.append(point)
-            diverges = np.abs(self._logs(point.u - u)).max(initial=0) > 2 * _DIVERGING
-            if diverges and family.same(family.value(u[-1]), family.value(point.u[-1])):
-                return path, self._end(u, point.u)
+            moves = np.abs(self._logs(point.u - u)).max(initial=0) > 2 * _DIVERGING
+            if moves and self.chart.diverges(logs, family.value(u[-1]), family.value(point.u[-1])):
+                return path, None if isinstance(self.chart, Arsinh) else self._end(u, point.u)
         raise SolverError(
             f"A branch of equilibria could not be followed past {family.name} = "
             f"{family.value(path[-1].u[-1]):.6g}, so its bifurcations are not known.",
@@ -177,8 +169,7 @@ class Curve:
             if point := self.corrected(np.append(u[:-1], edge), None, outward):
                 return point, step
         # No sum may change by more than about a fifth of its largest value, nor tenfold.
-        self._largest = np.maximum(self._largest, logs)
-        speeds = np.abs(self._logs(tangent)) * np.maximum(np.exp(logs - self._largest), 0.1)
+        speeds = np.abs(self._logs(tangent)) * self.chart.visible(logs)
         step = min(step, 1 / max(5 * speeds.max(initial=0), abs(tangent[-1]) / _LONGEST_STEP))
         while step > _SHORTEST_STEP:
             guess = u + step * tangent
@@ -186,8 +177,8 @@ class Curve:
                 guess = np.append(u[:-1] + (edge - u[-1]) / tangent[-1] * tangent[:-1], edge)
             if point := self.corrected(guess, tangent if inside else None, tangent):
                 bend = max(np.linalg.norm(point.u - guess) / step, 1 - point.tangent @ tangent)
-                if bend < _SHARP_BEND:
-                    return point, step * (2 if bend < _GENTLE_BEND else 1)
+                if bend < self.chart.sharp_bend:
+                    return point, step * (2 if bend < _GENTLE * self.chart.sharp_bend else 1)
             step /= 2
             if self.family.base.piecewise and step < 100 * _SHORTEST_STEP:
                 break
@@ -213,7 +204,3 @@ class Curve:
 
 def _edge_ahead(tangent: Array) -> float:
     return 1.0 if tangent[-1] > 0 else 0.0
-
-
-def _totals(support: Support) -> list[float]:
-    return [*support.resting, *(size for _, size in support.totals)]

@@ -6,16 +6,15 @@ import attrs
 import numpy as np
 
 from fracomp.analysis.characteristic import linearise
-from fracomp.analysis.harvests import as_people
 from fracomp.analysis.network import Network
 from fracomp.analysis.next_generation import NextGeneration
+from fracomp.analysis.right_sides import MOST_ROOTS
 from fracomp.analysis.stability import critical_order, leading_root
 from fracomp.analysis.state import CompartmentCounts
 from fracomp.analysis.steady_states import SteadyState, extinctions_of, may_die_out, steady_states
 from fracomp.analysis.threshold import euler_lotka_root
 from fracomp.analysis.time_dependence import held_at, long_run_time
 from fracomp.derivation.binding import Instance
-from fracomp.derivation.infections import refuse_infections_in_rates
 from fracomp.model import Model, instance_of
 from fracomp.plan import plan
 from fracomp.support.arrays import Array
@@ -36,43 +35,45 @@ class Equilibrium:
     """A state that does not change.
 
     Attributes:
-        state: The people in each compartment. ``state["I", "0-4"]`` is one group.
+        state: The value of each compartment. ``state["I", "0-4"]`` is one group.
         stable: Whether every root of the characteristic equation has a negative real part.
         eigenvalue: The root with the largest real part, or None if no root can be shown to lead
             where the kernels' transforms exist.
         critical_order: For a model with rates alone, the Caputo order below which this state is
             stable, at most 1, by Matignon's theorem. It is 0 if no order will do, and None if
-            the model has memory or a tempered operator.
+            the model has memory or a tempered operator, or if a lag acts on this state.
     """
 
     state: dict[Any, float]
     stable: bool
     eigenvalue: complex | None
-    _endemic: bool = attrs.field(repr=False)
+    _endemic: bool | None = attrs.field(repr=False)
+    """None where no compartment is known to be infected."""
     critical_order: float | None = None
 
     @property
     def _label(self) -> str:
-        kind = "endemic" if self._endemic else "disease-free"
-        return f"{kind}, {'stable' if self.stable else 'unstable'}"
+        kind = {True: "endemic, ", False: "disease-free, ", None: ""}[self._endemic]
+        return kind + ("stable" if self.stable else "unstable")
 
     def plot(self, x: str, y: str, ax: "Axes | None" = None, *, group: Any = None) -> "Axes":
         """Mark it on a phase plane, such as that of ``Solution.plot_phase``: filled if stable."""
         from fracomp.plotting.dynamics import mark_equilibrium
 
         point = self.state[x, group], self.state[y, group]
-        return mark_equilibrium((x, y), point, self._label, self.stable, self._endemic, ax)
+        return mark_equilibrium((x, y), point, self._label, self.stable, bool(self._endemic), ax)
 
 
 def equilibria(model: Model, at: float | None = None) -> list[Equilibrium]:
-    """The disease-free equilibrium, and then the endemic ones by their number of cases.
+    """The equilibria: the disease-free ones first, and then the others by their number of cases.
 
     Stability is local, and leaves out the roots of a total population. Where the disease-free
     states form a continuum, as in a closed SIR model, the one listed is that of the initial people.
-    The state in which everyone has died out is listed if it is stable.
+    The state in which everyone has died out is listed if it is stable. A signed system has all of
+    its equilibria listed, from the largest sum to the least.
 
     Args:
-        model: Any model whose infections are edges with an ``infectivity``.
+        model: Any model, with or without an infection.
         at: A time at whose values the parameters are held. By default they take their limits,
             such as the last level of a schedule. A Python function has none that can be known.
 
@@ -84,13 +85,16 @@ def equilibria(model: Model, at: float | None = None) -> list[Equilibrium]:
     """
     instance = instance_of(model)
     network, time = autonomous(instance, "equilibria", at)
-    found, omitted, invades = steady_states(network, time)
+    found, omitted, invades, too_many = steady_states(network, time)
     shown = [one for one in found if is_listed(network, time, one)]
     listed = [with_stability(network, time, one) for one in shown]
-    if may_collapse(network, time) and _always_shrinks(network, time):
+    by_graph = (
+        all(one.support is not None for one in found) and not instance.system.declaration.signed
+    )
+    if by_graph and may_collapse(network, time) and _always_shrinks(network, time):
         nobody = CompartmentCounts(network, np.zeros(instance.initial.shape))
-        disease_free = sum(not one.endemic for one in shown)
-        listed.insert(disease_free, Equilibrium(nobody, True, None, False))
+        disease_free = sum(not one._endemic for one in listed)
+        listed.insert(disease_free, Equilibrium(nobody, True, None, _has_cases(network, 0)))
     if omitted and not any(one.stable for one in listed):
         raise LimitError(
             f"The model is too large to search for the equilibria in which {omitted}, and none of "
@@ -98,11 +102,7 @@ def equilibria(model: Model, at: float | None = None) -> list[Equilibrium]:
             "Leave out some strains or species, or use final_size.",
         )
     if not listed:
-        instance.system.require_people("A search for equilibria below 0")
-        raise ModelError(
-            "No equilibrium was found: the population grows without bound, or dies out.",
-            "Balance the births with deaths, as in birth='gamma * N' with death='gamma'.",
-        )
+        raise no_equilibrium(network)
     if invades and not found[-1].endemic and not may_die_out(network, time):
         raise ModelError(
             "The infection can invade, but no endemic equilibrium was found: the cases may grow "
@@ -111,20 +111,45 @@ def equilibria(model: Model, at: float | None = None) -> list[Equilibrium]:
         )
     if omitted:
         warn(f"The model is large, so equilibria in which {omitted} are not listed.")
+    if too_many:
+        warn(f"There are over {MOST_ROOTS} equilibria. Only some are listed, the nearest first.")
+    if any(one.on_continuum for one in shown):
+        warn("Some equilibria form a continuum. Of those, only one near the start is listed.")
     return listed
+
+
+def no_equilibrium(network: Network, where: str = "") -> ModelError:
+    if network.may_be_negative:
+        return ModelError(
+            f"No equilibrium was found{where}: the right-hand sides do not all vanish at any "
+            "state that the search reached.",
+            "Solve the model, and look at the late times.",
+        )
+    return ModelError(
+        f"No equilibrium was found{where}: the population grows without bound, or dies out.",
+        "Balance the births with deaths, as in birth='gamma * N' with death='gamma'.",
+    )
+
+
+def _has_cases(network: Network, counts: Array | float) -> bool | None:
+    return bool(np.any((counts != 0) & network.cases[:, None])) if network.cases.any() else None
 
 
 def autonomous(instance: Instance, call: str, at: float | None) -> tuple[Network, float]:
     """Return the network whose equilibria are sought, and the time at which its rates are held."""
-    network = Network(as_people(instance))
-    plan(network.instance, call)
-    refuse_infections_in_rates(network.instance)
+    plan(instance, call)
+    network = Network(instance)
     return network, long_run_time(network) if at is None else held_at(network, at)
 
 
 def is_listed(network: Network, time: float, steady: SteadyState) -> bool:
     """Every species can be absent, so the empty state is of interest only if it is stable."""
-    if not (steady.empty and may_die_out(network, time)):
+    if not steady.empty or network.system.declaration.signed:
+        return True
+    # Where the susceptibles have no equation, as in Ross's model, it is the disease-free state.
+    if network.cases[list(network.species)].all() and network.species:
+        return True
+    if not may_die_out(network, time):
         return True
     return not may_collapse(network, time) and with_stability(network, time, steady).stable
 
@@ -171,17 +196,19 @@ def with_stability(
     network = network.in_regime(steady.regime)
     # In a limit every flow has died away, which leaves a root at 0 that is no way out of the state.
     negligible = 1e-9 if steady.limiting else -1.0
-    blocks = linearise(network, time, steady.sums, never)
+    blocks = linearise(network, time, steady.sums, never, steady.conserved)
     leading = leading_root(blocks, negligible)
     stable = leading is None or leading.real < 0
     counts = network.counts(steady.sums)
     every_strain = never is None or not (never & network.infected_stays).any()
     takes_cases = network.empty_stays[network.infected[network.home]].any()
-    if stable and network.infections and not steady.endemic and every_strain and not takes_cases:
+    may_be_invaded = network.infections and steady.support is not None and not steady.endemic
+    if stable and may_be_invaded and every_strain and not takes_cases:
         # Beside a branch point at 0, a real root can lie nearer than any line that is counted.
         invasion = NextGeneration(network, [time], np.nan_to_num(counts, posinf=0.0)[None])
         if invasion.spectral_radii()[0] > 1 + 1e-12:
             leading, stable = complex(euler_lotka_root(invasion)), False
     ordinary = all(transform.exponential for row in network.transforms for transform in row)
     order = critical_order(blocks) if ordinary and not network.symbol.leak.any() else None
-    return Equilibrium(CompartmentCounts(network, counts), stable, leading, steady.endemic, order)
+    endemic = steady.endemic or _has_cases(network, counts)
+    return Equilibrium(CompartmentCounts(network, counts), stable, leading, endemic, order)

@@ -51,6 +51,8 @@ class Family:
 
     def scale(self, value: float) -> float:
         """Return the size against which a change of the value is judged."""
+        if self.low < 0 < self.high:  # A parameter that changes its sign is at no limit at 0.
+            return self.high - self.low
         return min(abs(value) + 1e-9 * (self.high - self.low), self.high - self.low)
 
     def reach(self, position: float) -> float:

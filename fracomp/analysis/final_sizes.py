@@ -15,7 +15,7 @@ import networkx as nx
 import numpy as np
 
 from fracomp.analysis.equilibrium import Equilibrium, may_collapse, with_stability
-from fracomp.analysis.long_solves import Attractors, limit_of_solves
+from fracomp.analysis.long_solves import Attractors, limit_of_solves, observed_end
 from fracomp.analysis.markov_chain import unreached
 from fracomp.analysis.network import Network
 from fracomp.analysis.outbreaks import final_size_equation, reads_only_totals
@@ -29,7 +29,6 @@ from fracomp.analysis.time_dependence import (
     unknown_limit,
     without_limit,
 )
-from fracomp.derivation.infections import refuse_infections_in_rates
 from fracomp.integrators.solve import solve_quietly
 from fracomp.model import Model, instance_of
 from fracomp.plan import plan
@@ -61,23 +60,27 @@ def final_size(model: Model) -> dict[Any, float]:
             reason, "Write it as an expression or a Schedule, or solve to the time that matters."
         )
     attractors = Attractors([])
-    with Trial() as trial:
-        refuse_infections_in_rates(instance)
-    if trial.failure is None:  # Of an infection written into a rate, only a solution can tell.
-        if (counts := final_size_equation(network)) is not None:
-            return CompartmentCounts(network, counts)
-        if not _eliminated(model, network):
-            attractors = _attractors(network)
+    signed = bool(instance.system.declaration.signed)
+    if not signed and (counts := final_size_equation(network)) is not None:
+        return CompartmentCounts(network, counts)
+    if not _eliminated(model, network):
+        attractors = _attractors(network)
     if attractors.certain:
         return CompartmentCounts(network, attractors.stable[0])
-    if network.fractional:
+    if network.fractional and not (attractors.stable and _needs_a_solve(network)):
         raise ModelError(
             f"This {type(network.symbol.kinds[0]).__name__} model has no single stable equilibrium "
             "and no final size equation, and the curves of an ad hoc model may turn back at any "
             "time, so it has no final size to give.",
             "Solve it to the time that matters, or use a constructive model such as ml_sir.",
         )
-    return CompartmentCounts(network, limit_of_solves(model, network, attractors))
+    end = observed_end if signed or network.fractional else limit_of_solves
+    return CompartmentCounts(network, end(model, network, attractors))
+
+
+def _needs_a_solve(network: Network) -> bool:
+    """Whether a lone stable state is no sign of where the curves go, even in an ad hoc model."""
+    return bool(network.system.declaration.signed or network.delays or network.catalysts)
 
 
 def _eliminated(model: Model, network: Network) -> bool:
@@ -93,6 +96,12 @@ def _eliminated(model: Model, network: Network) -> bool:
 def _attractors(network: Network) -> Attractors:
     """The equilibria in which the model may end. One that can end in none is refused."""
     if (guard := without_limit(network)) is not None:
+        if network.system.declaration.signed:
+            raise ModelError(
+                f"{guard.place}: the {guard.what} keeps changing with time, so the model has no "
+                "equilibrium to end in.",
+                "Solve it, and look at the late times.",
+            )
         if network.born_into:
             raise ModelError(
                 f"{guard.place}: the {guard.what} keeps changing with time while births renew "
@@ -105,14 +114,15 @@ def _attractors(network: Network) -> Attractors:
         return Attractors([])
     if network.system.counted:
         return _attractors_with_counts(network, time)
-    never = unreached(network)
+    signed = bool(network.system.declaration.signed)
+    never = None if signed else unreached(network)
     states, omitted = list[SteadyState](), ""
     with Trial(), suppress(LimitError):  # A solve can do without the search, and its limits.
-        states, omitted, _ = steady_states(network, time, never)
+        states, omitted, *_ = steady_states(network, time, never)
     if not any(steady.isolated for steady in states):
         return Attractors([])
     # With no linearisation, the empty state may draw in a solution whatever the others do.
-    collapses = may_collapse(network, time)
+    collapses = not signed and may_collapse(network, time)
     states = [steady for steady in states if not (collapses and steady.empty)]
     verdicts = [with_stability(network, time, steady, never) for steady in states]
     stable = [steady for steady, verdict in zip(states, verdicts, strict=True) if verdict.stable]
@@ -121,10 +131,13 @@ def _attractors(network: Network) -> Attractors:
     if not stable and not omitted and not collapses and all(one.isolated for one in states):
         if _starts_at_rest(network):
             return Attractors([network.instance.initial], unrivalled=True, certain=True)
-        _refuse_if_all_repel(verdicts)
+        if not any(one.support is None for one in states):  # Those may end in a saddle.
+            _refuse_if_all_repel(verdicts)
+    if any(one.support is None for one in states):
+        return Attractors([one.sums for one in stable if one.isolated])
     unrivalled = len(stable) == 1 and not collapses and _has_no_rival(stable[0], states)
-    # No solution can confirm the end of an ad hoc model.
-    certain = unrivalled and (network.fractional or not _may_cycle(network, time, stable[0]))
+    certain = unrivalled and not _needs_a_solve(network)
+    certain = certain and (network.fractional or not _may_cycle(network, time, stable[0]))
     counts = [network.counts(one.sums) for one in stable if one.isolated]
     return Attractors(counts, unrivalled, certain)
 
@@ -170,6 +183,8 @@ def _may_cycle(network: Network, time: float, stable: SteadyState) -> bool:
 def _starts_at_rest(network: Network) -> bool:
     """Whether nothing ever changes, as the initial people are exactly in an equilibrium."""
     if network.system.terms or network.instance.pulses or time_dependent(network):
+        return False
+    if any(node.past is not None for node in network.system.declaration.nodes):
         return False
     heads = network.instance.initial[network.home]
     inflow, hazard = network.rates(0.0, heads)

@@ -13,6 +13,7 @@ from fracomp.expressions.tree import Expr
 from fracomp.support.arrays import Array
 
 _SWITCHES = ("min", "max", "abs", "floor", "mod")
+_SATURATING = ("exp", "tanh", "erf")
 
 
 def downstream(graph: nx.DiGraph, nodes: Iterable[int]) -> set[int]:
@@ -31,9 +32,11 @@ class FlowGraph:
         self.targets = np.array([system.flows[i].target for i in self.infections], dtype=int)
 
     def reads(self, exprs: Iterable[Expr]) -> set[int]:
-        """Return the compartments whose counts these expressions use."""
-        nodes = self.instance.evaluate.parameters.reached(exprs)
-        return {self.system.compartments.index(n.value) for n in nodes if n.op == "count"}
+        """Return the compartments whose people these expressions use, by count or memory term."""
+        system, nodes = self.system, list(self.instance.evaluate.parameters.reached(exprs))
+        stays = (system.stays[system.terms[n.value].stay] for n in nodes if n.op == "term")
+        counted = {system.compartments.index(n.value) for n in nodes if n.op == "count"}
+        return counted | {stay.compartment for stay in stays}
 
     def _is_always_zero(self, expr: Expr) -> bool:
         evaluate = self.instance.evaluate
@@ -64,9 +67,39 @@ class FlowGraph:
     @cached_property
     def piecewise(self) -> bool:
         """Whether a rate switches with the state, so that no one state shows every open flow."""
+        return self._applies_to_state(_SWITCHES)
+
+    @cached_property
+    def saturates(self) -> bool:
+        """Whether a function of the state nears its limit so fast that rounding reaches it."""
+        return self._applies_to_state(_SATURATING)
+
+    def _applies_to_state(self, functions: tuple[str, ...]) -> bool:
         parameters = self.instance.evaluate.parameters
         nodes = parameters.reached(guard.value for guard in self.system.guards)
-        return any(n.op in _SWITCHES and "state" in parameters.needs(n) for n in nodes)
+        return any(n.op in functions and "state" in parameters.needs(n) for n in nodes)
+
+    @cached_property
+    def stores(self) -> Array:
+        """Whether each compartment can fill for ever while the rest of the model settles.
+
+        No rate reads such a store, and nothing but a count takes people from it.
+        """
+        system = self.system
+        values = [*(guard.value for guard in system.guards), *(flow.amount for flow in self.live)]
+        used = self.reads(values) | {flow.source for flow in self.live if not flow.counted}
+        return np.array([c not in used and not moves for c, moves in enumerate(system.moves)])
+
+    @property
+    def cases(self) -> Array:
+        """Whether each compartment is ``infected``, or was declared to be."""
+        return self.infected | np.isin(self.system.compartments, self.system.declaration.infected)
+
+    @property
+    def may_be_negative(self) -> bool:
+        """Whether a negative equilibrium has a meaning. With cases, the states count people."""
+        is_signed = bool(self.system.declaration.signed)
+        return is_signed and (not self.cases.any() or bool((self.instance.initial < 0).any()))
 
     @cached_property
     def supplied(self) -> Array:

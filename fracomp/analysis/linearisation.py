@@ -17,11 +17,24 @@ from fracomp.support.errors import ModelError
 
 # So small that its square is lost in rounding.
 _IMAGINARY_STEP = 1e-40
+# A smaller share of the largest weight in a conserved sum is rounding.
+_NO_WEIGHT = 1e-12
 
 
 def slopes(function: Callable[[Array], Array], point: Array, directions: Array) -> Array:
     """Return the derivative along each of the ``directions``, which make the first axis."""
     return np.imag(function(point + 1j * _IMAGINARY_STEP * directions)) / _IMAGINARY_STEP
+
+
+def echelon(weights: Array) -> tuple[Array, list[int]]:
+    """Return rows with the same span, each with a 1 where the others have 0, and those places."""
+    weights, places = weights.copy(), []
+    for index, row in enumerate(weights):
+        places.append(int(np.abs(row).argmax()))
+        row /= row[places[-1]]
+        others = np.arange(len(weights)) != index
+        weights[others] -= np.outer(weights[others, places[-1]], row)
+    return np.where(np.abs(weights) > _NO_WEIGHT, weights, 0.0), places
 
 
 class Linearisation:
@@ -41,7 +54,7 @@ class Linearisation:
     """
 
     def __init__(self, network: Network, time: float, sums: Array) -> None:
-        self.network, self.time, self.sums = network, time, np.nan_to_num(sums, posinf=0.0)
+        self.network, self.time, self.sums = network, time, np.where(np.isfinite(sums), sums, 0.0)
         self.values = self.sums.ravel()
         self.owner = (network.owner[:, None] * network.width + np.arange(network.width)).ravel()
         self.transforms = [transform for row in network.transforms for transform in row]

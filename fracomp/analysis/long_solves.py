@@ -76,7 +76,7 @@ class _Run(NamedTuple):
     @property
     def size(self) -> Array:
         """The largest population of each group."""
-        return np.maximum(self.curves.sum(axis=1).max(axis=0), 1e-300)
+        return np.maximum(np.abs(self.curves).sum(axis=1).max(axis=0), 1e-300)
 
 
 def _solved(model: Model, last_event: float, span: float, rtol: float = _TOLERANCE / 100) -> _Run:
@@ -133,17 +133,71 @@ def limit_of_solves(model: Model, network: Network, attractors: Attractors) -> A
             if error < _TOLERANCE / 4:
                 return counts
         before, turns = counts, turns + _turns(run)
-        if span > _longest_span(run, endless or turns > 1) * unit:
+        if span > _longest_span(run, endless or turns > 1 or bool(network.delays)) * unit:
             break
         span *= _RATIO if run.is_costly and not endless else _RATIO**3
     if error > _WORST_ERROR:
-        raise ModelError(
-            f"The model has not settled by t = {run.end:.3g}, so it has no final size to give.",
-            "Solve it, and look at the late times.",
-        )
+        raise _unsettled(run)
     if error > _TOLERANCE:
         warn(f"The model settles slowly: its final size is good to {error:.0e} of the population.")
     return counts
+
+
+def observed_end(model: Model, network: Network, attractors: Attractors) -> Array:
+    """As ``limit_of_solves``, for curves that have no tail to extrapolate, or may be negative.
+
+    They must be seen to close in on a stable state. With d/dt they may also come to rest elsewhere.
+    """
+    last_event = event_times(network).max(initial=0.0)
+    unit = max(last_event / 8, _time_scale(network))
+    span, height = 32 * unit, np.array(np.inf)
+    while True:
+        run = _solved(
+            model, last_event, span, _TOLERANCE / 1e4 if not network.fractional else _TOLERANCE
+        )
+        if not _still_changing(network, run.end, _CAPTURED):
+            for state in attractors.stable:
+                if _closes_in_on(state, run, network.fractional):
+                    return state
+            if not network.fractional and _is_at_rest(network, run):
+                return np.where(np.abs(run.curves[-1]) > _AT_REST * run.size, run.curves[-1], 0.0)
+        height = _damped_height(run, height)
+        has_waves = bool(network.delays) or not network.fractional or _turns(run)
+        if span > _longest_span(run, has_waves) * unit:
+            raise _unsettled(run)
+        span *= _RATIO**3
+
+
+def _closes_in_on(state: Array, run: _Run, by_power: bool) -> bool:
+    """Whether the run ends at a state. A tail ``by_power`` of time need only be well on its way."""
+    held = np.isfinite(state)
+    sizes = np.where(
+        state != 0, np.abs(state), np.abs(run.curves).max(axis=0) + _AT_REST * run.size
+    )
+    sizes = np.maximum(sizes, _RIPPLE * run.size * (state == 0))
+    offsets = (run.watched[:, held] - state[held]) / sizes[held]
+    gaps = np.abs(offsets).max(axis=1, initial=0.0)
+    if gaps.max() < _CAPTURED:
+        return True
+    shrinks = gaps[-1] < _UNDAMPED * gaps[0] and np.all(_swing(offsets) < _CAPTURED)
+    return bool(by_power and shrinks and gaps[-1] < _RIPPLE)
+
+
+def _is_at_rest(network: Network, run: _Run) -> bool:
+    """Whether the curves have stopped, in a state that they will not leave after a lull."""
+    if np.any(np.ptp(run.watched, axis=0) > _AT_REST * run.size):
+        return False
+    never = ~run.curves.any(axis=0).ravel()
+    none = np.empty((0, never.size))
+    root = leading_root(linearise(network, FOR_EVER, run.curves[-1], never, none))
+    return root is None or root.real * run.end < _CLEAR
+
+
+def _unsettled(run: _Run) -> ModelError:
+    return ModelError(
+        f"The model has not settled by t = {run.end:.3g}, so it has no final size to give.",
+        "Solve it, and look at the late times.",
+    )
 
 
 def _longest_span(run: _Run, has_waves: bool) -> float:
@@ -203,28 +257,17 @@ def _damped_height(run: _Run, earlier: Array) -> Array:
     return np.where(height > _CAPTURED, height, np.inf)
 
 
-def _stores(network: Network) -> Array:
-    """Whether each compartment can fill for ever while the rest of the model settles.
-
-    No rate reads such a store, and nothing but a count takes people from it.
-    """
-    system = network.system
-    values = [*(guard.value for guard in system.guards), *(flow.amount for flow in network.live)]
-    used = network.reads(values) | {flow.source for flow in network.live if not flow.counted}
-    return np.array([c not in used and not moves for c, moves in enumerate(system.moves)])
-
-
 def _filling(network: Network, curves: Array) -> Array:
     """By compartment and group, the stores that grow at a constant pace while all else rests."""
     earlier, later = np.diff(curves[-3:], axis=0)
-    steady = _stores(network)[:, None] & (np.abs(later - _RATIO * earlier) < _CLEAR * later)
+    steady = network.stores[:, None] & (np.abs(later - _RATIO * earlier) < _CLEAR * later)
     return steady & (_CLEAR * later > np.abs(later[~steady]).sum())
 
 
 def _refuse_unbounded(network: Network) -> None:
     """Refuse a population with constant births, in which nobody dies or comes to a store."""
     outlets = {flow.source for flow in network.live if flow.target is None}
-    outlets.update(np.flatnonzero(_stores(network)).tolist())
+    outlets.update(np.flatnonzero(network.stores).tolist())
     first, late = (
         network.at(time, network.instance.initial) for time in (FOR_EVER / 997, FOR_EVER)
     )
@@ -265,16 +308,17 @@ def _still_changing(network: Network, end: float, tolerance: float) -> bool:
         network = network.in_regime(Regime(stocked=everywhere, empty=~everywhere))
     moves = network.moves_with_ages(times[:, None], sums).values()
     return any(
-        np.any(np.abs(rates[1:] - rates[-1]) > tolerance * rates.max(axis=0))
+        np.any(np.abs(rates[1:] - rates[-1]) > tolerance * np.abs(rates).max(axis=0))
         for rates in (*network.rates(times[:, None], sums), *map(np.abs, moves))
     )
 
 
 def _time_scale(network: Network, among: Array | None = None) -> float:
-    """The longest typical stay, in all the compartments or in those of a mask."""
-    speeds = paces(network, 0.0, network.typical())
+    """The longest lag or typical stay, in all the compartments or in those of a mask."""
+    speeds = np.abs(paces(network, 0.0, network.typical()))
     speeds = speeds if among is None else speeds[among[network.home]]
-    return 1 / float(speeds[speeds > 0].min()) if (speeds > 0).any() else 1.0
+    stay = 1 / float(speeds[speeds > 0].min()) if (speeds > 0).any() else 1.0
+    return max([stay, *network.delays])
 
 
 def _limit(run: _Run) -> Array:

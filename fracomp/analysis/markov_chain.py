@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fracomp.analysis import matrices
+from fracomp.analysis.flow_graph import downstream
 from fracomp.analysis.network import Network
 from fracomp.analysis.time_dependence import sample_times
 from fracomp.declaration.evaluation import Evaluator
@@ -108,7 +109,10 @@ def probing_scales(network: Network) -> tuple[float, ...]:
 def unreached(network: Network) -> Array:
     """Return the stays that nobody ever enters, as their strain or species starts with nobody."""
     doubtful = network.infected_stays | network.stays_in(set().union(*network.species.values()))
+    doubtful |= network.stays_in(downstream(network.moves, (c.target for c in network.catalysts)))
     reached = ~doubtful | (network.supplied[network.home] > 0).ravel()
+    nodes = enumerate(network.system.declaration.nodes)
+    reached |= network.stays_in(c for c, node in nodes if node.past is not None)
     reached |= network.stays_in(f.target for f in network.system.counted if f.target is not None)
     probes = list(itertools.product(sample_times(network), probing_scales(network)))
 

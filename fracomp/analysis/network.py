@@ -19,13 +19,14 @@ import networkx as nx
 import numpy as np
 
 from fracomp.analysis import matrices
-from fracomp.analysis.flow_graph import FlowGraph
+from fracomp.analysis.flow_graph import FlowGraph, downstream
 from fracomp.analysis.laplace import LaplaceTransform, transforms_of
 from fracomp.analysis.operator_symbol import OperatorSymbol
 from fracomp.declaration.evaluation import Evaluator
 from fracomp.declaration.graph import MAX_COMPARTMENTS
 from fracomp.derivation.ad_hoc import ad_hoc_amount, populations, symbol_at_zero
 from fracomp.derivation.binding import Instance
+from fracomp.derivation.infections import drivers_in_rate
 from fracomp.derivation.lags import unchanging
 from fracomp.derivation.system import System, Transition
 from fracomp.expressions.tree import ZERO, Expr, add, apply, multiply
@@ -38,8 +39,8 @@ _LEAK = object()
 _ONE_PERSON = ""  # No compartment has this name, so its count can stand for 1.
 _TRANSMISSION = Expr("transmission")  # A factor on every infection.
 
-LagRule = Callable[[Evaluator, Expr], Any]
-"""Gives the value of a lag."""
+Past = Callable[[float], tuple[Array | None, Array, Array | None] | None]
+"""Gives the time, the counts and the sums of so long ago. A None stands for the present's."""
 
 
 def _with_leaks(instance: Instance) -> System:
@@ -93,12 +94,12 @@ class JoinedGroups(NamedTuple):
     """Which of them (column) sends people to which (row)."""
 
 
-class _Past(NamedTuple):
-    """The state of one earlier time, or of every earlier time if there is no ``delay``."""
+class Catalyst(NamedTuple):
+    """Compartments without which a flow stops, and which that flow feeds, as prey do a predator."""
 
-    delay: float | None
-    counts: Array
-    sums: Array | None
+    compartments: frozenset[int]
+    source: int
+    target: int
 
 
 class Network(FlowGraph):
@@ -106,7 +107,7 @@ class Network(FlowGraph):
 
     regime: Regime | None = None
     """Which sources of counts are empty. If it is None, the counts are switched off."""
-    _past: _Past | None = None
+    _past: Past | None = None
 
     def __init__(self, instance: Instance, for_threshold: bool = False) -> None:
         """``for_threshold`` lifts the limit on compartments, as R0 needs no matrix of them all."""
@@ -167,8 +168,12 @@ class Network(FlowGraph):
         At every other time it is the state at which the network is evaluated. With a ``delay`` of
         None, it was this one at all times before the present.
         """
+        return self.remembering(lambda ago: (None, counts, sums) if delay in (ago, None) else None)
+
+    def remembering(self, past: Past) -> "Network":
+        """Return the network whose lags read this ``past``."""
         other = copy.copy(self)
-        other._past = _Past(delay, counts, sums)
+        other._past = past
         return other
 
     def without_imports(self) -> "Network":
@@ -247,7 +252,6 @@ class Network(FlowGraph):
         counts: Array,
         sums: Array | None = None,
         transmission: float | Array = 1.0,
-        lag: LagRule = unchanging,
     ) -> Evaluator:
         """Return an evaluator in which the rates see ``counts``, by compartment and group.
 
@@ -266,14 +270,14 @@ class Network(FlowGraph):
                     for delay in np.unique(delays)
                 )
 
-            people, own = past[1:] if past and ago and past.delay in (ago, None) else (counts, sums)
+            when, people, own = (past(ago) if past and ago else None) or (None, counts, sums)
             return self.instance.evaluate.at(
-                time=np.asarray(time, float),
+                time=np.asarray(time if when is None else when, float),
                 count={_ONE_PERSON: np.float64(1), **by_name(people)},
                 head=None if own is None else by_name(self.counts(own)),
                 term=[np.float64(0) if own is None else own[..., term, :] for term in terms],
                 transmission=transmission,
-                lag=lag if past is None else from_past,
+                lag=unchanging if past is None else from_past,
             )
 
         return earlier(0.0)
@@ -304,17 +308,13 @@ class Network(FlowGraph):
         return heads if self.regime is None else np.where(self.regime.empty, 0.0, heads)
 
     def rates(
-        self,
-        time: float | Array,
-        sums: Array,
-        transmission: float | Array = 1.0,
-        lag: LagRule = unchanging,
+        self, time: float | Array, sums: Array, transmission: float | Array = 1.0
     ) -> tuple[Array, Array]:
         """Return the inflow and the hazard of each stay. ``transmission`` scales all infections.
 
         The ``moves_with_ages`` neither start a stay nor end one, so they are left out.
         """
-        evaluate, size = self.at(time, self.counts(sums), sums, transmission, lag), len(self.member)
+        evaluate, size = self.at(time, self.counts(sums), sums, transmission), len(self.member)
         table = self.table(evaluate, self._inflows + self._leaving + self.shares, sums.shape[:-2])
         table = table.astype(np.result_type(table, sums), copy=False)
         inflow, hazard = table[..., :size, :], table[..., size : 2 * size, :]
@@ -389,6 +389,31 @@ class Network(FlowGraph):
         risks = np.zeros(self.supplied.shape)
         np.add.at(risks, self.sources, self.table(self.at_sums(0, self.typical()), hazards))
         return np.nan_to_num(risks)
+
+    @cached_property
+    def catalysts(self) -> list[Catalyst]:
+        """Those of the flows that have no infectivity, such as infections written into a rate."""
+        feeds, found = self.graph_of(self.live), []
+        for flow in (flow for flow in self.live if flow.source is None):
+            feeds.add_edges_from((parent, flow.target) for parent in self.reads([flow.amount]))
+        for flow in self.live:
+            if flow.infectious or flow.rate is None or flow.source is None or flow.target is None:
+                continue
+            drivers = set(drivers_in_rate(self.instance, flow)) - {flow.source}
+            if not drivers:
+                continue
+            fed = downstream(nx.restricted_view(feeds, [flow.source], []), [flow.target])
+            alone = [{c} for c in drivers if self._vanishes_without(flow.rate, {c})]
+            for needed in alone or [
+                own for own in (drivers,) if self._vanishes_without(flow.rate, own)
+            ]:
+                if needed & fed:
+                    found.append(Catalyst(frozenset(needed), flow.source, flow.target))
+        return found
+
+    def _vanishes_without(self, rate: Expr, compartments: set[int]) -> bool:
+        sums = self.typical() * ~np.isin(self.compartment, list(compartments))[:, None]
+        return not np.any(self.at_sums(0.0, sums)(rate))
 
     # Counts, and moves between groups.
 

@@ -111,6 +111,8 @@ def _is_single_outbreak(network: Network) -> bool:
 
 def has_constant_rates(network: Network) -> bool:
     """Whether no rate changes as people move: each reads only totals of closed populations."""
+    if network.delays:
+        return False
     flows = network.system.flows
     open_ = {flow.source for flow in network.live if flow.target is None}
     open_ |= {*network.born_into, *(flows[pulse.flow].target for pulse in network.instance.pulses)}

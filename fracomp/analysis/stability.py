@@ -19,6 +19,8 @@ _MOST_POINTS, _FEWER_POINTS = 200_000, 10_000
 _HEIGHTS = 2.0 ** np.append(np.arange(-2, 30, 0.5), np.arange(30, 400, 6))
 # Between two points of a path, the phase must be within this many radians of what its slopes say.
 _PHASE_ERROR = 0.3
+# A root below this share of the slowest rate is taken as 0.
+_LEAST_ROOT = 1e-100
 
 
 class _RootCount(NamedTuple):
@@ -58,7 +60,7 @@ def unstable_roots(blocks: list[CharacteristicMatrix], nearest: bool) -> tuple[i
         with np.errstate(all="ignore"), Progress("Stability", 1) as progress:
             search = _RootSearch(block, progress)
             found = search.at_axis()[1]
-            count += found.roots
+            count += found.roots + (search.beside_branch_point() is not None)
             if nearest:
                 near.append(search.newton(found.guesses))
     return count, np.concatenate(near)
@@ -100,11 +102,29 @@ class _RootSearch:
             )
         return line, count
 
+    def beside_branch_point(self) -> float | None:
+        """Return a real root between 0 and the line ``at_axis``, where a z^α may put one."""
+        if self.block.edge != 0 or not self.block.ordinary.all():
+            return None
+        low, high = _LEAST_ROOT * self.block.slowest, self.small
+
+        def is_negative(z: float) -> bool:
+            return bool(np.cos(self.block.log(np.array([z], complex))[0].imag) < 0)
+
+        if (below := is_negative(low)) == is_negative(high):
+            return None
+        while high > (1 + 1e-9) * low:
+            middle = np.sqrt(low * high)
+            low, high = (middle, high) if is_negative(middle) == below else (low, middle)
+        return high
+
     def leading(self) -> complex | None:
         """Move a line leftward in growing strides, until there is a root to its right."""
         block = self.block
         count: _RootCount | None
         line, count = self.at_axis()
+        if not count.roots and (nearer := self.beside_branch_point()) is not None:
+            return complex(nearer)
         stride = block.slowest / 4
         while not count.roots:
             self.clear, root = line, self.last_root(count.guesses, block.floor)

@@ -16,7 +16,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from fracomp.analysis import matrices
-from fracomp.analysis.harvests import harvests
 from fracomp.analysis.moves import steady_sums
 from fracomp.analysis.network import Network
 from fracomp.analysis.newton import differenced, simple_roots
@@ -54,7 +53,7 @@ class SteadyStateEquations:
         self.fixed = np.zeros(network.shape)
         self.fixed[: network.stays].flat[:] = np.nan_to_num(support.resting, posinf=0.0)
         self.free = network.sums_of(support.flowing)
-        self._harvests = harvests(network, time)
+        self._harvests = _harvests(network, time)
         self._vanishing_hazard = _VANISHING_HAZARDS[0]
         typical = network.typical() * self.free + self.fixed
         yields = network.transformed(network.total_hazard(time, typical), self.free)
@@ -148,6 +147,17 @@ class SteadyStateEquations:
         )
 
 
+def _harvests(network: Network, time: float) -> Array:
+    """Return the losses that go on however few are left, as the h of x' = x(1 − x) − h.
+
+    A graph holds one as a negative part of a birth, into a stay with no clock.
+    """
+    with np.errstate(all="ignore"):
+        inflow = network.rates(time, np.zeros(network.shape))[0]
+    no_clock = np.array([[stay.kernel is None] for stay in network.system.stays])
+    return np.where(no_clock & np.isfinite(inflow) & (inflow < 0), -inflow, 0.0)
+
+
 class RootSearch:
     """Chooses the starts of Newton's method for some equations."""
 
@@ -165,7 +175,8 @@ class RootSearch:
         # Births or deaths that respond to crowding can balance at more than one size.
         sizes = _SIZES[: 1 if self.equations.totals else self.affordable]
         starts = [self._start(size=size) for size in sizes]
-        return self._all_roots_from(starts + (self._apart(starts[0]) if len(sizes) > 1 else []))
+        is_varied = len(sizes) > 1 or self.network.catalysts
+        return self._all_roots_from(starts + (self._apart(starts[0]) if is_varied else []))
 
     def endemic(self, known: list[Array]) -> list[Array]:
         """Return the logarithms at each root. ``known`` are the sums on other supports."""
@@ -244,11 +255,14 @@ class RootSearch:
     def _apart(self, logs: Array) -> list[Array]:
         """Return starts in which each species has a size of its own."""
         network = self.network
-        if len(network.populations) == 1 or not network.species:
+        kinds = network.population_sums
+        if network.catalysts:  # An edge may join a predator to its prey.
+            kinds = network.member[:, network.owner] > 0
+        elif len(network.populations) == 1 or not network.species:
             return []
         shifts = np.zeros((self.affordable - 1, *network.shape))
         rng = np.random.default_rng(0)
-        for own in network.population_sums:
+        for own in kinds:
             shifts[:, own] = rng.normal(0, 5, (len(shifts), 1, 1))
         return list(logs + shifts[:, self.free])
 

@@ -2,6 +2,8 @@
 
 Each regime of the counts, and each choice of the strains and species that are present, gives a
 support. The equations are solved on each support in turn.
+
+Where the graph cannot show the supports, as in a signed system, right_sides.py finds the roots.
 """
 
 import itertools
@@ -14,8 +16,10 @@ from fracomp.analysis.flow_graph import downstream
 from fracomp.analysis.network import Network, Regime
 from fracomp.analysis.next_generation import NextGeneration
 from fracomp.analysis.regimes import fits_regime, regimes
+from fracomp.analysis.right_sides import RightSides, all_roots
 from fracomp.analysis.steady_equations import RootSearch, SteadyStateEquations
 from fracomp.analysis.supports import NotIsolated, Support, balanced, supports
+from fracomp.derivation.infections import refuse_infections_in_rates
 from fracomp.support.arrays import Array
 
 # Each strain or species doubles the number of supports.
@@ -30,8 +34,13 @@ class SteadyState(NamedTuple):
     isolated: bool
     limiting: bool
     """Whether it is only approached, as people gather in a stay of infinite mean."""
-    support: Support
+    support: Support | None
+    """None if the state was found from the right-hand sides alone."""
     regime: Regime | None
+    conserved: Array | None = None
+    """With no support, the weights of the sums that no disturbance changes."""
+    on_continuum: bool = False
+    """With no support, whether it stands for a continuum of states."""
 
     @property
     def empty(self) -> bool:
@@ -45,19 +54,66 @@ class SteadyStates(NamedTuple):
     """Which equilibria were not sought, as the model has too many strains or species."""
     invades: bool
     """Whether a strain can invade the first disease-free state, and could then last."""
+    too_many: bool = False
+    """Whether the right-hand sides have more roots than are listed."""
 
 
 def steady_states(network: Network, time: float, never: Array | None = None) -> SteadyStates:
     """Return the steady states in which the stays marked in ``never`` are empty."""
+    if (equations := _right_sides(network, time)) is not None:
+        return _roots_of(equations)
     searches = [_search(network.in_regime(one), time, never) for one in regimes(network, time)]
 
     def cases(state: SteadyState) -> float:
-        return float(network.in_regime(state.regime).counts(state.sums)[network.infected].sum())
+        return float(network.in_regime(state.regime).counts(state.sums)[network.cases].sum())
 
     found = sorted((state for search in searches for state in search.found), key=cases)
     omitted = max((search.omitted for search in searches), key=len)
     # A count that takes cases can hold off a strain that the rates alone would let in.
     return SteadyStates(found, omitted, len(searches) == 1 and searches[0].invades)
+
+
+def _right_sides(network: Network, time: float) -> RightSides | None:
+    """Return the equations, if the graph does not show who may be absent and what is conserved."""
+    system = network.system
+    if system.declaration.signed:
+        return RightSides(network, time)
+    # The strains are read from the infectivities, and these would miss an infection in a rate.
+    has_hidden_strain = any(network.infected[one.target] for one in network.catalysts)
+    if system.terms or system.counted or network.stays > len(system.compartments):
+        if has_hidden_strain:
+            refuse_infections_in_rates(network.instance)
+        return None
+    if has_hidden_strain:
+        return RightSides(network, time)
+    if network.infections or system.declaration.moves or not network.density_dependent:
+        return None
+    # A reaction conserves atoms, which need not be the total of any population.
+    equations = RightSides(network, time)
+    weights = equations.invariants(np.ones(network.shape, dtype=bool), any_past=False)
+    weights = weights.reshape(-1, *network.shape)
+    are_totals = all(
+        np.allclose(weights[:, members], weights[:, members[:1]]) for members in network.populations
+    )
+    counted = np.abs(weights).any(axis=2) @ network.population_sums.T
+    return None if are_totals and (counted.sum(axis=1) == 1).all() else equations
+
+
+def _roots_of(equations: RightSides) -> SteadyStates:
+    network, (roots, too_many), found = equations.network, all_roots(equations), []
+    for point, isolated, conserved in roots:
+        sums = equations.filled(equations.sums(point))
+        # Where a store comes to rest depends on the course of the solution.
+        is_fixed = isolated and bool(np.isinf(sums[~equations.free]).all())
+        endemic = bool(sums[network.cases].any())
+        state = SteadyState(sums, endemic, is_fixed, False, None, None, conserved, not isolated)
+        found.append(state)
+
+    def order(state: SteadyState) -> tuple[float, ...]:
+        values = state.sums[equations.free]
+        return float(state.sums[network.cases].sum()), -float(values.sum()), *(-values)
+
+    return SteadyStates(found if too_many else sorted(found, key=order), "", False, too_many)
 
 
 def _search(network: Network, time: float, never: Array | None) -> SteadyStates:
@@ -98,6 +154,28 @@ def may_die_out(network: Network, time: float) -> bool:
 
 def extinctions_of(network: Network, time: float, never: Array | None) -> tuple[list[Array], bool]:
     """Return the sets of stays that may be empty for want of parents, and whether that is all."""
+    found, complete = _without_species(network, time, never)
+    units = _catalysts(network, time)
+    if not complete or len(found) * 2 ** len(units) > 2**_MOST_SPECIES:
+        return found, complete and not units
+    for unit in units:
+        found += [absent | unit for absent in found if (unit & ~absent).any()]
+    return found, True
+
+
+def _catalysts(network: Network, time: float) -> list[Array]:
+    """Return the stays of each catalyst, in each set of groups that mix."""
+    groups = np.tile(np.arange(network.width), network.stays)
+    return [
+        network.stays_in(compartments) & np.isin(groups, together)
+        for compartments in dict.fromkeys(one.compartments for one in network.catalysts)
+        for together in network.mixing_groups(time, min(compartments))
+    ]
+
+
+def _without_species(
+    network: Network, time: float, never: Array | None
+) -> tuple[list[Array], bool]:
     groups, lines = np.tile(np.arange(network.width), network.stays), network.species
     none = np.zeros(groups.size, dtype=bool) if never is None else never
     if not lines:
@@ -167,8 +245,11 @@ def _strains(
 def _distinct(network: Network, time: float, choices: list[Array]) -> list[SteadyState]:
     """Return the steady states in which one of these sets of stays is empty, each once."""
     found: list[SteadyState] = []
+    # The states in which a catalyst dies out are those of another choice, if all were listed.
+    needed = _catalysts(network, time)
+    needed = [unit for unit in needed if any(absent[unit].all() for absent in choices)]
     for absent in {choice.tobytes(): choice for choice in choices}.values():
-        for support in supports(network, time, absent):
+        for support in supports(network, time, absent, needed):
             for new in _on_support(network, time, support, found):
                 heads = (old.sums[: network.stays] for old in found)
                 if not any(np.allclose(new.sums[: network.stays], old, 1e-5, 0) for old in heads):

@@ -4,8 +4,10 @@ People last where births replace them, and in the closed classes of the model's 
 Indices here are flat, over stays and groups.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
+import networkx as nx
 import numpy as np
 
 from fracomp.analysis import matrices
@@ -37,15 +39,25 @@ class Support(NamedTuple):
     """The stays that were required to be empty."""
 
 
-def supports(network: Network, time: float, absent: Array) -> list[Support]:
-    """Return where people may last while the ``absent`` stays are empty, if they can be."""
+def supports(
+    network: Network, time: float, absent: Array, needed: Sequence[Array] = ()
+) -> list[Support]:
+    """Return where people may last while the ``absent`` stays are empty, if they can be.
+
+    Some must last in each set of stays that is ``needed``, unless all of that set is absent.
+    """
     counts = network.without_infected(network.supplied)
+    is_absent = network.member @ absent.reshape(network.stays, -1) > 0
+    for compartments, source, _ in network.catalysts:  # These too go back to where they came from.
+        for c in compartments & nx.descendants(network.moves, source):
+            counts[source] += counts[c] * is_absent[c]
+            counts[c] *= ~is_absent[c]
     shares = network.table(network.at(time, counts), network.shares)
     start = (counts[network.home] * shares).ravel() * ~absent
     found = {}
     for scale in probing_scales(network):
         fates = _Fates(network, time, absent, start, scale)
-        if fates.settle() and (support := fates.support()):
+        if fates.settle([network.infected_stays, *needed]) and (support := fates.support()):
             found[support.flowing.tobytes(), support.resting.tobytes()] = support
     return list(found.values())
 
@@ -79,12 +91,12 @@ class _Fates:
     def _state(self, seed: int = 0) -> Array:
         return self.scale * self.network.typical(seed) * self.network.sums_of(self.present)
 
-    def settle(self) -> bool:
+    def settle(self, needed: list[Array]) -> bool:
         """Empty the stays in which nobody lasts, and say whether the absent ones stay empty.
 
         An empty stay may end some infections or births, so this goes on until nothing changes.
         """
-        cases = self.network.infected_stays & ~self.absent
+        needed = [stays & ~self.absent for stays in needed if (stays & ~self.absent).any()]
         while True:
             state = self._state()
             self.chain = chain = markov_chain(self.network, self.time, state)
@@ -99,7 +111,7 @@ class _Fates:
             for members in self.closed:
                 self.flowing[members] |= self.ending[members].any()
             lasting = self.flowing | (self.ending > 0)
-            if (lasting & self.absent).any() or (cases.any() and not (lasting & cases).any()):
+            if (lasting & self.absent).any() or not all(lasting[stays].any() for stays in needed):
                 return False
             if lasting[self.present].all() or not lasting[self.present].any():
                 return True
@@ -154,6 +166,8 @@ class _Fates:
                 continue
             renewed = bool(self.born[stays].any())
             conserved = renewed and self.keeps_total[where].all()
+            if conserved and network.delays:
+                self._refuse_people_in_transit(joined)
             if conserved:
                 people = float(self.start[stays].sum() - resting[stays].sum())
                 totals.append((stays[flowing[stays]], people))
@@ -167,6 +181,18 @@ class _Fates:
             return None
         totals = [(stays[~empty[stays]], people) for stays, people in totals]
         return Support(flowing, resting, totals, isolated, self.absent)
+
+    def _refuse_people_in_transit(self, joined: JoinedGroups) -> None:
+        """Refuse births that replace the deaths of an earlier time."""
+        network, past = self.network, self._state(1)
+        lagged = network.with_past(None, network.counts(past), past)
+        born, died = np.array(lagged.turnover(self.time, self._state()))[:, joined.population]
+        if not np.isclose(born[joined.groups].sum(), died[joined.groups].sum(), 1e-12, 0):
+            raise NotIsolated(
+                "Births replace the deaths only after a lag, so the population's size depends on "
+                "its past, and the equilibria are not isolated.",
+                "Use final_size, or write the delay as a stay with the kernel FixedDelay.",
+            )
 
     def _refuse_shares_by_course(self, ends: list[Array]) -> None:
         """Refuse if the share of the initial people who come to each end depends on the state."""

@@ -13,6 +13,8 @@ from fracomp.support.arrays import Array
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_MARKERS = {"fold": "o", "transcritical": "s", "pitchfork": "P", "hopf": "D", "boundary": "^"}
+
 
 def mark_equilibrium(
     names: tuple[str, str],
@@ -61,7 +63,7 @@ def plot_branches(
             style = dict(color=colour(0), ls="-") if stable else dict(color=colour(1), ls="--")
             (lines["stable" if stable else "unstable"],) = ax.plot(x, y, **style)
     for kind, x, y in points:
-        marker = {"fold": "o", "transcritical": "s", "hopf": "D", "boundary": "^"}[kind]
+        marker = _MARKERS[kind]
         (lines[kind.replace("hopf", "Hopf")],) = ax.plot(x, y, marker, color="black", mfc="white")
     for label, line in lines.items():
         line.set_label(label)
