@@ -120,7 +120,7 @@ class AgeHazard(Kernel):
             end = float(panels.low[count])
             value = float(self._values(np.array([end]))[0])
             if not (before[count] >= _HARDLY_ANYBODY_LEFT or (value == np.inf and count)):
-                age = end if count else 0
+                age = round(end, 9)
                 raise ModelError(
                     f"The hazard {self.formula} is {'negative' if value < 0 else value} "
                     f"from age {age:.6g}.",

@@ -9,6 +9,7 @@ rings belong to the last branch, whose survival then does not fall to 0.
 """
 
 import functools
+import weakref
 from collections.abc import Hashable
 from typing import Any, ClassVar
 
@@ -51,7 +52,7 @@ _UNDERFLOW = 1e-292
 _LEAST_JUMP = 1e-6
 """An undeclared jump of this size becomes a break, as it does in any kernel."""
 _ALMOST_ZERO = 1e-100
-_MOST_KEPT = 64
+_MOST_KEPT = 16
 
 
 @attrs.frozen(eq=False)
@@ -198,15 +199,20 @@ class _First(Kernel):
         return np.concatenate(list(map(sorted_breaks, self.clocks)))
 
 
+_in_use: "weakref.WeakValueDictionary[Hashable, _Outcome]" = weakref.WeakValueDictionary()
+
+
 @functools.lru_cache(_MOST_KEPT)
 def _outcome(race: Race, numbers: tuple[float, ...]) -> "_Outcome":
-    """It is kept, as every branch and every chance of a race asks for the same one."""
+    """Every branch and chance of a race asks for this, so those in use and the latest are kept."""
+    if (known := _in_use.get((race, numbers))) is not None:
+        return known
     values = dict(zip(race.texts, numbers, strict=True))
     clocks = tuple(resolve(clock, values.__getitem__) for clock in race.clocks)
     for clock in clocks:
         check_kernel(clock)
     with np.errstate(all="ignore"):
-        return _Outcome(_First(clocks))
+        return _in_use.setdefault((race, numbers), _Outcome(_First(clocks)))
 
 
 class _Outcome:
