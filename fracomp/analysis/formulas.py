@@ -5,11 +5,12 @@ from typing import TYPE_CHECKING, Any
 import attrs
 
 from fracomp.analysis.effort import limited
-from fracomp.analysis.network import Network
+from fracomp.analysis.equation_generation import network_of
+from fracomp.analysis.seasons import declared_period
 from fracomp.analysis.time_dependence import held_at
 from fracomp.derivation.infections import refuse_infections_in_rates
 from fracomp.model import Model, instance_of
-from fracomp.plan import plan
+from fracomp.plan import plan, refusal
 from fracomp.support.errors import ModelError
 
 if TYPE_CHECKING:
@@ -64,7 +65,7 @@ class ClosedForms:
         return f"$${self.latex()}$$"
 
 
-def symbolic(model: Model, at: float = 0) -> ClosedForms:
+def symbolic(model: Model, at: Any = None) -> ClosedForms:
     """R0, the disease-free state and the Jacobian, as SymPy expressions in the parameters.
 
     R0 is the spectral radius of the next-generation matrix of Diekmann, Heesterbeek and Roberts
@@ -72,8 +73,8 @@ def symbolic(model: Model, at: float = 0) -> ClosedForms:
 
     Args:
         model: A model whose stays are exponential, Mittag-Leffler, gamma or fixed, tempered or not.
-        at: The time at whose values the parameters are held. One that is a schedule or a Python
-            function keeps its own name.
+        at: The time at whose values the parameters are held, by default 0. A seasonal model needs
+            it. A parameter that is a schedule or a Python function keeps its own name.
 
     Returns:
         ``.r0``, ``.disease_free``, ``.jacobian`` and ``.latex()``.
@@ -86,17 +87,27 @@ def symbolic(model: Model, at: float = 0) -> ClosedForms:
 
     instance = instance_of(model)
     plan(instance, "symbolic")
-    network = Network(instance)
-    refuse_infections_in_rates(network.instance)
-    time = held_at(network, at)
+    network = network_of(instance)
+    if not instance.system.declaration.infected:
+        refuse_infections_in_rates(instance)
+    has_r0 = refusal(instance, "r0") is None
+    if at is None and has_r0 and declared_period(instance):
+        raise ModelError(
+            "The rates are periodic, and the seasonal R0 has no closed form.",
+            "r0() gives its value. With at=0 the formula is that of the rates held at time 0.",
+        )
+    time, has_memory = (
+        held_at(network, 0 if at is None else at),
+        instance.system.terms or instance.lags,
+    )
 
     def closed_forms() -> ClosedForms:
-        formulas, state, r0 = derive(network, time)
+        formulas, state, r0 = derive(network, time, has_r0)
         keys = formulas.keys.items()
         return ClosedForms(
             r0,
             None if state is None else {key: tidy(state[place]) for place, key in keys},
-            None if network.system.terms else {key: formulas.change(*place) for place, key in keys},
+            None if has_memory else {key: formulas.change(*place) for place, key in keys},
             {key: formulas.states[place] for place, key in keys},
             formulas.notation(),
             formulas.values,

@@ -6,8 +6,10 @@ G, F and V, and P to place each type in its first stay, the next-generation matr
 ``K = F G (Id − V G)⁻¹ P``. Groups are flattened into every axis.
 """
 
+import copy
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,8 +17,10 @@ from fracomp.analysis import matrices
 from fracomp.analysis.linearisation import slopes
 from fracomp.analysis.moves import lifetime_matrix
 from fracomp.analysis.network import Network
+from fracomp.declaration.evaluation import Evaluator
 from fracomp.derivation.infections import refuse_infections_in_rates
 from fracomp.expressions.tree import Expr, add, multiply
+from fracomp.plan import plan
 from fracomp.support.arrays import Array
 from fracomp.support.errors import LimitError, ModelError
 from fracomp.support.progress import Progress
@@ -26,13 +30,18 @@ MOST_SUMS = 20_000
 _MOST_PAIRS = 20_000
 
 
-def require_infections(network: Network) -> None:
-    refuse_infections_in_rates(network.instance)
-    if not network.infections:
-        raise ModelError(
-            "The model has no infection, so nobody infects anybody.",
-            "Give an edge both a rate and an infectivity, such as infectivity={'I': 1}.",
-        )
+class Coupling(NamedTuple):
+    """The entries to each stay that a unit of each sum causes, by time, stay and sum."""
+
+    new: Array
+    onward: Array
+
+
+def require_infections(network: Network, purpose: str = "instantaneous number") -> None:
+    """Refuse a model whose cases cannot be followed for one of the plan's purposes."""
+    if not network.system.declaration.infected:
+        refuse_infections_in_rates(network.instance)
+    plan(network.instance, purpose)
     for flow in network.system.counted:
         if network.infected[flow.source] and (flow.pulses or flow in network.live):
             raise ModelError(
@@ -112,12 +121,12 @@ def responses(network: Network, time: Array, counts: Array, sums: Array) -> tupl
     linear, lead = network.at(time, counts, sums), (len(sums), len(counts))
     moved = network.table(linear, transitions(network), lead)
 
-    def born(gain: Expr, people: Array) -> Array:
-        return network.at(time, people)(gain)
+    def born(gain: Expr, cases: Array) -> Array:
+        return network.at(time, counts + network.counts(cases), cases)(gain)
 
     for flow, gain in zip(network.system.flows, network.gains, strict=True):
         if flow.source is None and network.infected[flow.target]:
-            shed = slopes(partial(born, gain), counts, network.counts(sums))
+            shed = slopes(partial(born, gain), np.zeros(()), sums)
             moved[:, :, flow.target] += np.maximum(shed, 0.0)
     return network.table(linear, forces_of_infection(network), lead), moved
 
@@ -163,20 +172,49 @@ class NextGeneration:
         # One unit of each sum comes first, so that whatever varies by time broadcasts against it.
         units = np.zeros((self.sums.size, 1, *network.shape))
         units[np.arange(self.sums.size), 0, index, group] = 1
-        force, moved = responses(network, self._times[:, None], counts, units)
-        self.force = np.moveaxis(force.reshape(*force.shape[:2], -1), 0, 2)
-        self.susceptible = counts[:, network.sources].reshape(len(counts), -1)
-        held = network.at(self._times[:, None], counts)
+        held = self.held()
         self._hazard = network.leaving(held, (len(counts),))
         self.discount = self._hazard[:, stay, group]
 
         stay, group = stay[: self.size], group[: self.size]
         shares = network.table(held, network.shares, (len(counts),))[:, stay, group, None]
+        self._connect(units, stay, group, shares)
+        self._check()
+
+    def held(self) -> Evaluator:
+        """Return an evaluator at the times, with no cases added."""
+        return self.network.at(self._times[:, None], self._counts)
+
+    def _connect(self, units: Array, stay: Array, group: Array, shares: Array) -> None:
+        """Find F, V and P, given the stay, group and share of entrants of each head count."""
+        network, counts = self.network, self._counts
+        force, moved = responses(network, self._times[:, None], counts, units)
+        self.force = np.moveaxis(force.reshape(*force.shape[:2], -1), 0, 2)
+        self.susceptible = counts[:, network.sources].reshape(len(counts), -1)
         self.transitions = shares * np.moveaxis(moved[:, :, network.home[stay], group], 0, 2)
         infection, into = np.divmod(np.arange(self.susceptible.shape[1]), network.width)
         is_target = network.home[stay, None] == network.targets[infection]
         self.entry = shares * (is_target & (group[:, None] == into))
-        self._check()
+
+    @cached_property
+    def couplings(self) -> dict[float, Coupling]:
+        """P F and V, by the lag with which they act."""
+        new = self.entry @ (self.susceptible[:, :, None] * self.force)
+        return {0.0: Coupling(new, self.transitions)}
+
+    def averaged(self, weights: Array) -> "NextGeneration":
+        """Return the next generation at a mean over the times. Moves are those of one of them."""
+
+        def mean(values: Array) -> Array:
+            return np.tensordot(weights, values, 1)[None]
+
+        other, one = copy.copy(self), [len(weights) // 3]
+        other._times, other._counts = self._times[one], self._counts[one]
+        other.force = mean(self.susceptible[:, :, None] * self.force)
+        other.susceptible = np.ones_like(self.susceptible[one])
+        other.transitions, other.entry = mean(self.transitions), mean(self.entry)
+        other.discount, other._hazard = mean(self.discount), mean(self._hazard)
+        return other
 
     def _check(self) -> None:
         for values in (self.force, self.transitions, self.entry, self.discount):
@@ -225,6 +263,10 @@ class NextGeneration:
         """Return the entries to each stay (row) that one entry to another leads to directly."""
         infections, moves = self.step(yields)
         return matrices.product(self.entry, infections) + moves
+
+    def gain(self, z: float, yields: Array) -> float:
+        """Return the spectral radius of the ``loops`` at the first time, given ``laplace(z)``."""
+        return matrices.spectral_radius(self.loops(yields)[0])
 
     def carriers(self) -> Array:
         """Which sums measure the infection. A pressure does so in place of its head count."""

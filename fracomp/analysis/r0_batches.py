@@ -15,22 +15,27 @@ from fracomp.analysis.network import Network
 from fracomp.analysis.network_batch import NetworkBatch
 from fracomp.analysis.newton import simple_roots
 from fracomp.analysis.next_generation import NextGeneration, in_chunks
+from fracomp.analysis.seasons import declared_period
 from fracomp.analysis.steady_equations import SteadyStateEquations
 from fracomp.analysis.threshold import r0
 from fracomp.analysis.time_dependence import held_at
 from fracomp.assembly.assembly import Assembly
 from fracomp.derivation.binding import Instance
+from fracomp.derivation.incidence import incidence_of
 from fracomp.support.arrays import Array
 from fracomp.support.errors import LimitError, Trial
 from fracomp.support.progress import Progress
 
 
-def r0_of_many(assembly: Assembly, rows: Array, at: Any = 0) -> Array:
+def r0_of_many(assembly: Assembly, rows: Array, at: Any = None) -> Array:
     """Return ``r0`` at each row of values of the assembly's names, or nan where it is not valid."""
     numbers = np.full(len(rows), np.nan)
     instances: dict[int, Instance] = {}
 
     def alone(index: int) -> float:
+        # Two periods that had one in common lose it when either changes.
+        if is_seasonal and not declared_period(instances[index]):
+            return np.nan
         return r0(assembly.model.with_parameters(**assembly.changes(rows[index])), at)
 
     def together(part: slice) -> Array:
@@ -45,11 +50,15 @@ def r0_of_many(assembly: Assembly, rows: Array, at: Any = 0) -> Array:
                 instances[index] = assembly.at(values)
             progress.update(index)
         valid = list(instances)
+        is_seasonal = at is None and any(
+            map(declared_period, (assembly.instance, *instances.values()))
+        )
         checked = [alone(index) for index in valid[:2]]
-        if not assembly.instance.system.declaration.moves:  # Each row has its own matrix of moves.
+        if not is_seasonal and _suits_a_batch(assembly.instance):
             numbers[valid] = in_chunks(assembly.instance.width, len(valid), together)
         if not np.allclose(numbers[valid[:2]], checked, rtol=1e-9, atol=0):
             numbers[:] = np.nan
+        numbers[valid[:2]] = checked
         for index in (index for index in valid if np.isnan(numbers[index])):
             with Trial():
                 numbers[index] = alone(index)
@@ -57,10 +66,16 @@ def r0_of_many(assembly: Assembly, rows: Array, at: Any = 0) -> Array:
     return numbers
 
 
+def _suits_a_batch(instance: Instance) -> bool:
+    """Each row has its own matrix of any moves, and its own infections in any equations."""
+    declaration = instance.system.declaration
+    return not (declaration.moves or instance.lags or incidence_of(instance))
+
+
 def _r0_of_batch(instances: list[Instance], at: Any) -> Array:
     """Return nan for the rows that must be worked alone."""
     network = Network(instances[0])
-    time, batch = held_at(network, at), NetworkBatch(network, instances)
+    time, batch = held_at(network, at or 0), NetworkBatch(network, instances)
     counts = np.array([network.without_infected(instance.initial) for instance in instances])
     typical = batch.at(time, network.counts(network.typical()))
     guarded = [guard.value for guard in network.system.guards]

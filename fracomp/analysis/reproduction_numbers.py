@@ -18,7 +18,6 @@ from fracomp.analysis.offspring_grid import OffspringGrid
 from fracomp.analysis.state import counts_of
 from fracomp.integrators import Solution
 from fracomp.model import instance_of
-from fracomp.plan import plan
 from fracomp.support.arrays import Array
 from fracomp.support.errors import ModelError, suggestion
 
@@ -51,14 +50,7 @@ def reproduction_number(solution: Solution, kind: str = "case") -> Array:
         raise ModelError(f"There is no kind={kind!r}.", suggestion(kind, KINDS))
     instance, instantaneous = instance_of(solution.model), kind == "instantaneous"
     network = Network(instance, for_threshold=instantaneous)
-    if not instantaneous and instance.system.declaration.moves:
-        plan(instance, "case number")
-    require_infections(network)
-    if network.fractional and not instantaneous:
-        raise ModelError(
-            f"An ad hoc model has no individuals to follow, so it has no {kind} number.",
-            "Use kind='instantaneous', or a constructive model such as ml_sir.",
-        )
+    require_infections(network, "instantaneous number" if instantaneous else "case number")
     counts = np.maximum(counts_of(solution), 0.0)
     if instantaneous:
         return instantaneous_numbers(network, solution.t, counts)

@@ -12,6 +12,7 @@ import numpy as np
 import sympy
 
 from fracomp.analysis.algebra import USE_NUMBERS, applied, exact
+from fracomp.analysis.equation_generation import network_of
 from fracomp.analysis.laplace import scipy_gamma
 from fracomp.analysis.network import Network
 from fracomp.declaration.groups import spelled
@@ -38,7 +39,7 @@ class SymbolicNetwork:
     """A network in symbols. Unless ``general``, a parameter whose value is 0 is replaced by 0."""
 
     def __init__(self, network: Network, time: float, general: bool) -> None:
-        self.network = network = Network(network.instance)
+        self.network = network = network_of(network.instance)
         self.system, self.time, self.general = network.system, time, general
         if general:
             network.live = [flow for flow in self.system.flows if flow.rate != ZERO]
@@ -65,6 +66,8 @@ class SymbolicNetwork:
         op, evaluate = expr.op, self.evaluate
         if op == "parameter":
             return self._parameter(expr, group, leaves)
+        if op == "lag":  # At an equilibrium, the past is the present.
+            return self.convert(expr.args[0], group, leaves)
         if op in ("number", "time", "function"):
             return exact(evaluate.by_group(expr)[group])
         if leaves is not None and not expr.args:

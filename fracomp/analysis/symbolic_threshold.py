@@ -6,9 +6,10 @@ import numpy as np
 import sympy
 
 from fracomp.analysis.algebra import USE_NUMBERS, slope_at, solutions, spectral_radius
-from fracomp.analysis.disease_free import disease_free_counts
+from fracomp.analysis.disease_free import closed_to_imports, disease_free_counts, unfixed
+from fracomp.analysis.equation_generation import EquationNetwork, generation_of
 from fracomp.analysis.network import Network
-from fracomp.analysis.next_generation import NextGeneration, forces_of_infection, transitions
+from fracomp.analysis.next_generation import forces_of_infection, transitions
 from fracomp.analysis.state import read_state
 from fracomp.analysis.supports import balanced
 from fracomp.analysis.symbolic_network import State, SymbolicNetwork
@@ -19,15 +20,17 @@ from fracomp.support.errors import LimitError, ModelError
 _MOST_STAYS = 60
 
 
-def derive(network: Network, time: float) -> tuple[SymbolicNetwork, State | None, Any]:
+def derive(
+    network: Network, time: float, has_r0: bool
+) -> tuple[SymbolicNetwork, State | None, Any]:
     """The network in symbols, its disease-free state and its R0. The last two may be None."""
     if network.stays * network.width > _MOST_STAYS:
         raise LimitError(
             f"The model has over {_MOST_STAYS} stays, too many for formulas.", USE_NUMBERS
         )
     counts, number = disease_free_counts(network, time, read_state(network, None)), None
-    if network.infections:
-        number = NextGeneration(network, [time], counts[None]).spectral_radii()[0]
+    if has_r0:
+        number = generation_of(network, np.array([time]), counts[None]).spectral_radii()[0]
     general = SymbolicNetwork(network, time, general=True)
     # A parameter that is 0 is kept as a symbol, unless that changes the disease-free state.
     for keeps_zeros, settles in ((True, True), (False, True), (False, False)):
@@ -35,7 +38,8 @@ def derive(network: Network, time: float) -> tuple[SymbolicNetwork, State | None
         if (state := _disease_free(symbolic, counts, settles)) is None:
             continue
         if number is not None:
-            r0 = _r0(symbolic, state)
+            is_graph = not isinstance(symbolic.network, EquationNetwork)
+            r0 = (_r0 if is_graph else _r0_of_equations)(symbolic, state)
             if np.isinf(number) or symbolic.agrees(r0, number):
                 return symbolic, state, r0
         elif settles and network.born_into:  # With no infection, the start is of no interest.
@@ -68,20 +72,26 @@ def _disease_free(symbolic: SymbolicNetwork, expected: Array, settles: bool) -> 
     kept = balanced(network, np.array([symbolic.time]), np.ones(network.shape))
     unknowns: State = {}
     totals = []
+    is_declared = settles and bool(symbolic.system.declaration.infected)
+    free = unfixed(network)[0] & is_declared
     for members, keeps in zip(network.populations, kept, strict=True):
-        if born.isdisjoint(members):
-            continue
         own = [c for c in members if c in leaving and not network.infected[c]]
+        if born.isdisjoint(members) or is_declared:
+            own = [c for c in members if free[c]]
+        if not own:
+            continue
         unknowns |= {(c, g): sympy.Dummy() for c in own for g in symbolic.groups}
         if keeps.all() and network.density_dependent:
             totals += [sum(unknowns[c, g] - counts[c, g] for c in own) for g in symbolic.groups]
-    counts |= unknowns
+    start, counts = counts, counts | unknowns
     equations, terms = _steady_equations(symbolic, counts, unknowns)
     roots = solutions(equations + totals, [*unknowns.values(), *terms])
-    if roots is None and network.infections:
+    if roots is None and network.infected.any():
         raise ModelError("The disease-free state has no closed form.", USE_NUMBERS)
     for root in roots or ():
-        state = {place: count.xreplace(root) for place, count in counts.items()}
+        # What the equations leave open stays as it starts.
+        open_ = {symbol: start[place] for place, symbol in unknowns.items() if symbol not in root}
+        state = {place: count.xreplace(root).xreplace(open_) for place, count in counts.items()}
         if all(symbolic.agrees(state[place], expected[place], expected.max()) for place in state):
             return state
     return None
@@ -98,7 +108,7 @@ def _steady_equations(
         for stay in system.stays_of[c]
         if system.stays[stay].kernel is not None
     }
-    leaves, closed, equations = symbolic.leaves(counts, outflows), network.without_imports(), []
+    leaves, closed, equations = symbolic.leaves(counts, outflows), closed_to_imports(network), []
     for (c, g), count in unknowns.items():
         inflow, hazard = (symbolic.flows(closed, end, c, g, leaves) for end in ("target", "source"))
         heads = sympy.S.Zero
@@ -153,4 +163,43 @@ def _r0(symbolic: SymbolicNetwork, state: State) -> Any:
                 )
                 for matrix in (new, onward):
                     matrix[:, column] = matrix[:, column].xreplace({symbol: value})
+    return spectral_radius(new, onward)
+
+
+def _r0_of_equations(symbolic: SymbolicNetwork, state: State) -> Any:
+    """As ``_r0``, from the slopes of the equations. A lag is the identity."""
+    network, system, held = symbolic.network, symbolic.system, symbolic.leaves(state)
+    assert isinstance(network, EquationNetwork)
+    infected = np.flatnonzero(network.infected[network.home]).tolist()
+    stays = [(stay, group) for stay in infected for group in symbolic.groups]
+    shares = [symbolic.convert(network.shares[stay], group, held) for stay, group in stays]
+    new, onward = sympy.zeros(len(stays)), sympy.zeros(len(stays))
+    for column, (stay, group) in enumerate(stays):
+        home, terms, few = system.stays[stay].compartment, system.stays[stay].terms, sympy.Dummy()
+        hazard = symbolic.flows(network, "source", home, group, held)
+        for term in (None, *terms):
+            nudged = symbolic.leaves(state, {("term", term, group): few})
+            if term is None:
+                nudged = symbolic.leaves(state | {(home, group): few})
+            both = sympy.zeros(len(stays), 2)
+            for row, (target, g) in enumerate(stays):
+                c = system.stays[target].compartment
+                values = (
+                    symbolic.convert(e[c], g, nudged) for e in (network.new_cases, network.entering)
+                )
+                cases, entering = (
+                    slope_at(v, few, {few: sympy.S.Zero}, symbolic.values) for v in values
+                )
+                both[row, :] = [[shares[row] * cases, shares[row] * sympy.expand(entering - cases)]]
+            if not terms:  # A loss may be written as a negative gain.
+                hazard, both[column, 1] = hazard - both[column, 1], 0
+            if any(both):
+                is_head = term is None
+                value = (
+                    symbolic.survival(stay, group, hazard)
+                    if is_head
+                    else symbolic.term(term, group, hazard)
+                )
+                new[:, column] += value * both[:, 0]
+                onward[:, column] += value * both[:, 1]
     return spectral_radius(new, onward)

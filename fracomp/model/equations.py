@@ -26,7 +26,7 @@ from fracomp.expressions.expansion import (
     total,
 )
 from fracomp.expressions.parser import parse
-from fracomp.expressions.tree import Expr
+from fracomp.expressions.tree import ONE, Expr
 from fracomp.model.model import Model
 from fracomp.support.calendar import Calendar
 from fracomp.support.errors import LimitError, ModelError, located, suggestion
@@ -57,7 +57,7 @@ def from_equations(
             infection, is written into the equations, unless it is a total such as ``S + I + R``.
         infected: The compartments that carry the infection, the latent ones included.
         signed: Let states and rates be negative. This is set for you if the equations show that
-            they are no flow of people. Such a model can be solved, but has no R0 or individuals.
+            they are no flow of people. Such a model has no individuals to simulate.
         past: By compartment, the expression of ``t`` that a term such as ``I(t - tau)`` reads
             before time 0. The default is the initial value.
 
@@ -172,10 +172,13 @@ class _Recovery:
             return self.inline(self.parameters.definitions[expr.value])
         return expr._replace(args=tuple(map(self.inline, expr.args)))
 
-    def is_one_coefficient(self, bracket: Expr) -> bool:
-        """Whether a bracket such as ``1 - p`` stays whole, since its parts are no flows."""
+    def keeps_whole(self, bracket: Expr) -> bool:
+        """Whether a bracket such as ``1 - p`` or ``1 - exp(-k I)`` has parts that are no flows."""
         needs = self.parameters.needs(bracket)
-        return "state" not in needs and (bool(needs) or any(a.op == "neg" for a in bracket.args))
+        if "state" not in needs:
+            return bool(needs) or any(arg.op == "neg" for arg in bracket.args)
+        one, *rest = bracket.args
+        return one == ONE and [(a.op, a.args[0].op) for a in rest if a.args] == [("neg", "exp")]
 
     def value(self, coefficient: Polynomial) -> float:
         """A constant's value. What varies in time is taken to have the sign it is written with."""
@@ -201,14 +204,42 @@ class _Recovery:
         found = {f.value: times(state, ((i, 1),), -1) for i, f in factors if f.op == "count"}
         return dict(sorted(found.items()))
 
+    def terms(self, name: str, right: Expr) -> list[tuple[Monomial, Fraction]]:
+        """The terms, of which those that differ only in their number are added up.
+
+        But ``0.3 I (1 - I) - 0.1 I`` keeps its infections and its recoveries apart.
+        """
+        whole = self.algebra.expand(right, self.keeps_whole)
+        own = self.algebra.factor(Expr("count", value=name))
+        square = times(own, own)[0]
+        if name not in self.infected or not any(square in term for term in whole):
+            return list(whole.items())
+        gains, losses = self.by_sign(right)
+        return [*gains.items(), *losses.items()]
+
+    def by_sign(self, expr: Expr) -> tuple[Polynomial, Polynomial]:
+        """The positive and the negative terms, before they cancel."""
+        if expr.op == "add" and not self.keeps_whole(expr):
+            gains, losses = zip(*map(self.by_sign, expr.args), strict=True)
+            return total(gains), total(losses)
+        if expr.op == "mul" and len(expr.args) > 1:
+            first, rest = (
+                self.by_sign(expr.args[0]),
+                self.by_sign(expr._replace(args=expr.args[1:])),
+            )
+            return total(map(product, first, rest)), total(map(product, first, rest[::-1]))
+        if expr.op == "mul":
+            return self.by_sign(expr.args[0])
+        terms = self.algebra.expand(expr, self.keeps_whole)
+        positive = {term: number for term, number in terms.items() if number > 0}
+        return positive, total([terms, negated(positive)])
+
     def read(self, name: str, right: Expr) -> None:
         self.nodes_read = 0
         used = (node.value for node in self.parameters.reached([right]) if node.op == "count")
         self.influences.add_edges_from((other, name) for other in used)
         by_state: defaultdict[Monomial, list[Polynomial]] = defaultdict(list)
-        for term, number in self.algebra.expand(
-            self.inline(right), self.is_one_coefficient
-        ).items():
+        for term, number in self.terms(name, self.inline(right)):
             needs = (self.parameters.needs(self.algebra.factors[index]) for index, _ in term)
             state = tuple(pair for pair, own in zip(term, needs, strict=True) if "state" in own)
             by_state[state].append({times(term, state, -1): number})

@@ -73,7 +73,7 @@ def elasticities(
     of: str = "r0",
     t: Any = None,
     parameters: Sequence[str] | None = None,
-    at: Any = 0,
+    at: Any = None,
 ) -> "Series":
     """``d log(of) / d log(parameter)``: the relative change for a small relative change in each.
 
@@ -86,7 +86,7 @@ def elasticities(
         of: ``"r0"``, or a column of a sweep: ``"I peak"``, ``"I peak time"``, ``"I final"``.
         t: The end time or the output times, as in ``solve``. A peak needs none if it is passed.
         parameters: Names, or entries such as ``"omega[0-4]"``. By default, all that are numbers.
-        at: For R0, the time at whose values the parameters are held.
+        at: For R0, as in ``r0``. By default a seasonal model has those of its periodic threshold.
 
     Returns:
         A Series by parameter, good to about 1e-8 for R0 and 1e-5 otherwise. It is nan where there

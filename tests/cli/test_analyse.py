@@ -9,9 +9,10 @@ def test_analyse_prints_every_answer(command):
 def test_analyse_says_why_a_question_has_no_answer(command):
     line = "analyse sir --set gamma=0.01 --set 'sigma=0.5+0.1*sin(t)'"
     status, out, _ = command(line)
-    assert status == 0 and "R0 at t = 0: 3.27103" in out
+    assert status == 0 and "R0 over the period of 6.28319: 3.27103" in out and "Formula" not in out
     assert out.count("no answer") == 2 and "keeps changing" in out and "--at" in out
-    assert "endemic, stable" in command(f"{line} --at 3")[1]
+    held = command(f"{line} --at 3")[1]
+    assert "R0 at t = 3: 3.36335" in held and "endemic, stable" in held
     status, out, err = command(f"{line} --at -1")
     assert (status, out) == (1, "") and "not a time" in err
 

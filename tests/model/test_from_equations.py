@@ -137,7 +137,7 @@ def test_a_papers_model_has_its_curves_its_graph_and_its_r0(name):
     model = fc.from_equations(equations, initial, parameters, infected.split())
     assert {f"{u}>{v}" for u, v in model.graph.edges()} == set(edges.split())
     assert_same_curves(model, equations, initial, parameters, 100)
-    assert fc.r0(model) == pytest.approx(eval(r0, dict(sqrt=np.sqrt, cos=np.cos), parameters))
+    assert fc.r0(model, at=0) == pytest.approx(eval(r0, dict(sqrt=np.sqrt, cos=np.cos), parameters))
 
 
 @pytest.mark.parametrize("name", SIGNED)
