@@ -49,7 +49,7 @@ def row(*parts: Any, styles: dict[str, str] | None = None, **options: Any) -> An
     for part in parts:
         part.align = "center"
     styles = {"gap": "8px"} | (styles or {})
-    return pn.Row(*parts, styles=styles, sizing_mode="stretch_width", **options)
+    return pn.Row(*parts, styles=styles, **{"sizing_mode": "stretch_width"} | options)
 
 
 def column(*parts: Any, **options: Any) -> Any:
