@@ -131,6 +131,7 @@ class Curve:
     def _follow(self, start: ArcPoint) -> tuple[list[ArcPoint], End | None]:
         """Return the points in one direction, and the crossing in which they end, if they do."""
         path, step, family = [start], _FIRST_STEP, self.family
+        room = np.inf
         while len(path) < _MOST_STEPS:
             u, tangent = path[-1]
             if u[-1] == _edge_ahead(tangent):
@@ -140,7 +141,7 @@ class Curve:
                 break
             logs = self._logs(point.u)
             if not self.chart.fits(logs, point.u[-1]):  # Close in on the edge of the regime.
-                step = float(np.linalg.norm(point.u - u)) / 2
+                step = room = min(room, float(np.linalg.norm(point.u - u))) / 2
                 if step < _AT_BOUNDARY:
                     return path, None
                 continue
@@ -150,6 +151,7 @@ class Curve:
             if is_back and len(path) > 4:
                 return [*path, start], None
             path.append(point)
+            room = np.inf
             moves = np.abs(self._logs(point.u - u)).max(initial=0) > 2 * _DIVERGING
             if moves and self.chart.diverges(logs, family.value(u[-1]), family.value(point.u[-1])):
                 return path, None if isinstance(self.chart, Arsinh) else self._end(u, point.u)

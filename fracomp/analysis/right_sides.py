@@ -155,11 +155,12 @@ def all_roots(equations: RightSides) -> tuple[list[Root], bool]:
             roots = _distinct(equations, roots, isolated)
             continues, doubtful = _continues(equations, roots)
             on_continuum = np.vstack([on_continuum, roots[continues & ~doubtful]])
-            isolated = nearest_first(np.vstack([isolated, roots[~continues]]))
-            if round_ and (continues.all() or len(isolated) > MOST_ROOTS):
+            before = isolated
+            isolated = nearest_first(np.vstack([isolated, roots[~continues]]))[: MOST_ROOTS + 1]
+            if round_ and np.array_equal(before, isolated):
                 break
             # The known roots show the sizes of the states better than the start does.
-            known = np.vstack([isolated[:MOST_ROOTS], scale])
+            known = np.vstack([isolated, scale])
             ends, shares = rng.choice(known, (2, count // 2)), rng.uniform(-1, 2, (count // 2, 1))
             between = ends[0] + shares * (ends[1] - ends[0])
             beside = _scattered(rng, np.where(known != 0, np.abs(known), scale), count // 2, 0.3)
@@ -180,10 +181,10 @@ def _scattered(rng: np.random.Generator, sizes: Array, count: int, decades: floa
     return np.where(is_zero, 0.0, np.where(is_negative, -states, states))
 
 
-def _newton(equations: RightSides, starts: Array, sizes: Array | None = None) -> Array:
+def _newton(equations: RightSides, starts: Array, planes: Array | None = None) -> Array:
     """Return the root that each start leads to, or nan.
 
-    On a continuum it is the nearest root, if the ``sizes`` by which to judge that are given.
+    With ``planes``, each start moves only within the span of the columns of its own matrix.
     """
     found, x, rows = np.full(starts.shape, np.nan), starts, np.arange(len(starts))
     for iteration in range(_MOST_ITERATIONS):
@@ -192,9 +193,13 @@ def _newton(equations: RightSides, starts: Array, sizes: Array | None = None) ->
         x, rows, miss, size, jacobian = (part[usable] for part in (x, rows, miss, size, jacobian))
         if not rows.size:
             break
-        matrix, by_row, by_column = _balanced(jacobian, None if sizes is None else sizes[rows])
+        matrix, by_row, by_column = _balanced(
+            jacobian if planes is None else jacobian @ planes[rows]
+        )
         step = -np.matmul(np.linalg.pinv(matrix, _NULL), (miss / by_row)[..., None])[..., 0]
         step /= by_column
+        if planes is not None:
+            step = np.matmul(planes[rows], step[..., None])[..., 0]
         rounded = np.where(np.abs(x) < _NEGLIGIBLE * equations.scale, 0.0, x)
         is_root, is_last = (
             _is_root(equations, rounded, jacobian),
@@ -216,15 +221,8 @@ def _is_root(equations: RightSides, x: Array, jacobian: Array) -> Array:
     return np.asarray((np.isfinite(size) & (np.abs(miss) <= _ROUNDING * size)).all(axis=-1))
 
 
-def _balanced(matrix: Array, sizes: Array | None = None) -> tuple[Array, Array, Array]:
-    """Return a matrix free of units, and what its rows and columns were divided by.
-
-    Without the ``sizes`` of the unknowns, the largest entry of each row and column is brought to 1.
-    """
-    if sizes is not None:
-        by_row = np.abs(matrix * sizes[..., None, :]).max(axis=-1)
-        by_row[by_row == 0] = 1.0
-        return matrix * sizes[..., None, :] / by_row[..., None], by_row, 1 / sizes
+def _balanced(matrix: Array) -> tuple[Array, Array, Array]:
+    """Return a matrix free of units, and what its rows and columns were divided by."""
     by_row, by_column = np.ones(matrix.shape[:-1]), np.ones_like(matrix[..., 0, :])
     for _ in range(6):
         rows, columns = (np.sqrt(np.abs(matrix).max(axis=axis)) for axis in (-1, -2))
@@ -259,11 +257,17 @@ def _continues(equations: RightSides, roots: Array) -> tuple[Array, Array]:
         return continues, doubtful
     jacobians = np.nan_to_num(equations.jacobian(roots))
     sizes = np.abs(roots) + equations.scale
-    _, values, directions = np.linalg.svd(_balanced(jacobians, sizes)[0])
-    rows, which = np.nonzero(values <= _NEARLY_NULL * values[:, :1])
+    # A row may be all rounding at the root, so its size is also taken some way off.
+    both = np.array([jacobians, np.nan_to_num(equations.jacobian(roots + _ALONG * sizes))])
+    both *= sizes[:, None]
+    largest = np.abs(both).max(axis=(0, 3))[..., None]
+    _, values, directions = np.linalg.svd(both[0] / np.where(largest > 0, largest, 1.0))
+    rows, which = np.nonzero(values <= _NEARLY_NULL)
+    others = np.arange(roots.shape[1]) != which[:, None]
+    planes = sizes[rows, :, None] * directions[rows].swapaxes(1, 2) * others[:, None]
     for step in (_ALONG, -_ALONG):
         beside = roots[rows] + step * directions[rows, which] * sizes[rows]
-        misses = (_newton(equations, beside, sizes[rows]) - beside) / sizes[rows]
+        misses = (_newton(equations, beside, planes) - beside) / sizes[rows]
         continues[rows[np.linalg.norm(misses, axis=1) < _ALONG / 2]] = True
     doubtful = (np.abs(roots) > _FAR * equations.scale.max()).any(axis=1)
     if equations.network.saturates:  # Far out, exp(−x) and 1 − tanh(x) round to 0.
