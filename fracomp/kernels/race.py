@@ -187,7 +187,7 @@ class _First(Kernel):
         return functools.reduce(np.multiply, (clock.survival(age) for clock in self.clocks))
 
     def density(self, age: Any) -> Array:
-        return sum(self.flux(winner, age) for winner in range(len(self.clocks)))
+        return np.sum([self.flux(winner, age) for winner in range(len(self.clocks))], axis=0)
 
     def flux(self, winner: int, age: Array) -> Array:
         """``ψ_i Π_{j≠i} φ_j``."""
