@@ -179,6 +179,12 @@ _GRID = {
     feature: Refusal(f"method='grid' cannot solve this model: {reason}.", _OTHER_METHOD)
     for feature, reason in _GRID_OBSTACLES.items()
 }
+_MODES = {
+    "race": Refusal(
+        "{found} has clocks that race or a hazard by age, which give no sum of exponentials.",
+        _OTHER_METHOD,
+    )
+}
 _COHORT = {"operator": Refusal("An ad hoc model has no cohorts.", "Use method='modes'.")}
 _L1 = {
     "moving ages": Refusal(
@@ -298,7 +304,7 @@ _CASES = {
 
 PURPOSES = {
     "solve": Purpose("auto", {}),
-    "solve by modes": Purpose("modes", {}),
+    "solve by modes": Purpose("modes", _MODES),
     "solve by cohort": Purpose("cohort", _COHORT),
     "solve by grid": Purpose("grid", _GRID),
     "solve by l1": Purpose("l1", _L1),

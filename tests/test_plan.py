@@ -51,6 +51,19 @@ def moving(model):
     return fc.stratify(model, ["a", "z"], contacts, people, size=1, moves=moves)
 
 
+def changed(model, node, **attributes):
+    graph = model.graph
+    graph.nodes[node].update(attributes)
+    return fc.Model(graph, model.parameters)
+
+
+def racing():
+    graph = (model := sir(stay=True)).graph
+    graph.add_edge("I", "S", kernel=Gamma(4, 3))
+    return fc.Model(graph, model.parameters)
+
+
+RETURNING = "births + 0.2 * flow(I, R)"
 KINK = "max(b * (1 - I / 4000), 0.3) / N"
 LAG = "b / N / (1 + lag(I, 4.3 * b) / 4000)"
 SATURATING = "S * b / N * 4000 * (1 - exp(-I / 4000))"
@@ -74,6 +87,10 @@ MODELS = {
         {"b": 0.6, "N": 10_000},
         infected=["I"],
     ),
+    "race": racing,
+    "hazard by age": lambda: changed(sir(), "I", death="0.05 + 0.01 * age"),
+    "flow": lambda: changed(sir(), "S", birth=RETURNING),
+    "stay, flow": lambda: changed(sir(stay=True), "S", birth=RETURNING),
     "stay, count": lambda: sir(stay=True, doses=20),
     "stay, kink": lambda: sir(stay=True, rate=KINK),
     "stay, moves": lambda: moving(sir(stay=True)),
@@ -96,9 +113,13 @@ def curves(result, model):
     return np.array([result[name] for name in model.compartments])
 
 
+def adaptive(model):
+    return "cohort" if plan.refusal(instance_of(model), "solve by modes") else "modes"
+
+
 @functools.cache
 def tight(model):
-    return curves(fc.solve(model, TIMES, method="modes", rtol=1e-8), model)
+    return curves(fc.solve(model, TIMES, method=adaptive(model), rtol=1e-8), model)
 
 
 def assert_close(found, expected, share):
@@ -147,7 +168,7 @@ def has_case_number(model):
 def long_solve(model):
     """An ad hoc model nears its end as a power of time, and so needs far longer."""
     end = 1e9 if instance_of(model).system.declaration.ad_hoc else LONG
-    return fc.solve(model, [0, end], method="modes", rtol=1e-5)
+    return fc.solve(model, [0, end], method=adaptive(model), rtol=1e-5)
 
 
 def assert_settled(state, model):
@@ -279,7 +300,7 @@ def test_a_likelihood_has_its_gradient_from_the_grid(name, delay):
     model, observe = STUDIED[name](), {"n": fc.Flow("S", "I", delay=delay)}
     cases = fc.solve(model, TIMES).flow("S", "I")[1:] * (1 + 0.2 * np.sin(TIMES[1:]))
     given = model, pd.DataFrame({"n": cases.round()}, TIMES[1:]), observe, ["b"], "squares", 0
-    exact = fc.Likelihood(*given, method="modes", rtol=1e-7)
+    exact = fc.Likelihood(*given, method=adaptive(model), rtol=1e-7)
     # Near the optimum the slope is near 0, and a share of it would mean nothing.
     slope = (exact([0.801, 100]) - exact([0.799, 100])) / 0.002
     assert fc.Likelihood(*given).value_and_gradient([0.8, 100])[1][0] == pytest.approx(slope, 0.01)
