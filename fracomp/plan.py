@@ -223,9 +223,6 @@ _INDIVIDUALS = {
         "Use fc.solve.",
     ),
 }
-_PEOPLE = _needs_people("This analysis") | {
-    "lag": Refusal("This analysis has no rule for a lag.", "Solve the model.")
-}
 _INFECTION = {
     "no infection": Refusal(
         "The model has no infection, so nobody infects anybody.",
@@ -314,9 +311,9 @@ PURPOSES = {
     "growth_rate": Purpose("network", _NAMED_CASES | _INFECTION | _STEADY_PACE),
     "instantaneous number": Purpose("network", _INFECTION_EDGES | _THRESHOLD),
     "case number": Purpose("network", _INFECTION_EDGES | _SEPARATE_GROUPS | _CASES),
-    "equilibria": Purpose("network", _PEOPLE | _STABILITY),
-    "bifurcation": Purpose("network", _PEOPLE | _STABILITY),
-    "final_size": Purpose("network", _PEOPLE | _STEADY_PACE),
+    "equilibria": Purpose("network", _STABILITY),
+    "bifurcation": Purpose("network", _STABILITY),
+    "final_size": Purpose("network", _STEADY_PACE),
     "symbolic": Purpose(
         "network", _NAMED_CASES | _SEPARATE_GROUPS | _SMOOTH_FLOWS | _STABILITY | _CLOSED_FORMS
     ),

@@ -79,7 +79,7 @@ MODELS = {
     "Caputo": lambda: fc.ad_hoc(sir(), Caputo(0.9)),
     "AtanganaBaleanu": lambda: fc.ad_hoc(sir(), AtanganaBaleanu(0.9)),
     "signed": lambda: fc.from_equations(
-        {"x": "y", "y": "-b * x - y"}, {"x": 1, "y": -1}, {"b": 0.6}, signed=True
+        {"x": "y", "y": "-1 - b * x - y"}, {"x": 1, "y": -1}, {"b": 0.6}, signed=True
     ),
     "infection without edge": lambda: fc.from_equations(
         {"S": f"500 - {SATURATING} - 0.05 * S", "I": f"{SATURATING} - 0.3 * I"},
