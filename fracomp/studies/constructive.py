@@ -18,7 +18,7 @@ from fracomp.derivation.binding import Instance
 from fracomp.derivation.infections import drivers_in_rate
 from fracomp.expressions.expansion import Expansion
 from fracomp.expressions.parser import parse
-from fracomp.kernels import MittagLeffler, MittagLefflerInfectivity, fields
+from fracomp.kernels import AgeHazard, MittagLeffler, MittagLefflerInfectivity, fields
 from fracomp.model.caputo import as_parameter
 from fracomp.model.file.writing import with_defaults
 from fracomp.model.model import Model, assemble, instance_of, parts_of
@@ -111,6 +111,8 @@ def _obstacle(instance: Instance, index: int) -> str | None:
         return "is an infection"
     if edge.count is not None:
         return "has a count"
+    if isinstance(edge.kernel, AgeHazard):
+        return "has a rate that depends on age"
     if flow.rate is None:
         return "has a waiting time already"
     if edge.rate is not None and instance.evaluate.parameters.needs(edge.rate):
@@ -175,15 +177,18 @@ def _between(instance: Instance, source: Any, target: Any) -> list[int]:
 
 def _check_stay(instance: Instance, name: str, indices: list[int]) -> None:
     system = instance.system
-    stay = system.stays[system.stays_of[system.compartments.index(name)][0]]
+    leaving = zip(system.declaration.edges, system.flows, strict=False)
+    clocks = (edge.kernel for edge, flow in leaving if edge.source == name and flow.rate is None)
     others = "Name the edges out of other compartments in edges="
-    if stay.kernel is not None:
+    if not all(isinstance(clock, AgeHazard) for clock in clocks):  # Those race the new stay.
         raise ModelError(
             f"Node {name!r} has a waiting time already, so its rates do not give the whole stay.",
             f"{others}, or give these edges their kernels in the graph.",
         )
     rates = [system.declaration.edges[index].rate for index in indices]
-    if None not in rates and not np.all(sum(map(instance.evaluate, rates))):
+    # An edge with an exponential kernel has no rate here, and counts as open.
+    values = [1.0 if rate is None else instance.evaluate(rate) for rate in rates]
+    if not np.all(sum(values)):
         raise ModelError(
             f"The rates out of {name!r} sum to 0, so they give its stay no time scale.",
             f"{others}, or give it a positive rate.",

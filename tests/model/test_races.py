@@ -221,6 +221,14 @@ def test_an_infectivity_reads_its_own_clock_in_a_race(rival):
     assert fc.r0(fc.Model(graph)) == pytest.approx(3 * (1 - dead[0]), rel=1e-7)
 
 
+def test_the_constructive_form_keeps_a_hazard_by_age():
+    graph = sird("hazards").graph
+    graph.edges["I", "R"]["rate"] = 0.2
+    classic = fc.Model(graph, dict(s0=990, i0=10, b=0.5, c=11))
+    found = fc.solve(fc.constructive(classic, 1), TIMES)
+    assert_close(curves(found), curves(fc.solve(classic, TIMES)))
+
+
 def test_a_name_age_keeps_its_meaning():
     assert fc.solve(cohort("0.1 * age", age=2), [0, 5])["I"][1] == pytest.approx(np.exp(-1))
     graph = cohort("0.1 * age").graph
