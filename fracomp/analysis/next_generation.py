@@ -38,8 +38,13 @@ class Coupling(NamedTuple):
 
 
 def require_infections(network: Network, purpose: str = "instantaneous number") -> None:
-    """Refuse a model whose cases cannot be followed for one of the plan's purposes."""
-    if not network.system.declaration.infected:
+    """Refuse a model whose cases cannot be followed for one of the plan's purposes.
+
+    If it names its infected, R0 and the growth rate may have infections in rates.
+    """
+    if network.system.declaration.infected or network.system.declaration.signed:
+        plan(network.instance, purpose)
+    if not (network.system.declaration.infected and purpose in ("r0", "growth_rate")):
         refuse_infections_in_rates(network.instance)
     plan(network.instance, purpose)
     for flow in network.system.counted:

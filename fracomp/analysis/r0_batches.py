@@ -18,7 +18,7 @@ from fracomp.analysis.next_generation import NextGeneration, in_chunks
 from fracomp.analysis.seasons import declared_period
 from fracomp.analysis.steady_equations import SteadyStateEquations
 from fracomp.analysis.threshold import r0
-from fracomp.analysis.time_dependence import held_at
+from fracomp.analysis.time_dependence import held_at, time_dependent
 from fracomp.assembly.assembly import Assembly
 from fracomp.derivation.binding import Instance
 from fracomp.derivation.incidence import incidence_of
@@ -31,17 +31,21 @@ def r0_of_many(assembly: Assembly, rows: Array, at: Any = None) -> Array:
     """Return ``r0`` at each row of values of the assembly's names, or nan where it is not valid."""
     numbers = np.full(len(rows), np.nan)
     instances: dict[int, Instance] = {}
+    varies = time_dependent(Network(assembly.instance, for_threshold=True))
+    period = declared_period(assembly.instance) if varies and at is None else None
+    held = at or 0
 
     def alone(index: int) -> float:
         # Two periods that had one in common lose it when either changes.
-        if is_seasonal and not declared_period(instances[index]):
+        if is_seasonal and declared_period(instances[index]) is None:
             return np.nan
-        return r0(assembly.model.with_parameters(**assembly.changes(rows[index])), at)
+        model = assembly.model.with_parameters(**assembly.changes(rows[index]))
+        return r0(model, None if is_seasonal else held)
 
     def together(part: slice) -> Array:
         # A batch has limits of size that one row alone does not have.
         with Trial(), suppress(LimitError):
-            return _r0_of_batch([instances[index] for index in valid[part]], at)
+            return _r0_of_batch([instances[index] for index in valid[part]], held)
         return np.array(np.nan)
 
     with Progress("R0", 2 * len(rows)) as progress:
@@ -50,9 +54,7 @@ def r0_of_many(assembly: Assembly, rows: Array, at: Any = None) -> Array:
                 instances[index] = assembly.at(values)
             progress.update(index)
         valid = list(instances)
-        is_seasonal = at is None and any(
-            map(declared_period, (assembly.instance, *instances.values()))
-        )
+        is_seasonal = period is not None and any(map(declared_period, instances.values()))
         checked = [alone(index) for index in valid[:2]]
         if not is_seasonal and _suits_a_batch(assembly.instance):
             numbers[valid] = in_chunks(assembly.instance.width, len(valid), together)
@@ -75,7 +77,7 @@ def _suits_a_batch(instance: Instance) -> bool:
 def _r0_of_batch(instances: list[Instance], at: Any) -> Array:
     """Return nan for the rows that must be worked alone."""
     network = Network(instances[0])
-    time, batch = held_at(network, at or 0), NetworkBatch(network, instances)
+    time, batch = held_at(network, at), NetworkBatch(network, instances)
     counts = np.array([network.without_infected(instance.initial) for instance in instances])
     typical = batch.at(time, network.counts(network.typical()))
     guarded = [guard.value for guard in network.system.guards]

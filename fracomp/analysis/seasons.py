@@ -48,7 +48,7 @@ class _Course(NamedTuple):
 
 
 def declared_period(instance: Instance) -> float | None:
-    """The period of a model in which something varies with time, if all that does repeats."""
+    """The period with which all values repeat: 0 if they are constant, and None if they do not."""
     evaluate = instance.evaluate
     parameters, still = evaluate.parameters, np.zeros(instance.width)
 
@@ -97,7 +97,7 @@ def declared_period(instance: Instance) -> float | None:
         period = _common([part.period for part in found])
     except _Aperiodic:
         return None
-    return period if period and not any(part.drift.any() for part in found) else None
+    return None if any(part.drift.any() for part in found) else period
 
 
 def _common(periods: list[float]) -> float:

@@ -12,11 +12,11 @@ import numpy as np
 from fracomp.analysis.network import Network
 from fracomp.analysis.seasons import Cycle, symbols_at, transforms_at
 from fracomp.support.arrays import Array
-from fracomp.support.errors import ModelError
+from fracomp.support.errors import LimitError, ModelError
 from fracomp.support.progress import Progress
 
 GIVE_STATE = "Pass state='initial', or the people as a dict."
-_MOST_STEPS = 300
+_MOST_STEPS, _MOST_SUMS = 300, 300
 # The residual of a settled state, as a share of the flows that it balances.
 _SETTLED = 1e-13
 # A sum that has shrunk or grown by this factor is taken to die out, or to have no bound.
@@ -78,6 +78,12 @@ class _Search:
         chosen = np.broadcast_to(free[network.compartment, None], network.shape)
         self.index, self.group = np.nonzero(chosen)
         self.stay = network.owner[self.index]
+        if self.index.size > _MOST_SUMS:
+            raise LimitError(
+                f"The disease-free state has {self.index.size:,} unknowns, groups counted, and the "
+                f"limit for these equations or seasons is {_MOST_SUMS}.",
+                GIVE_STATE,
+            )
         if not set(network.system.moving_stays).isdisjoint(self.stay.tolist()):
             raise ModelError(
                 "The disease-free state is not found for these equations or seasons, where "

@@ -12,10 +12,11 @@ import numpy as np
 import sympy
 
 from fracomp.analysis.algebra import USE_NUMBERS, applied, exact
-from fracomp.analysis.equation_generation import network_of
+from fracomp.analysis.equation_generation import EquationNetwork
 from fracomp.analysis.laplace import scipy_gamma
 from fracomp.analysis.network import Network
 from fracomp.declaration.groups import spelled
+from fracomp.derivation.incidence import incidence_of
 from fracomp.expressions.operations import OPERATIONS
 from fracomp.expressions.tree import ZERO, Expr, walk
 from fracomp.kernels import Exponential, MittagLeffler, behaves_as, fields
@@ -27,7 +28,7 @@ from fracomp.printing.symbols import Symbols
 from fracomp.support.errors import ModelError
 
 Leaves = Callable[[str, Any, int], Any]
-"""The value of a ``count``, ``head``, ``term`` or ``age``, given its key and the group."""
+"""The value of a ``count``, ``term`` or ``age``, given its key and the group."""
 State = dict[tuple[int, int], Any]
 """A formula for each compartment and group."""
 
@@ -39,7 +40,7 @@ class SymbolicNetwork:
     """A network in symbols. Unless ``general``, a parameter whose value is 0 is replaced by 0."""
 
     def __init__(self, network: Network, time: float, general: bool) -> None:
-        self.network = network = network_of(network.instance)
+        self.network = network = EquationNetwork(network.instance, incidence_of(network.instance))
         self.system, self.time, self.general = network.system, time, general
         if general:
             network.live = [flow for flow in self.system.flows if flow.rate != ZERO]

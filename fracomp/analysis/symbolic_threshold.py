@@ -7,13 +7,12 @@ import sympy
 
 from fracomp.analysis.algebra import USE_NUMBERS, slope_at, solutions, spectral_radius
 from fracomp.analysis.disease_free import closed_to_imports, disease_free_counts, unfixed
-from fracomp.analysis.equation_generation import EquationNetwork, generation_of
+from fracomp.analysis.equation_generation import generation_of
 from fracomp.analysis.network import Network
-from fracomp.analysis.next_generation import forces_of_infection, transitions
 from fracomp.analysis.state import read_state
 from fracomp.analysis.supports import balanced
-from fracomp.analysis.symbolic_network import State, SymbolicNetwork
-from fracomp.expressions.tree import ZERO
+from fracomp.analysis.symbolic_network import Leaves, State, SymbolicNetwork
+from fracomp.expressions.tree import Expr
 from fracomp.support.arrays import Array
 from fracomp.support.errors import LimitError, ModelError
 
@@ -38,8 +37,7 @@ def derive(
         if (state := _disease_free(symbolic, counts, settles)) is None:
             continue
         if number is not None:
-            is_graph = not isinstance(symbolic.network, EquationNetwork)
-            r0 = (_r0 if is_graph else _r0_of_equations)(symbolic, state)
+            r0 = _r0(symbolic, state)
             if np.isinf(number) or symbolic.agrees(r0, number):
                 return symbolic, state, r0
         elif settles and network.born_into:  # With no infection, the start is of no interest.
@@ -127,79 +125,34 @@ def _steady_equations(
 
 def _r0(symbolic: SymbolicNetwork, state: State) -> Any:
     """Each column of the two matrices is what one entrant to an infected stay and group causes."""
-    network, system, held = symbolic.network, symbolic.system, symbolic.leaves(state)
+    network, system, few = symbolic.network, symbolic.system, sympy.Dummy()
     infected = np.flatnonzero(network.infected[network.home]).tolist()
     stays = [(stay, group) for stay in infected for group in symbolic.groups]
+    held = symbolic.leaves(state)
     shares = [symbolic.convert(network.shares[stay], group, held) for stay, group in stays]
-    infections = [*zip(forces_of_infection(network), network.sources, network.targets, strict=True)]
-    moves, gains = transitions(network), zip(system.flows, network.gains, strict=True)
-    births = {flow.target: gain for flow, gain in gains if flow.source is None}
+
+    def slopes(exprs: list[Expr], nudged: Leaves) -> Any:
+        values = (symbolic.convert(exprs[network.home[stay]], g, nudged) for stay, g in stays)
+        found = (slope_at(value, few, {few: sympy.S.Zero}, symbolic.values) for value in values)
+        return sympy.Matrix([share * slope for share, slope in zip(shares, found, strict=True)])
+
     new, onward = sympy.zeros(len(stays)), sympy.zeros(len(stays))
     for column, (stay, group) in enumerate(stays):
-        home, head = system.stays[stay].compartment, sympy.Dummy()
-        sums: dict[Any, Any] = {("head", system.compartments[home], group): head}
-        sums |= {("term", term, group): sympy.Dummy() for term in system.stays[stay].terms}
-        leaves, nudged = (
-            symbolic.leaves(state, sums),
-            symbolic.leaves(state | {(home, group): head}),
-        )
-        for row, (target, g) in enumerate(stays):
-            c = system.stays[target].compartment
-            for force, source, into in infections:
-                if into == c:
-                    hazard = symbolic.convert(force, g, leaves)
-                    new[row, column] += shares[row] * state[source, g] * hazard
-            # Shedding into a reservoir is a birth that grows with the head count.
-            birth = symbolic.convert(births.get(c, ZERO), g, nudged)
-            shed = head * slope_at(birth, head, {head: sympy.S.Zero}, symbolic.values)
-            onward[row, column] = shares[row] * (symbolic.convert(moves[c], g, leaves) + shed)
-        s = symbolic.flows(network, "source", home, group, held)
-        for (op, key, _), symbol in sums.items():
-            # Only the transforms that something reads need a closed form.
-            if new[:, column].has(symbol) or onward[:, column].has(symbol):
-                is_head = op == "head"
-                value = (
-                    symbolic.survival(stay, group, s) if is_head else symbolic.term(key, group, s)
-                )
-                for matrix in (new, onward):
-                    matrix[:, column] = matrix[:, column].xreplace({symbol: value})
-    return spectral_radius(new, onward)
-
-
-def _r0_of_equations(symbolic: SymbolicNetwork, state: State) -> Any:
-    """As ``_r0``, from the slopes of the equations. A lag is the identity."""
-    network, system, held = symbolic.network, symbolic.system, symbolic.leaves(state)
-    assert isinstance(network, EquationNetwork)
-    infected = np.flatnonzero(network.infected[network.home]).tolist()
-    stays = [(stay, group) for stay in infected for group in symbolic.groups]
-    shares = [symbolic.convert(network.shares[stay], group, held) for stay, group in stays]
-    new, onward = sympy.zeros(len(stays)), sympy.zeros(len(stays))
-    for column, (stay, group) in enumerate(stays):
-        home, terms, few = system.stays[stay].compartment, system.stays[stay].terms, sympy.Dummy()
+        home, terms = system.stays[stay].compartment, system.stays[stay].terms
         hazard = symbolic.flows(network, "source", home, group, held)
         for term in (None, *terms):
-            nudged = symbolic.leaves(state, {("term", term, group): few})
-            if term is None:
-                nudged = symbolic.leaves(state | {(home, group): few})
-            both = sympy.zeros(len(stays), 2)
-            for row, (target, g) in enumerate(stays):
-                c = system.stays[target].compartment
-                values = (
-                    symbolic.convert(e[c], g, nudged) for e in (network.new_cases, network.entering)
-                )
-                cases, entering = (
-                    slope_at(v, few, {few: sympy.S.Zero}, symbolic.values) for v in values
-                )
-                both[row, :] = [[shares[row] * cases, shares[row] * sympy.expand(entering - cases)]]
+            counts = state | {(home, group): few} if term is None else state
+            nudged = symbolic.leaves(counts, {("term", term, group): few})
+            cases = slopes(network.new_cases, nudged)
+            moved = (slopes(network.entering, nudged) - cases).applyfunc(sympy.expand_mul)
             if not terms:  # A loss may be written as a negative gain.
-                hazard, both[column, 1] = hazard - both[column, 1], 0
-            if any(both):
-                is_head = term is None
-                value = (
-                    symbolic.survival(stay, group, hazard)
-                    if is_head
-                    else symbolic.term(term, group, hazard)
-                )
-                new[:, column] += value * both[:, 0]
-                onward[:, column] += value * both[:, 1]
+                hazard, moved[column] = hazard - moved[column], 0
+            # Only the transforms that something reads need a closed form.
+            if any(cases) or any(moved):
+                if term is None:
+                    value = symbolic.survival(stay, group, hazard)
+                else:
+                    value = symbolic.term(term, group, hazard)
+                new[:, column] += value * cases
+                onward[:, column] += value * moved
     return spectral_radius(new, onward)

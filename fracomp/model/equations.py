@@ -209,13 +209,16 @@ class _Recovery:
 
         But ``0.3 I (1 - I) - 0.1 I`` keeps its infections and its recoveries apart.
         """
-        whole = self.algebra.expand(right, self.keeps_whole)
         own = self.algebra.factor(Expr("count", value=name))
-        square = times(own, own)[0]
+        square, whole = times(own, own)[0], self.algebra.expand(right, self.keeps_whole)
         if name not in self.infected or not any(square in term for term in whole):
             return list(whole.items())
-        gains, losses = self.by_sign(right)
-        return [*gains.items(), *losses.items()]
+        for part in right.args if right.op == "add" else ():
+            gains, losses = self.by_sign(part)
+            if gains and any(square in term for term in losses):
+                rest = total([whole, negated(gains), negated(losses)])
+                return [*gains.items(), *losses.items(), *rest.items()]
+        return [term for terms in self.by_sign(right) for term in terms.items()]
 
     def by_sign(self, expr: Expr) -> tuple[Polynomial, Polynomial]:
         """The positive and the negative terms, before they cancel."""

@@ -2,6 +2,7 @@
 
 import pickle
 
+import networkx as nx
 import numpy as np
 import pytest
 from scipy.special import lambertw
@@ -41,6 +42,12 @@ SYSTEMS = {
         "sqrt(k * p * L / (m * g**2))",
     ),
     "SIS in numbers": ({"I": "0.3 * I * (1 - I) - 0.1 * I"}, {"I": 0.1}, "I", "3"),
+    "SIS in numbers, with infected births": (
+        {"I": "0.3 * I * (1 - I) + 0.02 * I - 0.12 * I"},
+        {"I": 0.1},
+        "I",
+        "3",
+    ),
     "SIS multiplied out": ({"I": "0.3 * I - 0.3 * I**2 - 0.1 * I"}, {"I": 0.1}, "I", "3"),
     "SIS with infected births": (
         {"I": "b * (N - I) * I + p * m * I - (g + m) * I"},
@@ -226,6 +233,17 @@ def test_a_kernel_can_be_added():
     z = fc.growth_rate(model)
     assert 0.4 * (1 - (1 + 2 * z) ** -3) == pytest.approx(z)
     assert float(fc.symbolic(model).r0.subs("b", 0.001)) == pytest.approx(6)
+
+
+def test_births_from_a_flow_with_memory_have_a_formula():
+    graph = nx.DiGraph()
+    graph.add_node("T", initial=9, birth=10, death=0.01)
+    graph.add_node("V", initial=1, birth="burst * flow(I, D)", death=3)
+    graph.add_edge("T", "I", rate=1e-4, infectivity={"V": 1})
+    graph.add_edge("I", "D", kernel=fc.MittagLeffler(0.7, 2))
+    model = fc.Model(graph, burst=100)
+    assert fc.r0(model) == pytest.approx(10 / 3)
+    assert str(fc.symbolic(model).r0) == "burst/30"
 
 
 def test_it_goes_through_a_file_a_pickle_and_the_elasticities(tmp_path):

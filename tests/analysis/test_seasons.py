@@ -263,6 +263,12 @@ def test_elasticities_are_those_of_the_seasonal_threshold():
     assert fc.elasticities(model, at=0)["swing"] == pytest.approx(0.8 / 1.8)
 
 
+def test_a_period_has_no_elasticity_if_it_must_fit_another():
+    model = sir(sigma="2 + cos(t) + cos(t / length)", length=2)
+    with pytest.warns(fc.FracompWarning, match="no elasticity by length"):
+        assert fc.elasticities(model, parameters="length").isna().all()
+
+
 @pytest.mark.parametrize(
     ("call", "words"),
     [
