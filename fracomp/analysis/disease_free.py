@@ -96,8 +96,9 @@ def unfixed(network: Network) -> tuple[Array, Array]:
     free = _in_populations_of(network, np.isin(every, network.born_into) & ~network.infected)
     if network.system.declaration.infected:
         free |= ~_in_populations_of(network, susceptible)
-    read = network.reads(flow.amount for flow in network.live) | {f.source for f in network.live}
-    return free & ~network.infected & np.isin(every, list(read - {None})), susceptible
+    read = network.reads(flow.amount for flow in network.live)
+    read |= {flow.source for flow in network.live if flow.source is not None}
+    return free & ~network.infected & np.isin(every, list(read)), susceptible
 
 
 def _in_populations_of(network: Network, marked: Array) -> Array:

@@ -207,8 +207,9 @@ class EquationGeneration(NextGeneration):
                 axis=0
             )
             if endless.any():
+                name = self._name(int(endless.argmax()))
                 raise ModelError(
-                    f"The only way out of {self._name(endless.argmax())!r} is a term with the lag "
+                    f"The only way out of {name!r} is a term with the lag "
                     f"{lag:g}, so its equation keeps any number of cases for ever.",
                     f"Write it as an edge with the kernel FixedDelay({lag:g}).",
                 )

@@ -14,9 +14,11 @@ from fracomp.support.errors import ModelError
 _LEAST_RATE, _GREATEST_RATE = 1e-290, 1e290
 
 
-def euler_lotka_root(generation: NextGeneration, gain: Callable[[float, Array], float]) -> float:
-    """Return the discount rate at which the ``gain`` is 1. It is called as the generation's own."""
-    root = _root_of(generation, gain)
+def euler_lotka_root(
+    generation: NextGeneration, gain: Callable[[float, Array], float] | None = None
+) -> float:
+    """Return the discount rate at which the ``gain`` is 1. By default it is the generation's."""
+    root = _root_of(generation, gain or generation.gain)
     if generation.unsure_below > root - 1e-9 * abs(root):
         raise ModelError(
             f"Cases fall at the rate {-root:.3g} or faster. How much faster is not found, where "

@@ -1,7 +1,7 @@
 """R0 and the growth rate where the rates are periodic.
 
 The growth rate is the Floquet exponent of a few cases. R0 is the number by which all transmission
-must be divided to make that 0 (Bacaër and Guernaoui, 2006; Wang and Zhao, 2008).
+must be divided to make that 0.
 
 With rates alone, the linearised equations are stepped through one period. With memory, lags or an
 operator, a Fourier series serves if the cases swing little, and a march through several periods if

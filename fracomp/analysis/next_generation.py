@@ -18,6 +18,8 @@ from fracomp.analysis.linearisation import slopes
 from fracomp.analysis.moves import lifetime_matrix
 from fracomp.analysis.network import Network
 from fracomp.declaration.evaluation import Evaluator
+from fracomp.declaration.parameters import Parameters
+from fracomp.derivation.flows import terms_in
 from fracomp.derivation.infections import refuse_infections_in_rates
 from fracomp.expressions.tree import Expr, add, multiply
 from fracomp.plan import plan
@@ -28,6 +30,7 @@ from fracomp.support.progress import Progress
 MOST_SUMS = 20_000
 # The matrices of many times are formed together, up to so many pairs of groups in all.
 _MOST_PAIRS = 20_000
+_OF_FEW_CASES = ("r0", "growth_rate")
 
 
 class Coupling(NamedTuple):
@@ -44,9 +47,11 @@ def require_infections(network: Network, purpose: str = "instantaneous number") 
     """
     if network.system.declaration.infected or network.system.declaration.signed:
         plan(network.instance, purpose)
-    if not (network.system.declaration.infected and purpose in ("r0", "growth_rate")):
+    if not (network.system.declaration.infected and purpose in _OF_FEW_CASES):
         refuse_infections_in_rates(network.instance)
     plan(network.instance, purpose)
+    if network.system.declaration.reads_flows:
+        _refuse_flows_with_memory(network, among_cases=purpose not in _OF_FEW_CASES)
     for flow in network.system.counted:
         if network.infected[flow.source] and (flow.pulses or flow in network.live):
             raise ModelError(
@@ -54,6 +59,43 @@ def require_infections(network: Network, purpose: str = "instantaneous number") 
                 "then depends on how many others there are, and a lone one is removed at once.",
                 "Set that count to 0 for the number without it, or give the edge a rate.",
             )
+
+
+def _refuse_flows_with_memory(network: Network, among_cases: bool) -> None:
+    """Refuse a rate that a case depends on, if it reads a flow that the head counts do not give.
+
+    Without cases their flows are 0. A birth that is linear in such flows needs only its slope.
+    """
+    system, parameters = network.system, network.instance.evaluate.parameters
+    for flow in system.flows:
+        if not (terms := terms_in([flow.rate], parameters)):
+            continue
+        homes = network.home[[system.terms[term].stay for term in terms]]
+        are_of_cases = network.infected[homes].all()
+        if flow.source is None and network.infected[flow.target]:
+            is_known = are_of_cases and (not among_cases or _is_linear(flow.amount, parameters))
+        elif flow.infectious or (flow.source is not None and network.infected[flow.source]):
+            is_own = set(terms) & set(terms_in([flow.pressure], parameters))
+            is_known = are_of_cases and not among_cases and not is_own
+        else:
+            is_known = are_of_cases or among_cases or not system.declaration.moves
+        if not is_known:
+            raise ModelError(
+                f"{flow.place} uses a flow that depends on people's ages. A reproduction number "
+                "holds the rates at given head counts, and those do not give that flow.",
+                "Use the head counts in this rate, or ask for the equilibria and their stability.",
+            )
+
+
+def _is_linear(expr: Expr, parameters: Parameters) -> bool:
+    """Whether an expression is a sum of multiples of memory terms, and of a part with none."""
+    parts = (parameters.definitions[expr.value],) if expr.op == "parameter" else expr.args
+    reading = [part for part in parts if terms_in([part], parameters)]
+    if expr.op in ("add", "neg", "parameter", "stack", "lag", "total", "contact"):
+        return all(_is_linear(part, parameters) for part in reading)
+    if expr.op in ("mul", "unless_empty") and len(reading) == 1:
+        return _is_linear(reading[0], parameters)
+    return not reading
 
 
 def refuse_reinfection(network: Network, counts: Array) -> None:

@@ -101,7 +101,7 @@ def _disease_free(network: Network, batch: NetworkBatch, time: float, initial: A
     """Return the counts of each row by Newton's method from those of the first, or else nan."""
     may_jump = network.system.counted or network.piecewise or len(network.species) > 1
     state = None if may_jump else fixed_by_births(network, time)
-    if state is None or state.limiting:
+    if state is None or state.support is None or state.limiting:
         return np.full_like(initial, np.nan)
     # Whatever a population conserves is in proportion to its initial people.
     ratios, supplied = np.ones_like(initial), np.array([one.supplied for one in batch.members])

@@ -226,7 +226,7 @@ def transforms_at(transforms: list[LaplaceTransform], s: Array, cycle: Cycle) ->
             return np.full(points.size, np.nan)
         if own.imag:
             return transform(points)
-        waves = transform(points[1:]) if cycle.size > 1 else []
+        waves = transform(points[1:]) if cycle.size > 1 else np.empty(0)
         return np.append(transform.real(np.array(own.real)), waves)
 
     with np.errstate(all="ignore"):

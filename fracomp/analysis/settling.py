@@ -1,8 +1,8 @@
 """The state that the uninfected reach with no cases: an equilibrium, or a cycle with the seasons.
 
-Each sum is a Fourier series, which has one term if the rates are held. Newton's method is damped
-as an implicit Euler step of growing length, so it follows the equations from the start to the state
-that attracts it (Kelley and Keyes, 1998). Nothing here needs a state or a flow to be positive.
+Each sum is a Fourier series, which has one term if the rates are held. The method is
+pseudo-transient continuation: Newton's, damped as an implicit Euler step of growing length. So it
+follows the equations from the start to the state that attracts it, and no flow need be positive.
 """
 
 from collections.abc import Callable
@@ -25,6 +25,8 @@ _ENDLESS = 1e15
 _DIFFERENCE = 1e-5
 # Near the answer, the first step is so many times the shortest time scale.
 _FROM_A_GUESS = 1e3
+# Newton's method fits a line to exp(x), which misleads it over a longer step than this.
+_LONGEST_LOG_STEP = 3
 # An inexact solve for each step only slows Newton's method.
 _STEP_TOLERANCE, _MOST_DIRECTIONS = 1e-5, 80
 
@@ -40,8 +42,9 @@ def settled(
 ) -> Array:
     """Return the series of the counts.
 
-    A population whose susceptibles die out, or that grows without bound, has no such state. It
-    keeps its ``start``.
+    A population whose susceptibles die out or grow without bound has no such state. It keeps its
+    ``start``, and so does any other compartment that has no bound. Under seasons, one that
+    dies out is refused.
 
     Args:
         clock: The times at which the rates are read, so long before those of the cycle.
@@ -51,17 +54,34 @@ def settled(
     """
     free = free.copy()
     while free.any():
-        counts = _Search(network, cycle, clock, start, free).run(guess)
-        ended = susceptible & start.any(axis=1) & ~counts.any(axis=(0, 2))
-        if not (failed := ended | np.isinf(counts).any(axis=(0, 2))).any():
+        search = _Search(network, cycle, clock, start, free)
+        counts = search.run(guess, search.breeding) if search.breeding.any() else None
+        if counts is None and (counts := search.run(guess, np.zeros_like(search.breeding))) is None:
+            raise ModelError(
+                "With no cases, no state was found in which the model settles.", GIVE_STATE
+            )
+        endless = np.isinf(counts).any(axis=(0, 2))
+        failed = susceptible & (endless | (start.any(axis=1) & ~counts.any(axis=(0, 2))))
+        if not (failed | endless).any():
             return counts
+        if cycle.size > 1 and (failed & ~endless).any():
+            raise ModelError(
+                "With no cases, no seasonal cycle was found in which the susceptibles last.",
+                GIVE_STATE,
+            )
+        free &= ~endless
         for members in network.populations:
             free[members] &= not failed[members].any()
     return np.repeat(start[None], cycle.size, axis=0)
 
 
 class _Search:
-    """The unknowns ``x`` go by time and by flat index among the free sums."""
+    """The unknowns ``x`` go by time and by flat index among the free sums.
+
+    Attributes:
+        breeding: Which are of a species that may all but vanish between its seasons.
+        logged: Which stand for their logarithms. Those do, unless they die out or have no bound.
+    """
 
     def __init__(
         self,
@@ -96,6 +116,25 @@ class _Search:
         self.speeds = np.array([transform.rate for transform in self.transforms])
         self.symbols = symbols_at(network.symbol, 0.0, cycle)[:, self.stay, self.group] * ~self.aged
         self.totals = self._conserved(free)
+        self.breeding = self.logged = self._breeding(free)
+
+    def _breeding(self, free: Array) -> Array:
+        network = self.network
+        if self.cycle.size == 1 or network.system.has_operator or self.aged.any():
+            return np.zeros_like(self.aged)
+        lines = [
+            line
+            for line in network.species.values()
+            if self.start[np.isin(network.compartment, list(line))].any(axis=0).all()
+        ]
+        state, times = network.typical() * free[network.compartment, None], self.clock(0.0)
+        inflow = network.rates(times[:, None], np.broadcast_to(state, (times.size, *state.shape)))[
+            0
+        ]
+        is_fed = inflow.any(axis=0)[self.stay, self.group] & ~np.any(self.totals, axis=0)
+        return is_fed & np.isin(
+            network.compartment[self.index], [c for line in lines for c in line]
+        )
 
     def _conserved(self, free: Array) -> list[Array]:
         """Return masks of the head counts whose births only replace their deaths over a cycle."""
@@ -118,7 +157,7 @@ class _Search:
 
     def _sums(self, x: Array) -> Array:
         sums = np.repeat(self.start[None], len(x), axis=0)
-        sums[:, self.index, self.group] = x
+        sums[:, self.index, self.group] = np.exp(x, out=x.copy(), where=self.logged)
         return sums
 
     def residual(self, x: Array) -> Array:
@@ -132,7 +171,7 @@ class _Search:
         times, _, sums = state(0.0)
         rates, now = network.remembering(state).rates(times, sums), sums[:, self.index, self.group]
         inflow, hazard = (part[:, self.stay, self.group] for part in rates)
-        found = cycle.series(inflow - hazard * now * ~aged)
+        found = cycle.series((inflow - hazard * now * ~aged) / np.where(self.logged, now, 1.0))
         if aged.any():
             hazard = cycle.series(hazard[:, aged])
             swing = cycle.swing(hazard)
@@ -145,58 +184,67 @@ class _Search:
     def _slope(self, x: Array, residual: Array, nudge: Array) -> Array:
         return 2 * self.residual(x + nudge) - self.residual(x + 2 * nudge) / 2 - 1.5 * residual
 
-    def run(self, guess: Array | None) -> Array:
-        """Return the series of the counts, with inf for those that grow without bound."""
-        network, start = self.network, self.start[self.index, self.group]
-        x, length = self._first(guess), 0.0
+    def run(self, guess: Array | None, logged: Array) -> Array | None:
+        """Return the series of the counts, with inf for any without bound, or None if it fails."""
+        self.logged, start = logged, self.start[self.index, self.group]
         people, largest = np.abs(self.start).max() or 1.0, np.abs(start)
         with Progress("Disease-free state", _MOST_STEPS) as progress, np.errstate(all="ignore"):
+            x, length = self._first(guess, people), 0.0
             for step in range(_MOST_STEPS):
-                residual, size = self.residual(x), np.abs(x).max(axis=0)
+                progress.update(step)
+                residual, size = self.residual(x), np.maximum(np.abs(x).max(axis=0), logged)
                 scale = np.where(size > 0, size, _DIFFERENCE * people)
                 nudges = np.diag(_DIFFERENCE * scale)
                 slopes = np.stack([self._slope(x, residual, own) for own in nudges], axis=2)
                 slopes /= nudges.diagonal()
                 if not np.isfinite(slopes).all():
-                    break
+                    return None
                 jacobian, speeds = slopes.mean(axis=0), np.abs(slopes).max(axis=0)
                 allowed = _SETTLED * (speeds @ size + np.abs(self.symbols) * size)
                 if (np.abs(self.cycle.spectrum(residual)) <= allowed).all():
-                    return network.counts(self._sums(x))
+                    break
                 moving = (size > 0) | residual.any(axis=0)
                 shortest = 1 / (speeds.diagonal().max() or 1.0)
                 length = 4 * length or shortest * (1 if guess is None else _FROM_A_GUESS)
                 length = min(length, _longest_step(jacobian[np.ix_(moving, moving)]))
                 later = x + self._step(x, residual, jacobian, scale, length) * moving
-                overshoots = (later.mean(axis=0) < -size / 2) & (size > 0)
-                if overshoots.any() and not network.system.declaration.signed:
+                if self._overshoots(x, later):
                     length /= 16
                     continue
                 for own in self.totals:
                     later[:, own] *= start[own].sum() / (later[0, own].sum() or 1.0)
-                # A truncated series leaves a conserved total a drift, which the last line undoes.
-                if (
-                    self.totals
-                    and length > _FROM_A_GUESS * shortest
-                    and np.allclose(later, x, _SETTLED, _SETTLED * people)
-                ):
-                    return network.counts(self._sums(later))
+                # A truncated series leaves a conserved total a drift, which that has just undone.
+                is_long = length > _FROM_A_GUESS * shortest
+                if self.totals and is_long and np.allclose(later, x, _SETTLED, _SETTLED * people):
+                    break
+                if (np.abs(later.max(axis=0) - np.log(people))[logged] > np.log(_ENDLESS)).any():
+                    return None
                 largest = np.maximum(largest, size)
-                x = later * (np.abs(later).max(axis=0) > largest / _ENDLESS)
+                x = later * (logged | (np.abs(later).max(axis=0) > largest / _ENDLESS))
                 if (endless := np.abs(x).max(axis=0) > _ENDLESS * people).any():
-                    return network.counts(self._sums(np.where(endless, np.inf, x)))
-                progress.update(step)
-        raise ModelError("With no cases, the model does not settle in any state.", GIVE_STATE)
+                    x[:, endless] = np.inf
+                    break
+            else:
+                return None
+        return self.network.counts(self._sums(x))
 
-    def _first(self, guess: Array | None) -> Array:
-        x = np.repeat(self.start[None, self.index, self.group], self.cycle.size, axis=0)
+    def _overshoots(self, x: Array, later: Array) -> bool:
+        """Whether a step takes people well below 0, or a logarithm too far to trust."""
+        size = np.abs(x).max(axis=0)
+        negative = (later.mean(axis=0) < -size / 2) & (size > 0) & ~self.logged
+        too_far = np.abs(later - x).max(initial=0.0, where=self.logged) > _LONGEST_LOG_STEP
+        return bool(too_far or (negative.any() and not self.network.system.declaration.signed))
+
+    def _first(self, guess: Array | None, people: float) -> Array:
+        x = self.start[None, self.index, self.group]
         if guess is not None:
-            counts = self.cycle.from_spectrum(self.cycle.spectrum(guess))
-            own = counts[:, self.network.compartment[self.index], self.group]
-            x = np.where(
-                self.index < self.network.stays, own * self.shares[self.stay, self.group], x
-            )
-        return x
+            counts = guess[:, self.network.compartment[self.index], self.group]
+            is_head = self.index < self.network.stays
+            x = np.where(is_head, counts * self.shares[self.stay, self.group], x)
+        x = np.where(self.logged, np.log(np.where(x > 0, x, _DIFFERENCE * people)), x)
+        spectrum = np.zeros(self.symbols.shape, complex)
+        spectrum[: len(x) // 2 + 1] = self.cycle.spectrum(x)[: len(spectrum)]
+        return self.cycle.from_spectrum(spectrum)
 
     def _step(
         self, x: Array, residual: Array, jacobian: Array, scale: Array, length: float

@@ -82,7 +82,7 @@ def growth_rate(
     generation = generation_of(network, times, counts)
     if isinstance(generation, EquationGeneration) and generation.may_oscillate:
         return _oscillating_rate(network, times[0], counts[0])
-    return euler_lotka_root(generation, generation.gain)
+    return euler_lotka_root(generation)
 
 
 def _period(network: Network, at: Any, period: Any) -> float | None:

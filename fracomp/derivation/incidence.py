@@ -9,7 +9,7 @@ infected matter to a threshold. Of those, the new infections are:
 3. if the model has neither, the gains that use an uninfected compartment, or else all gains that
    no infected compartment loses.
 
-Any split gives the same threshold (van den Driessche and Watmough, 2002). This one gives the number
+Any split gives the same threshold. This one gives the number
 that papers state, and leaves shedding and infected births to extend a case.
 """
 
@@ -20,10 +20,11 @@ from typing import NamedTuple
 import numpy as np
 
 from fracomp.derivation.binding import Instance
-from fracomp.derivation.infections import compartments_read
+from fracomp.derivation.infections import compartments_read, refuse_infections_in_rates
 from fracomp.derivation.system import Transition
 from fracomp.expressions.expansion import Expansion, Monomial, times
 from fracomp.expressions.tree import Expr, add, apply, multiply, number
+from fracomp.support.errors import ModelError
 
 
 class Incidence(NamedTuple):
@@ -52,6 +53,17 @@ def incidence_of(instance: Instance) -> Incidence | None:
         for c, terms in found.items()
     }
     return Incidence(equations.infected, new, origins)
+
+
+def refuse_unmixed_infections(instance: Instance) -> None:
+    """Refuse contacts between groups for a model with infections that they would not reach."""
+    refuse_infections_in_rates(instance)
+    if (incidence := incidence_of(instance)) and incidence.new:
+        raise ModelError(
+            f"The infections of {instance.system.compartments[min(incidence.new)]!r} are terms of "
+            "its equation, and contacts act only on edges with an infectivity.",
+            "Give the susceptibles an equation of their own, or leave out the contacts.",
+        )
 
 
 class _Term(NamedTuple):
@@ -90,7 +102,8 @@ class _Equations:
                 signed = value if flow.target == c else -value
                 by_state.setdefault(state, {})[times(monomial, state, -1)] = signed
             for state, parts in by_state.items():
-                gains = (sum(map(self._size, parts.items())) or next(iter(parts.values()))) > 0
+                size, written = sum(map(self._size, parts.items())), next(iter(parts.values()))
+                gains = size > 0 if size else written > 0
                 yield from (_Term(value, own, state, flow, gains) for own, value in parts.items())
 
     def _amount(self, flow: Transition) -> Expr:

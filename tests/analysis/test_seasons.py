@@ -179,6 +179,18 @@ def test_vectors_with_a_seasonal_capacity_follow_their_own_cycle():
     )
 
 
+def test_a_species_may_all_but_vanish_in_winter():
+    """Over a year its crowding takes what its births add, so its mean is 0.1 / 1e-4."""
+    births = "0.5 * (1 + cos(2 * pi * t / 365)) * S"
+    equations = {
+        "S": f"{births} - 0.4 * S - 1e-4 * S**2 - S * I / 1000",
+        "I": "S * I / 1000 - I / 5",
+    }
+    assert fc.r0(fc.from_equations(equations, {"S": 10}, infected="I")) == pytest.approx(
+        5, rel=1e-8
+    )
+
+
 def test_waning_with_memory_and_seasonal_vaccination():
     graph = seir(birth=1).graph
     graph.add_node("V", death=0.5)
@@ -275,6 +287,7 @@ def test_a_period_has_no_elasticity_if_it_must_fit_another():
         (lambda: fc.r0(seir(), at=1, period=4), "only one"),
         (lambda: fc.r0(seir(), period=0), "no length of time"),
         (lambda: fc.r0(seir(f"0.5 + {WAVE}")), "negative"),
+        (lambda: fc.r0(seir(birth=f"0.2 * (1 + {WAVE}) * S")), "susceptibles last"),
         (lambda: fc.symbolic(seir()), "seasonal R0 has no closed form"),
     ],
 )
