@@ -6,13 +6,20 @@ import attrs
 import numpy as np
 
 from fracomp.analysis.characteristic import linearise
+from fracomp.analysis.euler_lotka import euler_lotka_root
+from fracomp.analysis.linearisation import has_finite_slopes
 from fracomp.analysis.network import Network
 from fracomp.analysis.next_generation import NextGeneration
 from fracomp.analysis.right_sides import MOST_ROOTS
 from fracomp.analysis.stability import critical_order, leading_root
 from fracomp.analysis.state import CompartmentCounts
-from fracomp.analysis.steady_states import SteadyState, extinctions_of, may_die_out, steady_states
-from fracomp.analysis.threshold import euler_lotka_root
+from fracomp.analysis.steady_states import (
+    SteadyState,
+    continuum_of,
+    extinctions_of,
+    may_die_out,
+    steady_states,
+)
 from fracomp.analysis.time_dependence import held_at, long_run_time
 from fracomp.derivation.binding import Instance
 from fracomp.model import Model, instance_of
@@ -38,7 +45,7 @@ class Equilibrium:
         state: The value of each compartment. ``state["I", "0-4"]`` is one group.
         stable: Whether every root of the characteristic equation has a negative real part.
         eigenvalue: The root with the largest real part, or None if no root can be shown to lead
-            where the kernels' transforms exist.
+            where the kernels' transforms exist, or if a flow has an infinite slope here.
         critical_order: For a model with rates alone, the Caputo order below which this state is
             stable, at most 1, by Matignon's theorem. It is 0 if no order will do, and None if
             the model has memory or a tempered operator, or if a lag acts on this state.
@@ -88,9 +95,11 @@ def equilibria(model: Model, at: float | None = None) -> list[Equilibrium]:
     found, omitted, invades, too_many = steady_states(network, time)
     shown = [one for one in found if is_listed(network, time, one)]
     listed = [with_stability(network, time, one) for one in shown]
-    by_graph = (
-        all(one.support is not None for one in found) and not instance.system.declaration.signed
-    )
+    by_graph = not instance.system.declaration.signed and all(one.support for one in found)
+    # A continuum ends in states with a root of 0, if it ends at all.
+    if by_graph and (not listed or any(one.eigenvalue == 0 for one in listed)):
+        shown += continuum_of(network, time)
+        listed += [with_stability(network, time, one) for one in shown[len(listed) :]]
     if by_graph and may_collapse(network, time) and _always_shrinks(network, time):
         nobody = CompartmentCounts(network, np.zeros(instance.initial.shape))
         disease_free = sum(not one._endemic for one in listed)
@@ -207,8 +216,10 @@ def with_stability(
         # Beside a branch point at 0, a real root can lie nearer than any line that is counted.
         invasion = NextGeneration(network, [time], np.nan_to_num(counts, posinf=0.0)[None])
         if invasion.spectral_radii()[0] > 1 + 1e-12:
-            leading, stable = complex(euler_lotka_root(invasion)), False
+            leading, stable = complex(euler_lotka_root(invasion, invasion.gain)), False
     ordinary = all(transform.exponential for row in network.transforms for transform in row)
     order = critical_order(blocks) if ordinary and not network.symbol.leak.any() else None
+    if not has_finite_slopes(network, time, steady.sums):
+        leading = None  # It would show the size of the complex step, though its sign is right.
     endemic = steady.endemic or _has_cases(network, counts)
     return Equilibrium(CompartmentCounts(network, counts), stable, leading, endemic, order)

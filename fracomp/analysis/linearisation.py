@@ -26,6 +26,19 @@ def slopes(function: Callable[[Array], Array], point: Array, directions: Array) 
     return np.imag(function(point + 1j * _IMAGINARY_STEP * directions)) / _IMAGINARY_STEP
 
 
+def has_finite_slopes(network: Network, time: float, sums: Array) -> bool:
+    """Whether no flow rises as a root of an empty compartment, and so faster for a shorter step."""
+    sums = np.where(np.isfinite(sums), sums, 0.0)
+    sizes = np.array([1.0, _IMAGINARY_STEP])[:, None, None]
+
+    def flows(sums: Array) -> Array:
+        return network.rates(time, sums)[0]
+
+    with np.errstate(all="ignore"):
+        found, nearer = np.abs(slopes(flows, sums, sizes * (sums == 0))) / sizes
+    return not np.any(nearer > 2 * found)
+
+
 def echelon(weights: Array) -> tuple[Array, list[int]]:
     """Return rows with the same span, each with a 1 where the others have 0, and those places."""
     weights, places = weights.copy(), []

@@ -83,7 +83,8 @@ def markov_chain(network: Network, time: float, sums: Array) -> MarkovChain:
     for index, flow in enumerate(system.flows):
         for s in () if flow.source is None else system.stays_of[flow.source]:
             is_clock = index == system.stays[s].flow
-            chance = by_clock[s] if is_clock else hazards[index] * exposure[s] * occupied[s]
+            with np.errstate(invalid="ignore"):  # A rate may divide by an absent species.
+                chance = by_clock[s] if is_clock else hazards[index] * exposure[s] * occupied[s]
             if flow.target is None:
                 dies[s] += chance
             else:

@@ -6,6 +6,7 @@ samples of ``f``, and Newton's method starts from many states of all sizes and s
 """
 
 import copy
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +19,9 @@ from fracomp.support.progress import Progress
 MOST_ROOTS = 100
 """A system such as the pendulum has infinitely many."""
 
-_MOST_STARTS, _MOST_ROUNDS, _MOST_ITERATIONS = 256, 12, 100
+_MOST_STARTS, _MOST_ROUNDS, _MOST_ITERATIONS = 256, 16, 100
+# The search ends when so many rounds in a row have found nothing new.
+_QUIET_ROUNDS = 2
 # Every other start takes half steps at first, and so keeps to the roots that are near it.
 _CAUTIOUS_ITERATIONS = 10
 # A right-hand side is 0 if it is this share of its terms.
@@ -113,6 +116,12 @@ class RightSides:
         change = np.concatenate([change, (x - start) @ weights], axis=-1)
         return change, np.concatenate([size, (np.abs(x) + np.abs(start)) @ np.abs(weights)], -1)
 
+    @cached_property
+    def keeps_zero(self) -> Array:
+        """Whether each unknown stays at 0 once it is there, whatever the others are."""
+        states = self.network.typical()[self.free] * (1 - np.eye(self.scale.size))
+        return np.asarray(self.values(states)[0].diagonal() == 0)
+
     def jacobian(self, x: Array) -> Array:
         found = slopes(lambda z: self.values(z)[0], x[..., None, :], np.eye(x.shape[-1]))
         return found.swapaxes(-1, -2)
@@ -140,8 +149,8 @@ def all_roots(equations: RightSides) -> tuple[list[Root], bool]:
         return [Root(start, True, equations.conserved)], False
     rng, count = np.random.default_rng(0), int(np.clip(3e6 / start.size**3, 8, _MOST_STARTS))
     healthy = start * ~np.repeat(equations.network.cases, equations.free.sum(axis=1))
-    starts = np.vstack([healthy, start, 0 * start, _scattered(rng, scale[None], count, 3)])
-    isolated, on_continuum = np.empty((2, 0, start.size))
+    starts = np.vstack([healthy, start, 0 * start, _scattered(rng, scale, count, 3)])
+    (isolated, on_continuum), quiet = np.empty((2, 0, start.size)), 0
 
     def nearest_first(points: Array) -> Array:
         return points[np.argsort(np.linalg.norm((points - healthy) / scale, axis=1), kind="stable")]
@@ -157,14 +166,10 @@ def all_roots(equations: RightSides) -> tuple[list[Root], bool]:
             on_continuum = np.vstack([on_continuum, roots[continues & ~doubtful]])
             before = isolated
             isolated = nearest_first(np.vstack([isolated, roots[~continues]]))[: MOST_ROOTS + 1]
-            if round_ and np.array_equal(before, isolated):
+            quiet = quiet + 1 if np.array_equal(before, isolated) else 0
+            if quiet == _QUIET_ROUNDS:
                 break
-            # The known roots show the sizes of the states better than the start does.
-            known = np.vstack([isolated, scale])
-            ends, shares = rng.choice(known, (2, count // 2)), rng.uniform(-1, 2, (count // 2, 1))
-            between = ends[0] + shares * (ends[1] - ends[0])
-            beside = _scattered(rng, np.where(known != 0, np.abs(known), scale), count // 2, 0.3)
-            starts = np.vstack([between, beside, _scattered(rng, scale[None], count // 2, 6)])
+            starts = _starts_from(rng, np.vstack([isolated, scale]), count)
             progress.update(round_)
     found = [Root(point, True, equations.conserved) for point in isolated[:MOST_ROOTS]]
     for point in nearest_first(on_continuum)[:1]:
@@ -174,11 +179,23 @@ def all_roots(equations: RightSides) -> tuple[list[Root], bool]:
 
 def _scattered(rng: np.random.Generator, sizes: Array, count: int, decades: float) -> Array:
     """Return states about some ``sizes``. Many roots are positive, or have states that are 0."""
-    shape = count, sizes.shape[1]
+    shape = count, sizes.shape[-1]
     spread = rng.uniform(0, decades, (count, 1)) * rng.normal(size=shape) / 2
-    states = rng.choice(sizes, count) * 10 ** (rng.uniform(-decades, decades, (count, 1)) + spread)
+    states = sizes * 10 ** (rng.uniform(-decades, decades, (count, 1)) + spread)
     is_negative, is_zero = rng.random((2, *shape)) < rng.choice([0, 0.5], (2, count, 1))
     return np.where(is_zero, 0.0, np.where(is_negative, -states, states))
+
+
+def _starts_from(rng: np.random.Generator, known: Array, count: int) -> Array:
+    """Return starts that take their sizes from the ``known`` states. The last has no 0 in it."""
+    count, unknowns = count // 2, known.shape[1]
+    sizes = np.transpose([rng.choice(np.abs(own[own != 0]), count) for own in known.T])
+    first, second = rng.choice(known, (2, count))
+    between = first + rng.uniform(-1, 2, (count, 1)) * (second - first)
+    # One root often differs from another in a few states, which may be of any size.
+    anywhere = sizes * 10 ** rng.uniform(-7, 7, sizes.shape) * rng.choice([-1, 1], sizes.shape)
+    changed = np.where(rng.random(sizes.shape) < 1.5 / unknowns, anywhere, first)
+    return np.vstack([between, changed, *(_scattered(rng, sizes, count, n) for n in (1, 4))])
 
 
 def _newton(equations: RightSides, starts: Array, planes: Array | None = None) -> Array:
@@ -193,31 +210,38 @@ def _newton(equations: RightSides, starts: Array, planes: Array | None = None) -
         x, rows, miss, size, jacobian = (part[usable] for part in (x, rows, miss, size, jacobian))
         if not rows.size:
             break
-        matrix, by_row, by_column = _balanced(
-            jacobian if planes is None else jacobian @ planes[rows]
-        )
-        step = -np.matmul(np.linalg.pinv(matrix, _NULL), (miss / by_row)[..., None])[..., 0]
-        step /= by_column
-        if planes is not None:
-            step = np.matmul(planes[rows], step[..., None])[..., 0]
         rounded = np.where(np.abs(x) < _NEGLIGIBLE * equations.scale, 0.0, x)
-        is_root, is_last = (
-            _is_root(equations, rounded, jacobian),
-            np.abs(step) <= _LAST_STEP * np.abs(x),
-        )
-        size = size + np.matmul(np.abs(jacobian), np.abs(x)[..., None])[..., 0]
-        stalls = is_last.all(axis=1) & (np.abs(miss) <= _LOOSELY_ZERO * size).all(axis=1)
+        if planes is None:
+            # A species' equation has the root 0. Some starts divide that out, to reach the others.
+            divides = (rows[:, None] % 4 >= 2) & (rounded != 0) & equations.keeps_zero
+            shifts = np.where(divides, miss[:, : x.shape[1]] / x, 0.0)
+            step = _step(jacobian - shifts[:, None] * np.eye(*jacobian.shape[1:]), miss)
+        else:
+            step = _times(planes[rows], _step(jacobian @ planes[rows], miss))
+        is_root = _is_root(equations, rounded, jacobian)
+        is_last = (np.abs(step) <= _LAST_STEP * np.abs(x)).all(axis=1)
+        size = size + _times(np.abs(jacobian), np.abs(x))
+        stalls = is_last & (np.abs(miss) <= _LOOSELY_ZERO * size).all(axis=1)
         found[rows[stalls]], found[rows[is_root]] = (x + step)[stalls], rounded[is_root]
         if iteration < _CAUTIOUS_ITERATIONS:
             step[rows % 2 == 1] /= 2
-        going = ~(is_root | is_last.all(axis=1))
+        going = ~(is_root | is_last)
         x, rows = (x + step)[going], rows[going]
     return found
 
 
+def _step(jacobian: Array, miss: Array) -> Array:
+    matrix, by_row, by_column = _balanced(jacobian)
+    return -_times(np.linalg.pinv(matrix, _NULL), miss / by_row) / by_column
+
+
+def _times(matrices: Array, vectors: Array) -> Array:
+    return (matrices @ vectors[..., None])[..., 0]
+
+
 def _is_root(equations: RightSides, x: Array, jacobian: Array) -> Array:
     miss, size = equations.values(x)
-    size = size + np.matmul(np.abs(jacobian), np.abs(x)[..., None])[..., 0]
+    size = size + _times(np.abs(jacobian), np.abs(x))
     return np.asarray((np.isfinite(size) & (np.abs(miss) <= _ROUNDING * size)).all(axis=-1))
 
 

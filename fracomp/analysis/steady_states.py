@@ -73,6 +73,19 @@ def steady_states(network: Network, time: float, never: Array | None = None) -> 
     return SteadyStates(found, omitted, len(searches) == 1 and searches[0].invades)
 
 
+def continuum_of(network: Network, time: float) -> list[SteadyState]:
+    """Return a state on a continuum that the supports cannot show, as of neutral competitors."""
+    if network.infections or not _has_rates_alone(network) or network.system.declaration.moves:
+        return []
+    found = _roots_of(RightSides(network, time)).found
+    return [state for state in found if state.on_continuum]
+
+
+def _has_rates_alone(network: Network) -> bool:
+    system = network.system
+    return not (system.terms or system.counted or network.stays > len(system.compartments))
+
+
 def _right_sides(network: Network, time: float) -> RightSides | None:
     """Return the equations, if the graph does not show who may be absent and what is conserved."""
     system = network.system
@@ -80,7 +93,7 @@ def _right_sides(network: Network, time: float) -> RightSides | None:
         return RightSides(network, time)
     # The strains are read from the infectivities, and these would miss an infection in a rate.
     has_hidden_strain = any(network.infected[one.target] for one in network.catalysts)
-    if system.terms or system.counted or network.stays > len(system.compartments):
+    if not _has_rates_alone(network):
         if has_hidden_strain:
             refuse_infections_in_rates(network.instance)
         return None
@@ -156,11 +169,12 @@ def extinctions_of(network: Network, time: float, never: Array | None) -> tuple[
     """Return the sets of stays that may be empty for want of parents, and whether that is all."""
     found, complete = _without_species(network, time, never)
     units = _catalysts(network, time)
-    if not complete or len(found) * 2 ** len(units) > 2**_MOST_SPECIES:
-        return found, complete and not units
-    for unit in units:
-        found += [absent | unit for absent in found if (unit & ~absent).any()]
-    return found, True
+    choices = {absent.tobytes(): absent for absent in found}
+    for unit in units if complete else ():
+        choices |= {(absent | unit).tobytes(): absent | unit for absent in choices.values()}
+        if len(choices) > 2**_MOST_SPECIES:
+            return found, False
+    return list(choices.values()), complete
 
 
 def _catalysts(network: Network, time: float) -> list[Array]:

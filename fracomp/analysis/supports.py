@@ -46,12 +46,9 @@ def supports(
 
     Some must last in each set of stays that is ``needed``, unless all of that set is absent.
     """
-    counts = network.without_infected(network.supplied)
-    is_absent = network.member @ absent.reshape(network.stays, -1) > 0
-    for compartments, source, _ in network.catalysts:  # These too go back to where they came from.
-        for c in compartments & nx.descendants(network.moves, source):
-            counts[source] += counts[c] * is_absent[c]
-            counts[c] *= ~is_absent[c]
+    counts = _without_catalysts(network, time, network.without_infected(network.supplied), absent)
+    if counts is None:
+        return []
     shares = network.table(network.at(time, counts), network.shares)
     start = (counts[network.home] * shares).ravel() * ~absent
     found = {}
@@ -60,6 +57,25 @@ def supports(
         if fates.settle([network.infected_stays, *needed]) and (support := fates.support()):
             found[support.flowing.tobytes(), support.resting.tobytes()] = support
     return list(found.values())
+
+
+def _without_catalysts(network: Network, time: float, counts: Array, absent: Array) -> Array | None:
+    """Return the counts with each absent catalyst put back in the nearest place that leads to it.
+
+    The result is None if there is no such place, in a population that keeps its total.
+    """
+    is_absent = network.member @ absent.reshape(network.stays, -1) > 0
+    for c in sorted({c for one in network.catalysts for c in one.compartments}):
+        for earlier in list(nx.bfs_tree(network.moves, c, reverse=True))[1:]:
+            moved = counts[c] * (is_absent[c] & ~is_absent[earlier])
+            counts[earlier], counts[c] = counts[earlier] + moved, counts[c] - moved
+        if (stranded := is_absent[c] & (counts[c] > 0)).any():
+            keeps_total = balanced(network, np.array([time]), np.ones(network.shape))
+            if keeps_total[network.population_sums[:, network.system.stays_of[c][0]]][
+                :, stranded
+            ].any():
+                return None
+    return counts
 
 
 def balanced(network: Network, times: Array, present: Array, pooled: bool = True) -> Array:
@@ -111,9 +127,11 @@ class _Fates:
             for members in self.closed:
                 self.flowing[members] |= self.ending[members].any()
             lasting = self.flowing | (self.ending > 0)
-            if (lasting & self.absent).any() or not all(lasting[stays].any() for stays in needed):
+            if not all(lasting[stays].any() for stays in needed):
                 return False
-            if lasting[self.present].all() or not lasting[self.present].any():
+            if lasting[self.present].all():
+                return not (lasting & self.absent).any()
+            if not (lasting & self.absent).any() and not lasting[self.present].any():
                 return True
             self.present = self.present & lasting
 
