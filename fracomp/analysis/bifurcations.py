@@ -6,6 +6,8 @@ else a transcritical point.
 """
 
 import itertools
+from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import attrs
@@ -31,6 +33,8 @@ if TYPE_CHECKING:
 _INSET = 0.003
 # Two crossings at one value are the same if their states differ by less than this share.
 _SAME_STATE = 1e-3
+# Shares of a step: where the roots are counted after a point, and where a crossing is not felt.
+_PAST_A_POINT, _BESIDE = 1e-4, 0.05
 
 
 @attrs.frozen
@@ -187,6 +191,14 @@ def _finite(*rows: BifurcationPoint | _TableRow) -> Array:
     return np.nan_to_num(values, posinf=0.0, neginf=0.0)
 
 
+def _cubic(a: ArcPoint, b: ArcPoint, share: float) -> Array:
+    """Return a point between two. A cubic keeps to their branch, however near another one is."""
+    chord = b.u - a.u
+    bends = np.linalg.norm(chord) * np.array([a.tangent, b.tangent]) - chord
+    bend = share * (1 - share) * ([1 - share, -share] @ bends)
+    return np.asarray((1 - share) * a.u + share * b.u + bend)
+
+
 class _Branch:
     """A curve of equilibria, with the stability of each point and the bifurcations between.
 
@@ -241,37 +253,47 @@ class _Branch:
 
     def _add_bifurcations(self, a: ArcPoint, b: ArcPoint, count: int, last_count: int) -> None:
         """Add those between two neighbouring points, given the number of unstable roots at each."""
-        from scipy.optimize import brentq
-
         chord, start, before = b.u - a.u, 0.0, a
 
         def at(share: float) -> ArcPoint:
-            # A cubic keeps to this branch, however near another one crosses it.
-            bends = np.linalg.norm(chord) * np.array([a.tangent, b.tangent]) - chord
-            guess = a.u + share * chord + share * (1 - share) * ([1 - share, -share] @ bends)
+            guess = _cubic(a, b, share)
             point = self.curve.corrected(guess, chord, chord) if 0 < share < 1 else None
             return point or (a if share < 0.5 else b)
 
-        def margin(share: float, count: int) -> float:
-            """The distance of the nearest root from the axis, positive until one has crossed."""
-            found, roots = self._roots(at(share).u, nearest=True)
-            distance = float(np.abs(roots.real).min(initial=1e10)) + 1e-300
-            return distance if found == count else -distance
-
         while count != last_count and start < 1:
-            share = brentq(margin, start, 1, (count,), xtol=1e-8)
-            start = min(share + 1e-4, 1)
-            here, after = at(share), at(start)
-            roots, following = self._roots(here.u, nearest=True)[1], self._roots(after.u)[0]
+            share = self._change(lambda share: at(share).u, start, count)
+            start = min(share + _PAST_A_POINT, 1)
+            u, after = at(share).u, at(start)
+            roots, following = self._roots(u, nearest=True)[1], self._roots(after.u)[0]
             root = min(roots.tolist(), key=lambda root: abs(root.real), default=0j)
             turns = before.tangent[-1] * b.tangent[-1] < 0
             hopf = root.imag > 0 and (following - count) % 2 == 0
             kind = "hopf" if hopf else "fold" if turns else "transcritical"
-            row, frequency = self._add_row(here.u, stable=False), root.imag if hopf else 0.0
-            self.points.append(BifurcationPoint(kind, row.value, row.state, frequency))
             if kind == "transcritical":
-                self.crossings.append(here.u[-1])
+                u = self._crossing(at(share - _BESIDE), at(share + _BESIDE), count, u)
+                self.crossings.append(u[-1])
+            row, frequency = self._add_row(u, stable=False), root.imag if hopf else 0.0
+            self.points.append(BifurcationPoint(kind, row.value, row.state, frequency))
             count, before = following, after
+
+    def _change(self, path: Callable[[float], Array], start: float, count: int) -> float:
+        """Return where a ``path`` from ``start`` to 1 stops having ``count`` unstable roots."""
+        from scipy.optimize import brentq
+
+        def margin(share: float) -> float:
+            """The distance of the nearest root from the axis, positive until one has crossed."""
+            found, roots = self._roots(path(share), nearest=True)
+            distance = float(np.abs(roots.real).min(initial=1e10)) + 1e-300
+            return distance if found == count else -distance
+
+        return float(brentq(margin, start, 1, xtol=1e-8))
+
+    def _crossing(self, a: ArcPoint, b: ArcPoint, count: int, rough: Array) -> Array:
+        """Locate a crossing from the points beside it. Newton's method is singular at it."""
+        if self._roots(a.u)[0] != count or self._roots(b.u)[0] == count:
+            return rough
+        path = partial(_cubic, a, b)
+        return path(self._change(path, 0.0, count))
 
     def turns_at(self, point: BifurcationPoint) -> bool:
         """Whether this branch turns back at a point, and keeps its stability as it does."""

@@ -96,8 +96,8 @@ def equilibria(model: Model, at: float | None = None) -> list[Equilibrium]:
     shown = [one for one in found if is_listed(network, time, one)]
     listed = [with_stability(network, time, one) for one in shown]
     by_graph = not instance.system.declaration.signed and all(one.support for one in found)
-    # A continuum ends in states with a root of 0, if it ends at all.
-    if by_graph and (not listed or any(one.eigenvalue == 0 for one in listed)):
+    # A continuum ends in states with a root of 0, which is left out if it is a species' total.
+    if by_graph and (network.species or not listed or any(one.eigenvalue == 0 for one in listed)):
         shown += continuum_of(network, time)
         listed += [with_stability(network, time, one) for one in shown[len(listed) :]]
     if by_graph and may_collapse(network, time) and _always_shrinks(network, time):
@@ -110,6 +110,8 @@ def equilibria(model: Model, at: float | None = None) -> list[Equilibrium]:
             "the others is stable.",
             "Leave out some strains or species, or use final_size.",
         )
+    if not listed and not may_collapse(network, time):  # Then even the empty state is of interest.
+        listed = [with_stability(network, time, one) for one in found]
     if not listed:
         raise no_equilibrium(network)
     if invades and not found[-1].endemic and not may_die_out(network, time):

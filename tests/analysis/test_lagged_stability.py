@@ -107,8 +107,8 @@ def test_an_instantaneous_term(operator, power):
 
 
 def sir(*edges, **parameters):
-    nodes = {"S": {"initial": 999, "birth": 10}, "I": 1}
-    return model(nodes, *edges, death=0.01, **parameters)
+    nodes = {"S": {"initial": "s0", "birth": "births"}, "I": "i0"}
+    return model(nodes, *edges, death=0.01, s0=999, i0=1, births=10, **parameters)
 
 
 def test_a_lag_beside_a_kernel():
@@ -148,7 +148,8 @@ def test_lagged_terms_have_the_roots_of_a_fixed_stay():
 def test_each_group_has_its_own_lag(moves):
     edges = infection("S", "I", "exp(-lag(I, tau) / 20) / 1000", I=1), move("I", "R", Gamma(2, 3))
     alone = [fc.equilibria(sir(*edges, tau=tau))[-1] for tau in (2, 20)]
-    groups = fc.stratify(sir(*edges, tau=1), ["a", "b"], np.eye(2), {"tau": [2, 20]}, 1, moves)
+    values = {"tau": [2, 20], "s0": [999, 999], "i0": [1, 1], "births": [10, 10]}
+    groups = fc.stratify(sir(*edges, tau=1), ["a", "b"], np.eye(2), values, size=1, moves=moves)
     assert [one.stable for one in alone] == [True, False]
     assert fc.equilibria(groups)[-1].eigenvalue == approx(alone[1].eigenvalue, rel=1e-5)
 
