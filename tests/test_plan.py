@@ -7,6 +7,7 @@ import functools
 import re
 from pathlib import Path
 
+import attrs
 import networkx as nx
 import numpy as np
 import pandas as pd
@@ -15,7 +16,7 @@ import pytest
 import fracomp as fc
 from fracomp import plan
 from fracomp.model import instance_of
-from fracomp.operators import AtanganaBaleanu, Caputo, TemperedCaputo
+from fracomp.operators import AtanganaBaleanu, Caputo, Operator, TemperedCaputo
 from fracomp.plugins import Gamma
 
 PAGE = Path(__file__).parents[1] / "docs" / "what-works.md"
@@ -44,7 +45,7 @@ def sir(stay=False, doses=None, rate="b / N", infects=True):
 
 def moving(model):
     moves = {("a", "z"): 0.04, ("z", "a"): 0.02}
-    people = dict(s0=[9000, 9800], i0=[1000, 200], births=[600, 400])
+    people = dict(PEOPLE)
     if "doses" in model.parameters:
         people["doses"] = [20, 10]
     contacts = [[0.8, 0.2], [0.2, 0.8]]
@@ -63,6 +64,17 @@ def racing():
     return fc.Model(graph, model.parameters)
 
 
+@attrs.frozen
+class ChangingOrder(Operator):
+    def symbol(self, s):
+        return s ** ((1.8 + self.alpha * s) / (2 + s))
+
+    def notation(self):
+        return "S", "Scarpi's derivative"
+
+
+PEOPLE = dict(s0=[9000, 9800], i0=[1000, 200], births=[600, 400])
+ROAD = nx.Graph([("a", "z", {"weight": 0.3})])
 RETURNING = "births + 0.2 * flow(I, R)"
 KINK = "max(b * (1 - I / 4000), 0.3) / N"
 LAG = "b / N / (1 + lag(I, 4.3 * b) / 4000)"
@@ -87,6 +99,10 @@ MODELS = {
         {"b": 0.6, "N": 10_000},
         infected=["I"],
     ),
+    "constructive": lambda: fc.constructive(sir(), 0.9),
+    "fractal": lambda: fc.ad_hoc(sir(), Caputo(0.9, fractal=0.95)),
+    "symbol alone": lambda: fc.ad_hoc(sir(), ChangingOrder(0.8)),
+    "places": lambda: fc.stratify(sir(), ["a", "z"], None, PEOPLE, moves=ROAD),
     "race": racing,
     "hazard by age": lambda: changed(sir(), "I", death="0.05 + 0.01 * age"),
     "flow": lambda: changed(sir(), "S", birth=RETURNING),
@@ -146,10 +162,18 @@ def simulates(model):
     assert_close(curves(runs, model).mean(axis=1), tight(model), 0.03)
 
 
+def at_threshold(model):
+    return model.with_parameters(N=10_000 * fc.r0(model, state="initial"))
+
+
 def has_r0(model):
+    """R0 is in proportion to the transmission. The next test ties it to the growth of cases."""
+    assert fc.r0(at_threshold(model), state="initial") == pytest.approx(1, abs=1e-5)
+
+
+def has_growth_rate(model):
     """Cases neither grow nor fall where the transmission is divided by R0."""
-    at_threshold = model.with_parameters(N=10_000 * fc.r0(model, state="initial"))
-    assert fc.growth_rate(at_threshold, state="initial") == pytest.approx(0, abs=1e-5)
+    assert fc.growth_rate(at_threshold(model), state="initial") == pytest.approx(0, abs=1e-5)
 
 
 def has_instantaneous_number(model):
@@ -226,6 +250,7 @@ CALLS = {
     "differentiate": differentiates,
     "simulate": simulates,
     "r0": has_r0,
+    "growth_rate": has_growth_rate,
     "instantaneous number": has_instantaneous_number,
     "case number": has_case_number,
     "equilibria": has_equilibria,
@@ -252,7 +277,7 @@ def test_a_call_is_right_or_is_refused_as_the_plan_says(name, purpose):
 @pytest.mark.parametrize("stay", [False, True], ids=["rates", "stay"])
 def test_a_seasonal_model_is_right_in_each_call_that_needs_no_equilibrium(stay):
     model = sir(stay, rate="b / N * (1 + 0.5 * cos(t))")
-    for purpose in ("solve by grid", "differentiate", "simulate", "r0"):
+    for purpose in ("solve by grid", "differentiate", "simulate", "growth_rate"):
         CALLS[purpose](model)
     for call in (fc.equilibria, fc.symbolic):
         with pytest.raises(fc.ModelError, match="at="):
@@ -313,7 +338,6 @@ CALL_TITLES = {
     "solve by grid": '`method="grid"`',
     "solve by l1": '`method="l1"`',
     "differentiate": "`derivatives`, `fit`, `sample`",
-    "r0": "`r0`, `growth_rate`",
     "instantaneous number": "`reproduction_number`, instantaneous",
     "case number": "`reproduction_number`, case and frozen",
 }

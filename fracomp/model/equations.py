@@ -1,6 +1,7 @@
 """A model from right-hand sides: the graph is recovered by matching their terms."""
 
 import numbers
+import zlib
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
@@ -397,8 +398,8 @@ class _Recovery:
 
 
 def _from_other_sample(sample: Evaluator, lag: Expr) -> Any:
-    """An earlier state may be any other one."""
-    return np.roll(sample(lag.args[0]), 1)
+    """An earlier state may be any other one, and another for each length of lag."""
+    return np.roll(sample(lag.args[0]), 1 + zlib.crc32(repr(lag.args[1]).encode()) % (_SAMPLES - 1))
 
 
 def _with(coefficient: Polynomial, factors: Monomial) -> Polynomial:

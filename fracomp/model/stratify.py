@@ -13,7 +13,7 @@ from fracomp.declaration.names import Name, base_name
 from fracomp.declaration.schema import Strata
 from fracomp.declaration.values import is_number
 from fracomp.derivation.binding import Instance
-from fracomp.derivation.infections import refuse_infections_in_rates
+from fracomp.derivation.incidence import refuse_unmixed_infections
 from fracomp.model.model import Model, assemble, instance_of, parts_of
 from fracomp.support.errors import ModelError, warn
 
@@ -58,7 +58,7 @@ def stratify(
     if parameters is not None and not hasattr(parameters, "keys"):
         raise ModelError(f"parameters={parameters!r} is no dict.", "Write {'N': [...]}.")
     if contacts is not None:
-        refuse_infections_in_rates(instance)
+        refuse_unmixed_infections(instance)
     labels = read_groups(groups)
     graph, ad_hoc, earlier = parts_of(model)
     factors = [*instance.evaluate.parameters.groups.factors, labels]

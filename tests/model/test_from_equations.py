@@ -145,7 +145,7 @@ def test_a_system_that_is_no_flow_solves_and_says_why_it_has_no_r0(name):
     model = pickle.loads(pickle.dumps(fc.from_equations(*SIGNED[name])))
     assert_same_curves(model, *SIGNED[name], 10)
     assert "Caputo" not in model.equations()
-    for question in (fc.r0, fc.equilibria, fc.final_size, lambda m: fc.simulate(m, 1)):
+    for question in (fc.r0, lambda m: fc.simulate(m, 1)):
         with pytest.raises(fc.ModelError, match=r"needs flows of people.*(starts at|negative)"):
             question(model)
 

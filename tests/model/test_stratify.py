@@ -263,3 +263,9 @@ def test_people_who_are_not_split_get_a_warning(node, edge, named):
         fc.stratify(model, GROUPS, CONTACTS, {"n": [30] * 3})
     split = fc.stratify(model, GROUPS, CONTACTS, {"n": [30] * 3, "k": [2] * 3})
     assert fc.solve(split, 5)["B"] == pytest.approx(fc.solve(model, 5)["B"], rel=1e-5)
+
+
+def test_contacts_are_refused_where_they_would_reach_no_infection():
+    ross = {"x": "0.3 * y * (1 - x) - 0.02 * x", "y": "0.3 * x * (1 - y) - 0.1 * y"}
+    with pytest.raises(fc.ModelError, match="contacts act only on edges"):
+        fc.stratify(fc.from_equations(ross, infected=["x", "y"]), ["a", "z"], np.ones((2, 2)))

@@ -18,7 +18,7 @@ from fracomp.declaration.graph import (
 from fracomp.declaration.groups import Groups
 from fracomp.declaration.schema import UNITS, AdHoc, Layer, Route, Strata
 from fracomp.declaration.values import is_number
-from fracomp.derivation.infections import refuse_infections_in_rates
+from fracomp.derivation.incidence import refuse_unmixed_infections
 from fracomp.model.caputo import as_parameter
 from fracomp.model.file import FORMAT, VERSION
 from fracomp.model.file.text import key, parse, read_text
@@ -107,7 +107,7 @@ class _FileReader:
         try:
             model = assemble(graph, given, ad_hoc, strata)
             if strata and any(map(has_contacts, strata.factors)):
-                refuse_infections_in_rates(instance_of(model, provisional=True))
+                refuse_unmixed_infections(instance_of(model, provisional=True))
         except ModelError as error:
             raise self.respelt(error) from None
         return model
