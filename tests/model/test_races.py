@@ -152,7 +152,6 @@ class Halved(fc.Kernel):
         (["max(0, age - 3)", FixedDelay(4)], [1 - np.exp(-0.5), np.exp(-0.5)]),
         (["0 * age", "0 * age"], [0, 0]),
     ],
-    ids=str,
 )
 def test_who_wins(clocks, shares):
     found = fc.final_size(cohort(*clocks))
