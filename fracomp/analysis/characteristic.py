@@ -168,8 +168,8 @@ class _Disturbances(Linearisation):
             heads = (stays[:, None] * network.width + groups)[present[stays][:, groups]]
             if not (heads.size and network.symbol.of(heads).shared):
                 continue
-            is_head, within = np.isin(members, heads), np.ix_(heads, members)
-            gains, losses = self.d_inflows[:, *within], self._d_losses[:, *within]
+            is_head, within = np.isin(members, heads), np.s_[:, heads[:, None], members]
+            gains, losses = self.d_inflows[within], self._d_losses[within]
             growth = self._d_growth[:, members, population][..., groups].sum(axis=-1)
             noise = _ROUNDING * (np.abs(gains) + np.abs(losses)).sum(axis=1)
             rate, least_rate = -float(growth[0, is_head][0]), noise[0, is_head][0]
@@ -206,9 +206,9 @@ class CharacteristicMatrix:
         self.transforms = [linear.transforms[index] for index in members]
         self.values, self.ordinary = linear.values[members], linear.ordinary[members]
         self.inflow, self.hazard = linear.inflow[stays], linear.hazard[stays]
-        d_inflows = linear.d_inflows[:, *np.ix_(stays, members)]
-        d_hazards = linear.d_hazards[:, *np.ix_(stays, members)]
-        moved = linear.moved[:, *np.ix_(members, members)]
+        d_inflows = linear.d_inflows[:, stays[:, None], members]
+        d_hazards = linear.d_hazards[:, stays[:, None], members]
+        moved = linear.moved[:, members[:, None], members]
         self.moving = [(own, one) for own, one in linear.moving if np.isin(own, members).any()]
         acts = (d_inflows != 0) | (self.values[:, None] * d_hazards != 0) | (moved != 0)
         self._acting = np.flatnonzero(acts.any(axis=(1, 2)) | (linear.delays == 0))
@@ -323,7 +323,7 @@ class CharacteristicMatrix:
         if self.symbol.instantaneous.any():
             return diagonal, self._instantaneous_feedback(factors, bound)
         total: Array = np.zeros(())
-        for part, index in enumerate(self._acting):
+        for part, index in enumerate(self._acting.tolist()):
             feedback = gain[:, :, None] * self.d_inflows[part] + self.moved[part]
             feedback -= loss[:, :, None] * self.d_hazards[part]
             for own, one in self.moving:

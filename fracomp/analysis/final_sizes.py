@@ -5,7 +5,8 @@
 **A model that renews its susceptibles** ends in its stable equilibrium, if that has no rival. Where
 its rates or its memory could keep up a cycle round that state, a solution must be seen to reach it.
 
-**Any other** is solved to ever later times, by ``long_solves``.
+**Any other** is solved to ever later times, by ``long_solves``. So is one with a lag, a predator or
+signed states, under any operator: a lone stable state says too little of where those go.
 """
 
 from contextlib import suppress

@@ -295,7 +295,7 @@ def _continues(equations: RightSides, roots: Array) -> tuple[Array, Array]:
         continues[rows[np.linalg.norm(misses, axis=1) < _ALONG / 2]] = True
     doubtful = (np.abs(roots) > _FAR * equations.scale.max()).any(axis=1)
     if equations.network.saturates:  # Far out, exp(−x) and 1 − tanh(x) round to 0.
-        doubtful |= ~jacobians.any(axis=2).all(axis=1)
+        doubtful |= np.abs(jacobians).max(axis=2).min(axis=1) == 0
     return continues, doubtful
 
 

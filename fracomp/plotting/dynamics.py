@@ -26,6 +26,8 @@ def mark_equilibrium(
 ) -> "Axes":
     ax = axes(ax)
     face = "black" if stable else "white"
+    if label in ax.get_legend_handles_labels()[1]:
+        label = ""
     ax.plot(*point, "D" if endemic else "s", color="black", mfc=face, label=label, zorder=3)
     ax.set(xlabel=plain(names[0]), ylabel=plain(names[1]))
     ax.legend()
