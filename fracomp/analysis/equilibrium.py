@@ -76,8 +76,8 @@ def equilibria(model: Model, at: float | None = None) -> list[Equilibrium]:
 
     Stability is local, and leaves out the roots of a total population. Where the disease-free
     states form a continuum, as in a closed SIR model, the one listed is that of the initial people.
-    The state in which everyone has died out is listed if it is stable. A signed system has all of
-    its equilibria listed, from the largest sum to the least.
+    With an infection edge, the state in which everyone has died out is listed only if stable.
+    A signed system has all of its equilibria listed, from the largest sum to the least.
 
     Args:
         model: Any model, with or without an infection.
@@ -154,15 +154,15 @@ def autonomous(instance: Instance, call: str, at: float | None) -> tuple[Network
 
 
 def is_listed(network: Network, time: float, steady: SteadyState) -> bool:
-    """Every species can be absent, so the empty state is of interest only if it is stable."""
-    if not steady.empty or network.system.declaration.signed:
+    """In an epidemic, the state with no hosts is of interest only if it is stable."""
+    if not steady.empty or network.system.declaration.signed or not may_die_out(network, time):
         return True
     # Where the susceptibles have no equation, as in Ross's model, it is the disease-free state.
-    if network.cases[list(network.species)].all() and network.species:
+    if network.species and network.cases[list(network.species)].all():
         return True
-    if not may_die_out(network, time):
-        return True
-    return not may_collapse(network, time) and with_stability(network, time, steady).stable
+    if may_collapse(network, time):
+        return False
+    return not network.infections or with_stability(network, time, steady).stable
 
 
 def may_collapse(network: Network, time: float) -> bool:

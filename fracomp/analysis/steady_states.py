@@ -64,10 +64,11 @@ def steady_states(network: Network, time: float, never: Array | None = None) -> 
         return _roots_of(equations)
     searches = [_search(network.in_regime(one), time, never) for one in regimes(network, time)]
 
-    def cases(state: SteadyState) -> float:
-        return float(network.in_regime(state.regime).counts(state.sums)[network.cases].sum())
+    def order(state: SteadyState) -> tuple[float, bool]:
+        cases = network.in_regime(state.regime).counts(state.sums)[network.cases]
+        return float(cases.sum()), state.empty
 
-    found = sorted((state for search in searches for state in search.found), key=cases)
+    found = sorted((state for search in searches for state in search.found), key=order)
     omitted = max((search.omitted for search in searches), key=len)
     # A count that takes cases can hold off a strain that the rates alone would let in.
     return SteadyStates(found, omitted, len(searches) == 1 and searches[0].invades)

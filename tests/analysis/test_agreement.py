@@ -37,7 +37,7 @@ def test_every_equilibrium_of_competing_species_is_listed(seed):
         for name, r, row in zip("xyz", growth, crowding, strict=True)
     }
     expected = {}
-    for alive in map(np.array, list(itertools.product([True, False], repeat=3))[:-1]):
+    for alive in map(np.array, itertools.product([True, False], repeat=3)):
         x = np.zeros(3)
         x[alive] = np.linalg.solve(crowding[np.ix_(alive, alive)], growth[alive])
         if (x[alive] > 0).all():

@@ -55,7 +55,8 @@ def test_the_brusselator(signed):
 def test_a_predator_and_its_prey():
     equations = {"x": "x*(1 - x/K) - x*y/(1 + x)", "y": "x*y/(1 + x) - y/2"}
     asked = fc.from_equations(equations, dict(x=1, y=1), dict(K=4))
-    both, prey = fc.equilibria(asked)
+    both, prey, nobody = fc.equilibria(asked)
+    assert (nobody.state, nobody.eigenvalue) == ({"x": 0, "y": 0}, approx(1))
     assert both.state == approx({"x": 1, "y": 1.5}) and prey.state == approx({"x": 4, "y": 0})
     root = np.linalg.eigvals([[1 / 8, -1 / 2], [3 / 8, 0]])[0]
     assert both.critical_order == approx(2 / np.pi * abs(np.angle(root)), abs=1e-10)
@@ -66,7 +67,7 @@ def test_a_predator_and_its_prey():
 
 def test_a_centre_is_stable_only_below_order_one():
     asked = fc.from_equations({"x": "x/3 - x*y", "y": "x*y - 1.3*y"}, dict(x=1, y=2))
-    (centre,) = fc.equilibria(asked)
+    centre, _ = fc.equilibria(asked)
     assert centre.eigenvalue == approx(1j * np.sqrt(1.3 / 3)) and centre.critical_order == 1
     assert not centre.stable and fc.equilibria(caputo(asked, 0.99))[0].stable
 
@@ -74,7 +75,7 @@ def test_a_centre_is_stable_only_below_order_one():
 def test_a_predator_that_matures_in_a_stay():
     nodes = {"x": {"initial": 1, "birth": "x", "death": "x/4"}, "J": 0, "A": {"death": 0.5}}
     asked = model(nodes, move("x", "J", "A"), move("J", "A", Gamma(2, 0.25)))
-    assert_same_states(states(asked), [[0.5, 7 / 32, 7 / 8], [4, 0, 0]])
+    assert_same_states(states(asked), [[0.5, 7 / 32, 7 / 8], [4, 0, 0], [0, 0, 0]])
 
 
 def test_lorenz():
@@ -114,7 +115,7 @@ def test_every_state_of_a_food_chain_is_found_whatever_the_units(seed, signed):
     for alive in map(np.array, itertools.product([False, True], repeat=4)):
         state = np.zeros(4)
         state[alive] = np.linalg.solve(matrix[np.ix_(alive, alive)], -growth[alive])
-        if signed or (state.min() >= 0 and (alive.any() or growth.max() < 0)):
+        if signed or state.min() >= 0:
             expected.append(state)
     asked = fc.from_equations(equations, dict.fromkeys(names, 1), signed=signed)
     assert_same_states(states(asked), expected)

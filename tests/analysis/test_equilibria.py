@@ -308,7 +308,7 @@ def test_a_predator_that_cannot_live_on_its_prey():
         "x": {"initial": 1, "birth": "x", "death": "x/4 + y"},
         "y": {"initial": 1, "birth": "0.1*x*y", "death": 1},
     }
-    assert listed(model(nodes)) == {(4, 0): True}
+    assert listed(model(nodes)) == {(4, 0): True, (0, 0): False}
     assert fc.equilibria(model(nodes))[0].eigenvalue == approx(-0.6)
     assert fc.final_size(model(nodes)) == approx({"x": 4, "y": 0})
 
@@ -321,7 +321,8 @@ def test_either_of_two_competitors_can_win(x, y, end):
         "x": {"initial": x, "birth": "x", "death": "x + 2*y"},
         "y": {"initial": y, "birth": "y", "death": "y + 2*x"},
     }
-    assert listed(model(nodes)) == {(0.333333333,) * 2: False, (1, 0): True, (0, 1): True}
+    unstable = {(0.333333333,) * 2: False, (0, 0): False}
+    assert listed(model(nodes)) == {**unstable, (1, 0): True, (0, 1): True}
     assert list(fc.final_size(model(nodes)).values()) == approx(end, abs=1e-6)
 
 
@@ -343,7 +344,7 @@ def test_a_species_with_two_stages_beside_one_of_another_size():
         "P": {"initial": 1, "birth": "1e-6 * A * P", "death": 1},
     }
     found = listed(model(nodes, move("J", "A", Gamma(2, 0.25))))
-    assert list(found) == [(1e6, 1e6, 0.1), (2e6, 2e6, 0)] and not found[2e6, 2e6, 0]
+    assert list(found) == [(1e6, 1e6, 0.1), (2e6, 2e6, 0), (0, 0, 0)] and not found[2e6, 2e6, 0]
 
 
 @pytest.mark.parametrize(("start", "birth"), [(100, 20), (5000, 20), (100, 5), (5000, 5)])
@@ -370,7 +371,7 @@ def test_the_critical_order():
         "x": {"initial": 1, "birth": "x", "death": "x/4 + y/(1+x)"},
         "y": {"initial": 1, "birth": "2*x*y/(1+x)", "death": 1},
     }
-    both, prey = fc.equilibria(model(nodes))
+    both, prey, _ = fc.equilibria(model(nodes))
     assert both.state == approx({"x": 1, "y": 1.5})
     assert (both.critical_order, prey.critical_order) == approx((0.9349119311395, 0), abs=1e-12)
     for order in (0.9349, 0.935):
@@ -394,7 +395,7 @@ def test_a_harvest_has_both_equilibria_from_any_start(start, harvest):
     [
         ("6 - 11*x + 6*x^2 - x^3", [3, 2, 1]),
         ("-x*(x - 1)*(x - 1.1)*(x - 1.2)*(x - 1.3)", [1.3, 1.2, 1.1, 1, 0]),
-        ("0.5*x*(1 - x/10) - x^2/(1 + x^2)", [4 + np.sqrt(11), 2, 4 - np.sqrt(11)]),
+        ("0.5*x*(1 - x/10) - x^2/(1 + x^2)", [4 + np.sqrt(11), 2, 4 - np.sqrt(11), 0]),
     ],
 )
 def test_every_root_of_one_equation_is_listed(equation, roots, start):

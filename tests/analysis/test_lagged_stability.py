@@ -68,7 +68,7 @@ def test_hopf_points_in_the_lag(equation, order, high, lags):
     diagram = fc.bifurcation(caputo(scalar(equation, tau=1), order), "tau", (0, high))
     assert [point.kind for point in diagram.points] == ["hopf"] * len(lags)
     assert [point.value for point in diagram.points] == approx(lags, abs=2e-8)
-    table = diagram.table
+    table = diagram.table.query("branch == 0")
     assert table["stable"].equals(table["tau"] < diagram.points[0].value)
 
 
