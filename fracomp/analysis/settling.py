@@ -128,10 +128,9 @@ class _Search:
             if self.start[np.isin(network.compartment, list(line))].any(axis=0).all()
         ]
         state, times = network.typical() * free[network.compartment, None], self.clock(0.0)
-        inflow = network.rates(times[:, None], np.broadcast_to(state, (times.size, *state.shape)))[
-            0
-        ]
-        is_fed = inflow.any(axis=0)[self.stay, self.group] & ~np.any(self.totals, axis=0)
+        states = np.broadcast_to(state, (times.size, *state.shape))
+        inflow = network.rates(times[:, None], states)[0]
+        is_fed = inflow[:, self.stay, self.group].any(axis=0) & ~np.any(self.totals, axis=0)
         return is_fed & np.isin(
             network.compartment[self.index], [c for line in lines for c in line]
         )

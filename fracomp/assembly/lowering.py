@@ -12,7 +12,7 @@ from fracomp.derivation.system import once_per_system
 from fracomp.expressions.machine import CODES, CONTACT, DIV, SUB
 from fracomp.expressions.mixing import Mixing, mixing_of
 from fracomp.expressions.operations import OPERATIONS, SEVERAL
-from fracomp.expressions.tree import ONE, ZERO, Expr, walk
+from fracomp.expressions.tree import ONE, ZERO, Expr, walk, without_cancellation
 from fracomp.support.arrays import Array
 
 _INVERSES = {"add": ("neg", SUB), "mul": ("inv", DIV)}
@@ -143,7 +143,7 @@ class Lowering:
         return self.known[expr]
 
     def operation(self, expr: Expr) -> int:
-        op, args = expr.op, expr.args
+        op, args, _ = expr = without_cancellation(expr)
         if op == "parameter":
             return self.lower(self.slots.definitions[expr.value])
         if op == "contact":

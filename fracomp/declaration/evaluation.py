@@ -10,7 +10,7 @@ from fracomp.declaration.groups import Groups
 from fracomp.declaration.parameters import Parameters
 from fracomp.declaration.schema import Matrix
 from fracomp.expressions.operations import OPERATIONS
-from fracomp.expressions.tree import Expr
+from fracomp.expressions.tree import Expr, without_cancellation
 from fracomp.support.arrays import Array
 from fracomp.support.errors import CodeError, ModelError
 
@@ -104,6 +104,8 @@ class Evaluator:
             if op not in self._leaves:
                 raise misplaced_lag()
             return self._leaves[op](self, expr)
+        if op in ("add", "log") and (exact := without_cancellation(expr)) is not expr:
+            return self._value(exact)
         if op == "mul":
             result = self._value(expr.args[0])
             for arg in expr.args[1:]:

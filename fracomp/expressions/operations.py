@@ -154,6 +154,10 @@ OPERATIONS = {
     ),
     "exp": Operation(1, lambda a, b: np.exp(a), lambda a, b, r: (r, 0.0), None, r"\exp", "exp"),
     "log": Operation(1, lambda a, b: np.log(a), lambda a, b, r: (1 / a, 0.0), None, r"\log", "log"),
+    "expm1": Operation(1, lambda a, b: np.expm1(a), lambda a, b, r: (np.exp(a), 0.0)),
+    "log1p": Operation(
+        1, lambda a, b: np.log1p(a), lambda a, b, r: (1 / (1 + a), 0.0), array=_from_scipy("log1p")
+    ),
     "sqrt": Operation(
         1, lambda a, b: np.sqrt(a), lambda a, b, r: (0.5 / r, 0.0), None, r"\sqrt{@}", "sqrt"
     ),

@@ -67,6 +67,21 @@ def replaced(expr: Expr, replacement: Callable[[Expr], Expr | None]) -> Expr:
     return expr._replace(args=tuple(args))
 
 
+def without_cancellation(expr: Expr) -> Expr:
+    """Rewrite ``1 - exp(x)`` and ``log(1 + x)`` so that they keep their digits for a small ``x``.
+
+    As an incidence, either would otherwise be nothing but rounding in a trough.
+    """
+    match expr:
+        case ("add", (one, ("neg", (("exp", args, _),), _)), _) if one == ONE:
+            return apply("neg", Expr("expm1", args))
+        case ("add", (("exp", args, _), ("neg", (one,), _)), _) if one == ONE:
+            return Expr("expm1", args)
+        case ("log", (("add", (first, second), _),), _) if ONE in (first, second):
+            return apply("log1p", second if first == ONE else first)
+    return expr
+
+
 def walk(expr: Expr) -> Iterator[Expr]:
     """Yield ``expr`` and everything below it, from left to right."""
     pending = [expr]

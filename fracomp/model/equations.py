@@ -27,7 +27,7 @@ from fracomp.expressions.expansion import (
     total,
 )
 from fracomp.expressions.parser import parse
-from fracomp.expressions.tree import ONE, Expr
+from fracomp.expressions.tree import Expr, without_cancellation
 from fracomp.model.model import Model
 from fracomp.support.calendar import Calendar
 from fracomp.support.errors import LimitError, ModelError, located, suggestion
@@ -178,8 +178,7 @@ class _Recovery:
         needs = self.parameters.needs(bracket)
         if "state" not in needs:
             return bool(needs) or any(arg.op == "neg" for arg in bracket.args)
-        one, *rest = bracket.args
-        return one == ONE and [(a.op, a.args[0].op) for a in rest if a.args] == [("neg", "exp")]
+        return without_cancellation(bracket) is not bracket
 
     def value(self, coefficient: Polynomial) -> float:
         """A constant's value. What varies in time is taken to have the sign it is written with."""

@@ -81,6 +81,8 @@ class Integrator:
         jumps: Those of the instantaneous parts, if the equations have any.
     """
 
+    timeline: Timeline
+
     def __init__(self, instance: Instance) -> None:
         self.program = program = program_of(instance)
         self.structure = structure = structure_of(instance, program)

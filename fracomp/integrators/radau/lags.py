@@ -46,7 +46,8 @@ class Lags:
         self._store(*self._pieces_before_start())
 
     def _store(self, edges: Array, series: Array) -> None:
-        arrays = new_lagged(*self._delays.shape, max(_LEAST_ROOM, 2 * len(series)))
+        lags, groups = self._delays.shape
+        arrays = new_lagged(lags, groups, max(_LEAST_ROOM, 2 * len(series)))
         self.arrays: Lagged = arrays._replace(size=self._size, has_sizes=self._has_sizes)
         self.arrays.delays[:], self.arrays.pieces[0] = self._delays, len(series)
         self.arrays.edges[: edges.size], self.arrays.series[: len(series)] = edges, series

@@ -55,8 +55,10 @@ def structure_of(instance: Instance, program: Program) -> Structure:
     substitute = _without_zeros(substitute, {*unknowns, *mixing[:, 1].tolist()})
     substitute = _leading_to(substitute, {*unknowns, *mixing[:, 2].tolist()}, reads=slice(2, 3))
     factor = _leading_to(factor, {entry for _, entry, _ in substitute}, reads=slice(1, 3))
-    lists = (indices(lines).reshape(-1, 3) for lines in (factor, substitute))
-    return Structure(entries, *lists, mixing, *find_lineages(instance), len(number))
+    factoring, substituting = (indices(lines).reshape(-1, 3) for lines in (factor, substitute))
+    return Structure(
+        entries, factoring, substituting, mixing, *find_lineages(instance), len(number)
+    )
 
 
 def _without_zeros(substitute: list[_Line], given: set[int]) -> list[_Line]:
@@ -75,7 +77,7 @@ def _leading_to(lines: list[_Line], wanted: set[int], reads: slice) -> list[_Lin
     for line in reversed(lines):
         if line[0] in needed:
             kept.append(line)
-            needed.update(line[reads])
+            needed.update(list(line)[reads])
     return kept[::-1]
 
 
