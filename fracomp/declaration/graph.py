@@ -13,7 +13,16 @@ from fracomp.declaration.evaluation import Evaluator
 from fracomp.declaration.hazards import hazard_by_age, sums_over_ages
 from fracomp.declaration.moves import declare_moves
 from fracomp.declaration.parameters import Parameters
-from fracomp.declaration.schema import AdHoc, Declaration, Edge, Matrix, Node, Source, Strata
+from fracomp.declaration.schema import (
+    LUCK_KEY,
+    AdHoc,
+    Declaration,
+    Edge,
+    Matrix,
+    Node,
+    Source,
+    Strata,
+)
 from fracomp.declaration.timing import Pulses
 from fracomp.declaration.values import as_expression
 from fracomp.expressions.tree import ONE, ZERO, Expr, add, multiply, walk
@@ -177,6 +186,7 @@ class _Reader:
         # networkx keeps the defaults of a GraphML or GEXF file beside the graph, unapplied.
         self.node_default = settings.get("node_default", {})
         self.edge_default = settings.get("edge_default", {})
+        self.luck = settings.get(LUCK_KEY, {})
         self.fields: dict[str, Expr] = {}
         self.places: dict[Expr, str] = {}
         self.outside_counts: list[Expr] = []
@@ -311,7 +321,8 @@ class _Reader:
             self.source(f"{place}, infectivity of {name!r}", name, given)
             for name, given in data.get("infectivity", {}).items()
         )
-        return Edge(source, target, key, place, rate, sources, kernel, probability)
+        luck = self.luck.get((source, target, key))
+        return Edge(source, target, key, place, rate, sources, kernel, probability, luck=luck)
 
     def read_fields(self, place: str, holder: Kernel | Infectivity) -> None:
         for text in expressions(holder):

@@ -10,6 +10,8 @@ from fracomp.kernels import Infectivity, Kernel
 from fracomp.support.arrays import Array
 
 UNITS = ("naive", "power", "time_constant")
+LUCK_KEY = "fracomp luck"
+"""Under this key a graph holds the ``Luck`` of its infections, by source, target and key."""
 
 
 class Node(NamedTuple):
@@ -39,6 +41,20 @@ class Source(NamedTuple):
     profile: Infectivity | Expr | None
 
 
+class Luck(NamedTuple):
+    """Chance in the number of infections on one edge. ``derivation.luck`` has its formula."""
+
+    parameter: str
+    """Its logarithm is standard normal, and is drawn anew in each period."""
+    period: float
+    spread: float
+    """The variance of a period's infections, over their mean."""
+    is_shared: bool
+    """Whether all groups have one factor, whose size goes by their total."""
+    keeps_mean: bool = True
+    """Whether the factor's mean is 1. If not, its median is."""
+
+
 class Edge(NamedTuple):
     source: str
     target: str
@@ -52,6 +68,7 @@ class Edge(NamedTuple):
     count: Expr | None = None  # type: ignore[assignment]
     """People per unit time, in place of a rate or a kernel. It is 0 if they go in ``pulses``."""
     pulses: tuple[tuple[Expr, Expr], ...] = ()
+    luck: Luck | None = None
 
 
 class AdHoc(NamedTuple):

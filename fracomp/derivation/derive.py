@@ -13,6 +13,7 @@ import networkx as nx
 
 from fracomp.declaration.schema import Declaration, Edge, Move, Node, Source
 from fracomp.derivation.ad_hoc import ad_hoc_amount, ad_hoc_orders, populations
+from fracomp.derivation.luck import luck_factor
 from fracomp.derivation.system import Guard, Role, Stay, System, Term, Transition, net_moves, served
 from fracomp.expressions.tree import ONE, ZERO, Expr, add, apply, divide, multiply, number
 from fracomp.kernels import (
@@ -212,9 +213,13 @@ class _Derivation:
         if edge.infectivity:
             pressure = self.mixed(add(self.pressure(edge, source) for source in edge.infectivity))
             hazard = multiply(rate, pressure)
-        amount = multiply(hazard, Expr("count", value=edge.source))
+        people, luck = Expr("count", value=edge.source), ONE
+        if edge.luck is not None:
+            luck = luck_factor(edge.luck, multiply(hazard, people))
+            hazard = multiply(luck, hazard)
+        amount = multiply(hazard, people)
         infectious = tuple(self.index[source.compartment] for source in edge.infectivity)
-        self.flows.append(Transition(*ends, amount, rate, pressure, hazard, infectious))
+        self.flows.append(Transition(*ends, amount, rate, pressure, hazard, infectious, luck=luck))
 
     def exponential_rate(self, edge: Edge) -> Expr:
         given: dict[str, Any] = fields(edge.kernel)
@@ -296,7 +301,10 @@ class _Derivation:
                 scale = apply("pow", total, apply("neg", apply("min", flow.amount, ONE)))
                 what = "birth per head of its own initial population, which units='power' needs,"
                 self.guarded(scale, flow.place, what)
-            return ad_hoc_amount(flow, self.names, ad_hoc, orders[compartment], total)
+            scaled = ad_hoc_amount(flow, self.names, ad_hoc, orders[compartment], total)
+            # Under units="power" the amount is built anew from the rate, which has no luck in it.
+            is_rebuilt = ad_hoc.units == "power" and flow.luck != ONE
+            return multiply(flow.luck, scaled) if is_rebuilt else scaled
 
         gains: list[list[Expr]] = [[] for _ in self.names]
         losses: list[list[Expr]] = [[] for _ in self.names]

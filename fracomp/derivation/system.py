@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, TypeVar
 import attrs
 
 from fracomp.declaration.schema import Declaration, Move
-from fracomp.expressions.tree import Expr, multiply
+from fracomp.expressions.tree import ONE, Expr, multiply
 from fracomp.kernels import Infectivity, Kernel, expressions
 from fracomp.support.errors import ModelError
 
@@ -75,6 +75,8 @@ class Transition(NamedTuple):
     """Whether it takes a set number of people from its source. That number is the ``rate``."""
     pulses: tuple[tuple[Expr, Expr], ...] = ()
     """The time and amount of those who take it all at once."""
+    luck: Expr = ONE
+    """The factor of chance on an infection. The hazard and the amount have it, but not the rate."""
 
 
 class Role(enum.Enum):
