@@ -14,20 +14,23 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 
+Weights = Annotated[list[str] | None, Option(metavar="COLUMN=NUMBER", help="May be repeated.")]
+First = Annotated[str | None, Option(metavar="DATE", help="Leave out earlier rows.")]
+Last = Annotated[str | None, Option(metavar="DATE", help="Leave out later rows.")]
+
+
 def _problem_options(
     model: options.ModelName,
     data: Annotated[Path, Argument(metavar="DATA", help=reading.DATA_HELP)],
     observe: Annotated[list[str], reading.OBSERVE],
     settings: options.Settings = None,
     loss: reading.Loss = None,
-    weight: Annotated[
-        list[str] | None, Option(metavar="COLUMN=NUMBER", help="May be repeated.")
-    ] = None,
+    weight: Weights = None,
     start: Annotated[
         str | None, Option(metavar="DATE", help="The date of t = 0. By default, the first row's.")
     ] = None,
-    first: Annotated[str | None, Option(metavar="DATE", help="Leave out earlier rows.")] = None,
-    last: Annotated[str | None, Option(metavar="DATE", help="Leave out later rows.")] = None,
+    first: First = None,
+    last: Last = None,
     rtol: Annotated[
         float | None,
         Option(
@@ -63,6 +66,11 @@ class Stated(NamedTuple):
     start: Any
     end: float
     """The time at which a forecast ends."""
+
+
+def trials_within(bounds: Mapping[str, tuple[float, float]]) -> dict[str, list[float]]:
+    """For each free parameter, two values at which to try a model."""
+    return {name: [(low + high) / 2, (low + 3 * high) / 4] for name, (low, high) in bounds.items()}
 
 
 def read_problem(given: Mapping[str, Any], trials: Mapping[str, list[float]], loss: str) -> Stated:

@@ -40,6 +40,7 @@ class Drawing:
     Attributes:
         times: For each column, where its curves are to be evaluated.
         end: The time at which they end.
+        end_of_data: The last row's date or number if they go on past it, or else None.
     """
 
     def __init__(self, predictor: Predictor, values: Array, t: Any, column: Any) -> None:
@@ -50,7 +51,7 @@ class Drawing:
             self._shown = range(place, place + 1)
         last = max(own.times[-1] for own in self._columns)
         self.end = last if t is None else max(last, forecast_times(self._calendar, t)[-1])
-        self._end_of_data = self._calendar.axis(last) if self.end > last else None
+        self.end_of_data = self._calendar.axis(last) if self.end > last else None
         self._instance = predictor.assembly.at(values[predictor.owners])
         self.times = [self._times_of(own) for own in self._columns]
 
@@ -61,9 +62,15 @@ class Drawing:
         ax: Any,
         residuals: Sequence[Array] = (),
         below: Fan | None = None,
+        log: bool = False,
     ) -> Any:
         """Draw each column with its ``Fan.curves`` and any residuals, and return the top axes."""
-        fans = [
+        fans, unit = self.fans(curves, residuals), self._calendar.heading
+        return plot_fans(fans, title, unit, ax, below=below, end_of_data=self.end_of_data, log=log)
+
+    def fans(self, curves: Sequence[Array], residuals: Sequence[Array] = ()) -> list[Fan]:
+        """Return the columns that are shown. The arguments have an entry for every column."""
+        return [
             Fan(
                 label=self._columns[index].name,
                 colour=index,
@@ -75,8 +82,6 @@ class Drawing:
             )
             for index in self._shown
         ]
-        unit = self._calendar.heading
-        return plot_fans(fans, title, unit, ax, below=below, end_of_data=self._end_of_data)
 
     def _times_of(self, column: Column) -> Array:
         """Return an even grid, with both sides of each dose, so that it is drawn as a jump."""

@@ -5,6 +5,7 @@ root z = √(2 × its rise) reaches a threshold. z is nearly linear, so a few se
 """
 
 import math
+from collections.abc import Iterable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -76,6 +77,19 @@ def laplace_intervals(
     }
 
 
+def widened(objective: Objective, values: Array, intervals: Intervals, ratios: Array) -> Intervals:
+    """Move each end so many times further from its estimate, as far as the values are valid."""
+    space, found = objective.space, {}
+    for index, (name, ends) in enumerate(intervals.items()):
+        further = values[index] + ratios[index] * (np.array(ends) - values[index])
+        low, high = further.clip(space.low[index], space.high[index])
+        found[name] = (
+            _last_valid(objective, values, index, low),
+            _last_valid(objective, values, index, high),
+        )
+    return found
+
+
 def _last_valid(objective: Objective, values: Array, index: int, end: float) -> float:
     """Return ``end`` or, if the model refuses it, the furthest value towards it that is valid."""
     if any(index in pair for pair in objective.space.ordered):
@@ -111,7 +125,7 @@ def profile_intervals(
     """The intervals, and anything that makes them doubtful."""
     target = math.sqrt(objective.noise.threshold(level, objective.freedom))
     sides = [(index, sign) for index in range(objective.space.size) for sign in (-1, 1)]
-    task = partial(_find_end, objective, optima, covariance, target)
+    task = partial(find_end, objective, optima, covariance, target)
     ends = run_tasks(task, sides, executor=executor, label="Profiling")
     doubts = [
         f"The {'lower' if sign < 0 else 'upper'} end of the interval of {objective.names[index]!r} "
@@ -119,18 +133,33 @@ def profile_intervals(
         for (index, sign), end in zip(sides, ends, strict=True)
         if end.trouble
     ]
-    best = min((end.best for end in ends), key=lambda optimum: optimum.cost)
-    moved = np.abs(objective.space.shares(best.values) - objective.space.shares(optima[0].values))
-    if best.cost < optima[0].cost - 0.1 and moved.max() > 1e-4:
-        doubts.append(
-            f"Profiling found a better fit, at {objective.describe(best.values)}. "
-            "Fit again from a model with those values, or with more starts."
-        )
+    doubts += doubts_of_better_fit(objective, optima[0], (end.best for end in ends))
     pairs = zip(objective.names, ends[::2], ends[1::2], strict=True)
     return {name: (low.value, high.value) for name, low, high in pairs}, doubts
 
 
-def _find_end(
+def doubts_of_better_fit(
+    objective: Objective, optimum: Optimum, met: Iterable[Optimum]
+) -> Iterator[str]:
+    """Speak up if one of the fits that a profile has ``met`` is better than the ``optimum``."""
+    best = min(met, key=lambda other: other.cost)
+    moved = np.abs(objective.space.shares(best.values) - objective.space.shares(optimum.values))
+    if best.cost < optimum.cost - 0.1 and moved.max() > 1e-4:
+        yield (
+            f"Profiling found a better fit, at {objective.describe(best.values)}. "
+            "Fit again from a model with those values, or with more starts."
+        )
+
+
+def best_holding(objective: Objective, index: int, value: float, guesses: list[Array]) -> Optimum:
+    """Hold one parameter, and descend from the best guess. A guess holds each value's share."""
+    space = objective.space
+    held = attrs.evolve(objective, space=space.holding(index, value))
+    starts = [held.space.values(held.space.point(space.spread(guess))) for guess in guesses]
+    return held.descend(held.space.point(min(starts, key=objective.cost)), 40, 1e-6)
+
+
+def find_end(
     objective: Objective,
     optima: list[Optimum],
     covariance: Array,
@@ -217,9 +246,7 @@ class _Profile:
         if self.outside is not None and self.outside.z < math.inf:
             across = self.outside.shares - start
             guesses.append(start + across / across[index] * distance)
-        held = attrs.evolve(objective, space=space.holding(index, space.value(index, share)))
-        starts = [held.space.values(held.space.point(space.spread(guess))) for guess in guesses]
-        found = held.descend(held.space.point(min(starts, key=objective.cost)), 40, 1e-6)
+        found = best_holding(objective, index, space.value(index, share), guesses)
         self.best = min(self.best, found, key=lambda optimum: optimum.cost)
         point = self._point_of(found)
         point.shares[index] = share

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from fracomp.plotting.curves import DASHES
 from fracomp.plotting.style import by_size, colour, label_time, panels, plain
 from fracomp.support.arrays import Array
 
@@ -14,6 +15,8 @@ if TYPE_CHECKING:
 LEVELS = 0.5, 0.05, 0.95, 0.25, 0.75
 """The quantiles of a forecast that make up its ``Fan.curves``."""
 TITLE = "data, median, 50% and 90% bands"
+_LOG_MARGIN = 3
+"""A logarithmic axis reaches this factor beyond the values that it must show."""
 
 
 class Fan(NamedTuple):
@@ -39,6 +42,7 @@ def plot_fans(
     *,
     below: Fan | None = None,
     end_of_data: Any = None,
+    log: bool = False,
 ) -> "Axes":
     """Draw the fans, in panels if they differ tenfold in size, and return the top axes.
 
@@ -49,6 +53,7 @@ def plot_fans(
         ax: The axes whose place the panels take, or None for a new figure.
         below: The reproduction number, for a panel of its own.
         end_of_data: The time after this is shaded, as a forecast.
+        log: Give the data's panels a logarithmic scale.
     """
     groups = by_size([np.abs(fan.values).max() for fan in fans])
     has_residuals = fans[0].residuals is not None
@@ -59,7 +64,9 @@ def plot_fans(
     if ax is None:
         made[0].figure.set_size_inches(8, max(4.8, 1 + 1.7 * len(made)))
     for panel, group in zip(made, groups, strict=False):
-        _draw_data(panel, [fans[index] for index in group], title if panel is made[0] else None)
+        shown = [fans[index] for index in group]
+        _draw_data(panel, shown, title if panel is made[0] else None)
+        _scale(panel, shown, log)
     if has_residuals:
         for fan in fans:
             _draw_points(made[-1], fan, fan.residuals)
@@ -75,6 +82,37 @@ def plot_fans(
     return made[0]
 
 
+def plot_rivals(
+    columns: Sequence[Sequence[Fan]],
+    models: Sequence[str],
+    unit: str,
+    ax: "Axes | None",
+    *,
+    end_of_data: Any = None,
+    log: bool = False,
+) -> "Axes":
+    """Draw a panel for each column, with its data and the central curve of each of the ``models``.
+
+    ``columns`` has a fan by column and model. The other arguments are those of ``plot_fans``.
+    """
+    made = panels(ax, [1] * len(columns))
+    if ax is None:
+        made[0].figure.set_size_inches(8, max(4.8, 1 + 1.7 * len(made)))
+    for panel, fans in zip(made, columns, strict=True):
+        _draw_points(panel, fans[0]._replace(label="data"), fans[0].values, "0.15")
+        for index, (name, fan) in enumerate(zip(models, fans, strict=True)):
+            dash = DASHES[index % len(DASHES)]
+            _draw_curves(panel, fan._replace(colour=index), ls=dash, label=plain(name))
+        panel.set_ylabel(plain(fans[0].label))
+        _scale(panel, fans, log)
+    # In the layout, a long name would squeeze a small panel to nothing.
+    made[0].legend(handlelength=2.6).set_in_layout(False)
+    if end_of_data is not None:
+        _shade_forecast(made, end_of_data, max(fan.along[-1] for fans in columns for fan in fans))
+    label_time(made[-1], plain(unit))
+    return made[0]
+
+
 def _draw_data(panel: "Axes", fans: Sequence[Fan], title: str | None) -> None:
     for fan in fans:
         _draw_curves(panel, fan)
@@ -82,8 +120,18 @@ def _draw_data(panel: "Axes", fans: Sequence[Fan], title: str | None) -> None:
         _draw_points(panel, fan, fan.values, "0.15" if len(fans) == 1 else None)
     panel.legend(title=title)
     panel.set_ylabel(plain(fans[0].label) if len(fans) == 1 else "observed")
-    # A band can be so wide that it would flatten the data.
+
+
+def _scale(panel: "Axes", fans: Sequence[Fan], log: bool) -> None:
+    """Fit the y axis to the data and the central curves. A wide band would flatten them."""
     shown = np.hstack([np.append(fan.values, fan.curves[0]) for fan in fans])
+    if log:
+        data = np.hstack([fan.values for fan in fans])
+        # A curve that starts from nobody, or dies out, would take up many decades.
+        least = data[data > 0].min() if np.any(data > 0) else 1.0
+        panel.set_ylim(least / _LOG_MARGIN, _LOG_MARGIN * max(np.nanmax(shown), least))
+        panel.set_yscale("log")
+        return
     low, high = panel.get_ylim()
     if (size := np.nanmax(np.abs(shown))) > 0:
         floor = -0.03 * size if np.nanmin(shown) >= 0 else -2 * size
@@ -92,11 +140,11 @@ def _draw_data(panel: "Axes", fans: Sequence[Fan], title: str | None) -> None:
         panel.yaxis.set_major_formatter("{x:,.0f}")
 
 
-def _draw_curves(panel: "Axes", fan: Fan) -> None:
+def _draw_curves(panel: "Axes", fan: Fan, **pen: Any) -> None:
     shade = colour(fan.colour)
     for low, high in zip(fan.curves[1::2], fan.curves[2::2], strict=True):
         panel.fill_between(fan.along, low, high, color=shade, alpha=0.22, lw=0)
-    panel.plot(fan.along, fan.curves[0], color=shade, lw=1.3)
+    panel.plot(fan.along, fan.curves[0], color=shade, lw=1.3, **pen)
     panel.margins(x=0.01)
     panel.grid(axis="y", color="0.92")
     panel.set_axisbelow(True)
