@@ -24,6 +24,10 @@ _FEW = 5
 """Beside a count as small as this, a count of 0 would be no surprise."""
 
 
+class NoWeight(DataError):
+    """Every weight is 0. A fit then has nothing to go by, and a posterior is its prior."""
+
+
 class UpTo(NamedTuple):
     """Weights for a back-test, which leave out whatever was not yet known at the row ``origin``.
 
@@ -135,7 +139,7 @@ def read_columns(
         if (own[usable] if usable.any() else own).any():
             columns.append(_column(instance, rows, name, observed, losses[name], values, own))
     if not columns:
-        raise DataError("Every weight is 0, so there is nothing to fit.", "Raise one.")
+        raise NoWeight("Every weight is 0, so there is nothing to fit.", "Raise one.")
     calendar = rows.rhythm.calendar
     if early := np.count_nonzero(rows.rhythm.times < -ROUNDING):
         warn(f"The data has {early} row(s) before start, {calendar.row(0)}. They are left out.")

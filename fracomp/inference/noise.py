@@ -76,8 +76,12 @@ class Noise:
     def _terms(self, means: Array, noise: Array) -> Terms:
         return self._data.terms(means, np.append(noise, math.inf)[self._row_owners])
 
+    def log_densities(self, means: Array, noise: Array) -> Array:
+        """The log-density of each row."""
+        return self._terms(means, noise).log_density
+
     def log_density(self, means: Array, noise: Array) -> float:
-        total = float(self._terms(means, noise).log_density.sum())
+        total = float(self.log_densities(means, noise).sum())
         return total if math.isfinite(total) else -math.inf
 
     def residuals(self, means: Array, noise: Array) -> tuple[Array, Array]:
