@@ -8,7 +8,7 @@ from typer import Option
 from fracomp.cli import options
 from fracomp.cli.observations import read_bounds
 from fracomp.cli.outputs import deliver, plot_writer, write_frame
-from fracomp.cli.problem import read_problem, takes_problem
+from fracomp.cli.problem import read_problem, takes_problem, trials_within
 from fracomp.cli.reading import named_values
 from fracomp.inference import fit as estimation
 from fracomp.inference.saving import write_fit
@@ -37,10 +37,7 @@ def fit(
     """Fit a model's parameters to data, and print them with their intervals."""
     bounds = read_bounds(free)
     guess = named_values("--initial", initial, "omega=3")
-    trials = {
-        name: [(low + high) / 2, (low + 3 * high) / 4] for name, (low, high) in bounds.items()
-    }
-    stated = read_problem(given, trials, "squares")
+    stated = read_problem(given, trials_within(bounds), "squares")
     model, settings, end = given["model"], stated.settings, stated.end
     level = 0.95 if intervals else None
     with options.connected(given["scheduler"]) as executor, held_warnings() as said:

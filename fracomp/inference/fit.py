@@ -24,6 +24,7 @@ from fracomp.inference.intervals import (
 from fracomp.inference.likelihood import Likelihood
 from fracomp.inference.objective import Objective, best_fit
 from fracomp.inference.options import check_choice, check_probability, check_whole
+from fracomp.inference.profiles import profile
 from fracomp.inference.refits import draw_parameters
 from fracomp.inference.search import Search
 from fracomp.inference.space import read_bounds, space_of
@@ -36,7 +37,7 @@ from fracomp.support.errors import DataError, ModelError, suggestion
 from fracomp.support.text import first_repeat
 
 if TYPE_CHECKING:
-    from pandas import DataFrame
+    from pandas import DataFrame, Series
 
 
 def fit(
@@ -226,6 +227,16 @@ class Fit:
         warn_once_each([*self.noise_doubts, *doubts])
         return dict(found)
 
+    def profile(self, name: str, values: Any = None) -> "Series":
+        """The least ``loss`` at each value of one parameter, with the others fitted again.
+
+        Args:
+            name: One of the ``parameters``.
+            values: Numbers within its bounds. The default is the estimate and ten on each side.
+        """
+        at_optimum = self._objective, self._search.optima, self._curvature.covariance
+        return profile(*at_optimum, name, values, if_open(self._executor))
+
     def forecast(self, t: Any, level: float | None = 0.95) -> "DataFrame":
         """The fitted columns by date, each with ``"name low"`` and ``"name high"``.
 
@@ -253,7 +264,13 @@ class Fit:
         return pd.DataFrame(table.to_numpy(), predictor.calendar.index(table.index), names)
 
     def plot(
-        self, t: Any = None, ax: Any = None, *, column: Any = None, level: float | None = 0.95
+        self,
+        t: Any = None,
+        ax: Any = None,
+        *,
+        column: Any = None,
+        level: float | None = 0.95,
+        log: bool = False,
     ) -> Any:
         """Draw the data, the fit and its band, with the residuals below, and return the axes.
 
@@ -262,13 +279,14 @@ class Fit:
             ax: The axes to draw in. The residuals take a strip from their foot.
             column: Only this one. By default all, in panels if they differ tenfold in size.
             level: That of the band. None leaves it out.
+            log: Use a logarithmic scale, which cannot show a value of 0.
         """
         predictor = self._objective.predictor
         drawing = Drawing(predictor, self._values, t, column)
         residuals = [self._curvature.residuals[place] for place in predictor.slices]
         curves = self._predicted(drawing.times, level)
         title = "data and fit" if level is None else f"data, fit and {100 * level:g}% band"
-        return drawing.show(curves, title, ax, residuals)
+        return drawing.show(curves, title, ax, residuals, log=log)
 
     def summary(self, level: float | None = 0.95) -> str:
         """What printing shows. With ``level=None`` it leaves out the intervals, and is quick."""
