@@ -16,8 +16,6 @@ from fracomp.support.errors import DataError
 
 _CHANCE = 1e-4
 """How seldom a check of the noise may speak up when the noise is as assumed."""
-_FEW_INFECTED, _FEW_INFECTIONS = 5, 1000
-"""From five people, the size of an outbreak on a given day still varies by about half."""
 _EXACT = 1e-4
 """Residuals below this share of the largest value are the solver's error, and not noise."""
 _FEWEST_GAPS, _MOST_GAPS = 3, 0.8
@@ -36,10 +34,6 @@ _FEWEST_RESIDUALS = 5
 """Fewer are not judged."""
 _WITHIN_A_COLUMN, _BETWEEN_COLUMNS = 2, 1.5
 """Residuals that differ in size by more than these factors need weights."""
-_MOST_SHARES = 101
-"""A population that sums to less may be written in shares or in percentages."""
-_UNDER_WAY = 0.9
-"""Once this share of an outbreak's infections has happened, chance no longer shifts it."""
 
 
 def check_data(found: Prediction, noise: Noise, sizes: Array) -> list[str]:
@@ -63,10 +57,19 @@ def check_data(found: Prediction, noise: Noise, sizes: Array) -> list[str]:
         return []
     return [
         *_doubts_of_counts(noisy),
-        *_chance_in_transmission(found),
         *_doubts_of_independence(noisy),
         *_doubts_of_squares([own for own in noisy if own.column.loss == SQUARES]),
     ]
+
+
+def has_noise(found: Prediction) -> bool:
+    """Whether any column differs from these means by more than a solver's error."""
+    return not all(map(_is_exact, found.predictor.columns, found.columns))
+
+
+def _is_exact(column: Column, means: Array) -> bool:
+    gap = np.abs(column.values - means).max(initial=0)
+    return bool(gap <= _EXACT * np.abs(column.values).max(initial=0))
 
 
 class _Fitted(NamedTuple):
@@ -83,8 +86,7 @@ class _Fitted(NamedTuple):
     @property
     def is_exact(self) -> bool:
         """Whether the data has no noise to judge, as when a solver made it."""
-        values = self.column.values
-        return bool(np.abs(values - self.means).max() <= _EXACT * np.abs(values).max())
+        return _is_exact(self.column, self.means)
 
     @property
     def informative(self) -> Array:
@@ -192,38 +194,6 @@ def _doubts_of_squares(fitted: list[_Fitted]) -> Iterator[str]:
             f"The residuals of {names[-1]} are larger than those of {names[0]}, but intervals and "
             "bands take them to be alike. Give each column a weight of 1 / its variance."
         )
-
-
-def _chance_in_transmission(found: Prediction) -> Iterator[str]:
-    """Doubt a small outbreak, in which the chance of who infects whom affects all later rows."""
-    predictor, counts, moved = found.predictor, found.curves.counts, found.curves.moved
-    system = predictor.assembly.instance.system
-    flows = [index for index, flow in enumerate(system.flows) if flow.infectious]
-    ends = (end for i in flows for end in (system.flows[i].target, *system.flows[i].infectious))
-    infected = sorted({end for end in ends if end is not None})
-    people = counts[:, infected].sum(axis=(1, 2))
-    infections = moved[:, flows].sum(axis=(1, 2))
-    # Without counts in the data, less than one person is a share of the population.
-    shares = 0 < people[0] < 1 and counts[0].sum() < _MOST_SHARES
-    if not infections[-1] > 0 or (shares and not any(c.counts for c in predictor.columns)):
-        return
-    ahead = infections < _UNDER_WAY * infections[-1]
-    seeds = [system.declaration.nodes[index].initial for index in infected]
-    if predictor.assembly.moving(seeds).size:
-        # A free initial count takes up the luck of the first cases, but not that of a trough.
-        ahead &= np.maximum.accumulate(people) >= _FEW_INFECTED
-    fewest = people[ahead].min(initial=np.inf)
-    if infections[-1] < _FEW_INFECTIONS:
-        cause = f"has only {infections[-1]:.3g} infections"
-    elif fewest < _FEW_INFECTED:
-        cause = f"grows from only {fewest:.2g} infected"
-    else:
-        return
-    yield (
-        f"The fitted outbreak {cause}, so chance in transmission matters. It is not in the "
-        "intervals and bands, which are too narrow. To see its size, refit to runs of "
-        "simulate() with the fitted values."
-    )
 
 
 def _is_running_total(column: Column) -> bool:

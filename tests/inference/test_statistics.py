@@ -2,7 +2,6 @@
 
 import math
 import pickle
-import re
 
 import networkx as nx
 import numpy as np
@@ -11,7 +10,6 @@ import pytest
 from scipy import optimize, stats
 
 import fracomp as fc
-from fracomp.models import sir
 from tests.inference.cases import ARRIVALS, LINE, line, noisy_line
 
 RATE = {"b": (0.01, 1000)}
@@ -88,28 +86,6 @@ def test_initial_values_lead_to_the_nearest_optimum():
     root = np.sqrt(t @ (noisy_line() - 100) / (t @ t))
     assert [fit.parameters["c"] for fit in found] == pytest.approx([-root, root])
     assert "There was one start" in found[0].summary(None)
-
-
-@pytest.mark.parametrize(
-    ("size", "i0", "free", "text"),
-    [
-        (120, 1, {}, "has only [0-9.]+ infections"),
-        (500, 20, {"i0": (1, 100)}, "has only [34].. infections"),
-        (1e5, 1, {}, "grows from only 1 infected"),
-        (1e5, 1, {"i0": (0.1, 100)}, None),
-        (1e5, 100, {}, None),
-    ],
-)
-def test_chance_in_transmission_is_reported_where_few_are_infected(size, i0, free, text):
-    model = sir(N=size, i0=i0, sigma=0.3, tau=7, gamma=0)
-    data = pd.Series(np.random.default_rng(0).poisson(fc.solve(model, 150).flow("S", "I")))
-    fit = fc.fit(model, data, fc.Flow("S", "I"), {"sigma": (0.1, 2)} | free, "poisson", initial={})
-    if text is None:
-        fit.intervals(method="laplace")
-    else:
-        with pytest.warns(fc.FracompWarning, match="chance in transmission") as said:
-            fit.intervals(method="laplace")
-        assert re.search(text, str(said[0].message))
 
 
 def test_bands_are_prediction_intervals(regression):
