@@ -4,6 +4,7 @@ import copy
 import threading
 from collections.abc import Sequence
 from concurrent.futures import Executor
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -17,7 +18,9 @@ from fracomp.derivation.binding import Instance
 from fracomp.derivation.primitives import primitives_of
 from fracomp.integrators import curves
 from fracomp.integrators.batch import Batch, run_batch
+from fracomp.integrators.grid.driver import Unresolved
 from fracomp.integrators.grid.kept import Kept
+from fracomp.integrators.grid.refinement import solve_with_step
 from fracomp.integrators.grid.scales import unscaled
 from fracomp.integrators.solution import Solution
 from fracomp.integrators.solve import Run, as_solution, choose_method, integrate, shortfall
@@ -43,10 +46,14 @@ class PointSolver:
         t: The output times or an end time. This and the options are as in ``solve``.
         names: What ``with_parameters`` takes. A point has a value for each, in this order.
         only_numbers: Whether all values will be plain numbers. Otherwise each point needs a model.
+        step: One of the grid that meets ``rtol`` at a typical point. Each point then takes it with
+            no check of its own, as a forecast's draws do, unless its rates are too fast for it.
 
     Raises:
         ModelError: If the times or the options are not valid.
     """
+
+    step: float | None = None
 
     def __init__(
         self,
@@ -57,9 +64,10 @@ class PointSolver:
         rtol: float = 1e-6,
         dt: float | None = None,
         only_numbers: bool = True,
+        step: float | None = None,
     ) -> None:
         self.model, self.names = model, tuple(names)
-        self.method, self.rtol, self.dt = method, rtol, dt
+        self.method, self.rtol, self.dt, self.step = method, rtol, dt, step
         instance = instance_of(model)
         channels = len(instance.system.stays) + len(instance.system.flows)
         self.values_per_time = channels * instance.width
@@ -97,6 +105,10 @@ class PointSolver:
         signals = unscaled(instance).tobytes() if self._has_smooth_signals else None
         shape = [point[place] for place in self._shape], signals
         kept.move_to(tuple(point[place] for place in self._timing), shape)
+        if self.step:
+            with suppress(Unresolved):
+                found = solve_with_step(instance, self.times, self.step, True, kept)
+                return Run(found, "grid", self.step, None)
         return integrate(instance, *request, kept=kept)
 
     def model_at(self, point: Sequence[Any]) -> Model:
@@ -177,6 +189,7 @@ def solve_batch(
     dt: float | None = None,
     *,
     executor: Executor | None = None,
+    step: float | None = None,
 ) -> Solves:
     """Solve a model at each point, and keep all the curves. The arguments are ``PointSolver``'s.
 
@@ -185,7 +198,7 @@ def solve_batch(
     """
     values = [value for point in points for value in point]
     only_numbers = are_numbers(values) and all(abs(value) < 1e308 for value in values)
-    solver = PointSolver(model, t, names, method, rtol, dt, only_numbers)
+    solver = PointSolver(model, t, names, method, rtol, dt, only_numbers, step)
     times = solver.times.size
     if (total := len(points) * times * solver.values_per_time) > MAX_VALUES:
         raise LimitError(
