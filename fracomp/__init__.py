@@ -26,7 +26,7 @@ from fracomp.inference.bayes.priors import RandomWalk
 from fracomp.inference.bayes.sample import sample
 from fracomp.inference.fit import fit
 from fracomp.inference.likelihood import Likelihood
-from fracomp.inference.observations import Flow
+from fracomp.inference.observations import Flow, Proportion
 from fracomp.integrators import Solution, solve
 from fracomp.integrators.derivatives import derivatives
 from fracomp.kernels import (
@@ -68,6 +68,7 @@ __all__ = [
     "MittagLefflerInfectivity",
     "Model",
     "ModelError",
+    "Proportion",
     "Pulses",
     "RandomWalk",
     "Schedule",

@@ -14,7 +14,7 @@ from fracomp.expressions.parser import Scope, parse
 from fracomp.expressions.tree import walk
 from fracomp.inference.bayes.priors import RandomWalk
 from fracomp.inference.frames import column_of, matching
-from fracomp.inference.observations import Flow
+from fracomp.inference.observations import Flow, Proportion
 from fracomp.kernels import available_kernels
 from fracomp.support.errors import DataError, ModelError, suggestion
 
@@ -26,6 +26,7 @@ _PAIR = re.compile(r"(=?(?:`[^`]*`|\[[^]]*]|[^=])++)(=)(.*)", re.DOTALL)
 _FLOW = re.compile(r"\s*Flow\((.*)\)\s*", re.DOTALL)
 _CALL = re.compile(r"\s*(\w+)\((.*)\)\s*", re.DOTALL)
 _FLOW_FORM = "Write Flow(S, I), Flow(S, I, scale=share, period=7) or Flow(I, R) + Flow(I, D)."
+_PROPORTION_FORM = "Write Proportion(R / N, of=tested), or divide one Flow by another."
 _PRIOR_FORM = "Write 0.5:20, lognorm(1, scale=100) or RandomWalk(lognorm(0.3), every=7, sd=0.1)."
 
 
@@ -59,9 +60,23 @@ def read_bounds(texts: Iterable[str]) -> dict[str, tuple[float, float]]:
 
 def read_observed(text: str) -> Any:
     """An expression, left as text, or flows written as in Python, with or without quotes."""
+    if (match := _CALL.fullmatch(text)) and match[1] == "Proportion":
+        return _proportion(split_list(match[2]))
     if not re.search(r"\bFlow\(|->", text):
         return text
     return sum(map(_flow, re.split(r"(?<=\))\s*\+\s*(?=Flow\()", text)))
+
+
+def _proportion(parts: list[str]) -> Proportion:
+    value, *others = parts
+    named = [_bare(re.sub(r"^\s*of\s*=", "", other)) for other in others]
+    sides = re.split(r"(?<=\))\s*/\s*(?=\(?\s*Flow\()", value.strip())
+    if len(named) > 1 or len(sides) > 2:
+        raise ModelError(f"--observe has Proportion({','.join(parts)}).", _PROPORTION_FORM)
+    if len(sides) == 1:
+        return Proportion(read_observed(_bare(value)), *named)
+    above, below = (read_observed(side[1:-1] if side[0] == "(" else side) for side in sides)
+    return Proportion(above / below, *named)
 
 
 def _flow(text: str) -> Flow:

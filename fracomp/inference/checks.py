@@ -6,7 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fracomp.inference.columns import POISSON, SQUARES, Column
+from fracomp.inference.columns import (
+    BETA_BINOMIAL,
+    BINOMIAL,
+    NEGATIVE_BINOMIAL,
+    POISSON,
+    SQUARES,
+    Column,
+)
 from fracomp.inference.densities import LEAST_MEAN
 from fracomp.inference.noise import Noise
 from fracomp.inference.prediction import Prediction
@@ -14,6 +21,8 @@ from fracomp.inference.totals import holds_increments, is_cumulative
 from fracomp.support.arrays import Array
 from fracomp.support.errors import DataError
 
+_WIDER = {POISSON: ("Poisson", NEGATIVE_BINOMIAL), BINOMIAL: ("binomial", BETA_BINOMIAL)}
+"""For a loss with no dispersion, its name in a sentence, and the loss that adds one."""
 _CHANCE = 1e-4
 """How seldom a check of the noise may speak up when the noise is as assumed."""
 _EXACT = 1e-4
@@ -91,20 +100,38 @@ class _Fitted(NamedTuple):
     @property
     def informative(self) -> Array:
         """The residuals, without those of counts that are 0 and are expected to be about 0."""
-        if not self.column.counts:
+        column = self.column
+        if column.is_normal:
             return self.residuals
-        return self.residuals[self.means + self.column.values > _ABOUT_NOBODY]
+        both = self.means + column.values
+        if column.tested is not None:
+            both = np.minimum(both, 2 - both) * column.tested
+        return self.residuals[both > _ABOUT_NOBODY]
 
 
 def _check_possible(column: Column, means: Array) -> None:
     """Refuse a count that the best fit makes impossible. It has no likelihood to maximise."""
+    if column.tested is not None:
+        _check_shares(column, means)
     rows = np.flatnonzero((means <= LEAST_MEAN) & (column.values > 0))
-    if column.counts and rows.size:
+    if not column.is_normal and rows.size:
+        verb = "counts" if column.counts else "has a positive share of"
         raise DataError(
-            f"Column {column.name!r} counts {column.values[rows[0]]:g} "
+            f"Column {column.name!r} {verb} {column.values[rows[0]]:g} "
             f"{column.rhythm.calendar.at(column.times[rows[0]])}, where the model has nobody "
             f"even at its best fit. That is impossible under loss={column.loss!r}.",
             "Start earlier, widen the bounds, or leave the row out.",
+        )
+
+
+def _check_shares(column: Column, means: Array) -> None:
+    """Refuse a chance of a positive that is none, or that leaves no room for the negatives."""
+    is_certain = (means >= 1 - LEAST_MEAN) & (column.values < 1)
+    if (rows := np.flatnonzero((means < -_WHOLE) | (means > 1 + _WHOLE) | is_certain)).size:
+        raise DataError(
+            f"{column.observed} gives a chance of {means[rows[0]]:.6g} "
+            f"{column.rhythm.calendar.at(column.times[rows[0]])}, even at the best fit.",
+            "It must lie between 0 and 1. Divide a number of people by their total, as in 'R / N'.",
         )
 
 
@@ -141,13 +168,14 @@ def _doubts_of_counts(fitted: list[_Fitted]) -> Iterator[str]:
             )
         deviance = float(own.residuals @ own.residuals)
         if (
-            column.loss == POISSON
+            column.loss in _WIDER
             and deviance > _OVERDISPERSED * rows > 0
             and chdtrc(rows, deviance) < _CHANCE
         ):
+            kind, wider = _WIDER[column.loss]
             yield (
-                f"{own.name} varies {deviance / rows:.3g} times as much as Poisson counts do, so "
-                "intervals and bands are too narrow. Use loss='negative_binomial'."
+                f"{own.name} varies {deviance / rows:.3g} times as much as {kind} counts do, so "
+                f"intervals and bands are too narrow. Use loss={wider!r}."
             )
 
 
@@ -157,7 +185,7 @@ def _doubts_of_independence(fitted: list[_Fitted]) -> Iterator[str]:
         residuals = own.informative
         squares = residuals @ residuals
         # Counts that vary far less than their noise allows get no band that is too narrow.
-        least = _UNDERDISPERSED * residuals.size if own.column.counts else 0
+        least = _UNDERDISPERSED * residuals.size if not own.column.is_normal else 0
         if residuals.size >= _FEWEST_RESIDUALS and squares > least:
             correlation = float(residuals[1:] @ residuals[:-1] / squares)
             if correlation > max(_STREAKY, _RARE_SCORE / math.sqrt(residuals.size)):
@@ -202,7 +230,8 @@ def _is_running_total(column: Column) -> bool:
     A total that falls must have been measured afresh. A total of counts is fitted by increments.
     """
     rises = bool(np.all(np.diff(column.values) >= 0))
-    return is_cumulative(column) and not holds_increments(column) and rises
+    is_total = is_cumulative(column) and column.tested is None
+    return is_total and not holds_increments(column) and rises
 
 
 def _noisier(these: Array, those: Array, factor: float) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 
 from fracomp.derivation.binding import Instance
 from fracomp.inference.frames import as_table, column_of, matching
-from fracomp.inference.observations import Part, flows_of, read_observation
+from fracomp.inference.observations import Part, Proportion, flows_of, read_observation
 from fracomp.inference.options import check_choice
 from fracomp.support.arrays import Array
 from fracomp.support.calendar import ROUNDING, Calendar
@@ -20,6 +20,9 @@ if TYPE_CHECKING:
 
 LOSSES = "squares", "poisson", "negative_binomial", "lognormal"
 SQUARES, POISSON, NEGATIVE_BINOMIAL, LOGNORMAL = LOSSES
+LOSSES_OF_SHARES = BINOMIAL, BETA_BINOMIAL = "binomial", "beta_binomial"
+DISPERSED = NEGATIVE_BINOMIAL, BETA_BINOMIAL
+"""The losses that have a dispersion."""
 _FEW = 5
 """Beside a count as small as this, a count of 0 would be no surprise."""
 
@@ -56,6 +59,8 @@ class Column(NamedTuple):
     """When the file was made: at the end of the table's last row, even if that is empty."""
     assumed: bool
     """Whether the period of a flow was read from the rhythm, and not given."""
+    tested: Array | None = None
+    """For a ``Proportion``, how many each row has. Its ``values`` are then the positive shares."""
 
     @property
     def reports(self) -> Array:
@@ -65,6 +70,11 @@ class Column(NamedTuple):
     @property
     def counts(self) -> bool:
         return self.loss in (POISSON, NEGATIVE_BINOMIAL)
+
+    @property
+    def is_normal(self) -> bool:
+        """Whether its noise is normal, in the values or in their logarithms."""
+        return self.loss in (SQUARES, LOGNORMAL)
 
     @property
     def periods(self) -> list[float]:
@@ -127,14 +137,13 @@ def read_columns(
     rows = _rows_of(table, start, origin)
     if getattr(weights, "ndim", 0) == 2 and hasattr(weights, "columns"):
         weights = {name: weights.get(matching(name, weights.columns)) for name in observe}
-    losses = _for_each("loss", loss, observe, SQUARES)
+    losses = _losses(loss, observe)
     weights = _for_each("weights", 1.0 if weights is None else weights, observe, 1.0)
     columns = []
     for name, observed in observe.items():
-        values = column_of(table, name)
+        values = _values(table, name, observed)
         usable = ~np.isnan(values) & rows.known
         own = _weights(name, weights[name], data, order, usable)
-        check_choice("loss", losses[name], LOSSES)
         # A column with no weight is left out, but one with no value is refused.
         if (own[usable] if usable.any() else own).any():
             columns.append(_column(instance, rows, name, observed, losses[name], values, own))
@@ -144,6 +153,51 @@ def read_columns(
     if early := np.count_nonzero(rows.rhythm.times < -ROUNDING):
         warn(f"The data has {early} row(s) before start, {calendar.row(0)}. They are left out.")
     return calendar, columns
+
+
+def in_shares(table: "DataFrame", observe: Any) -> "DataFrame":
+    """The table with each ``Proportion`` as its positive share, which is what a forecast gives."""
+    found = table.copy()
+    for name, observed in observe.items() if isinstance(observe, Mapping) else ():
+        if isinstance(observed, Proportion):
+            found[matching(name, table.columns)] = _values(table, name, observed)
+    return found
+
+
+def _values(table: "DataFrame", name: Any, observed: Any) -> Array:
+    """A column as the model's means have it. For a ``Proportion`` that is the positive share."""
+    values = column_of(table, name)
+    if not isinstance(observed, Proportion):
+        return values
+    tested = column_of(table, observed.of)
+    is_valid = (values >= 0) & (values <= tested) & (values % 1 == 0) & (tested % 1 == 0)
+    if (invalid := ~is_valid & ~np.isnan(values)).any():
+        calendar, row = Calendar.of_rows(table.index), invalid.argmax()
+        raise DataError(
+            f"Column {name!r} has {values[row]:g} positive of the {tested[row]:g} in "
+            f"{observed.of!r} {calendar.at(calendar.times_of(table.index)[row])}.",
+            "Give whole numbers, with no more positive than tested. If the column holds shares or "
+            "percentages, work out the counts. Make a row NaN to leave it out.",
+        )
+    return np.divide(values, tested, out=np.zeros(values.size) * values, where=tested > 0)
+
+
+def _losses(loss: Any, observe: Mapping[Any, Any]) -> dict[Any, str]:
+    """Return each column's loss. A proportion is binomial, unless it is given a loss of shares."""
+    found = _for_each("loss", loss, observe, None)
+    for name, observed in observe.items():
+        given, is_share = found[name], isinstance(observed, Proportion)
+        if is_share and (given is None or (given in LOSSES and not isinstance(loss, Mapping))):
+            found[name] = BINOMIAL
+        elif given is None and isinstance(loss, Mapping):
+            found[name] = SQUARES
+        elif given in LOSSES_OF_SHARES and not is_share:
+            raise ModelError(
+                f"loss={given!r} is for a Proportion, and the column {name!r} is none.",
+                "Give loss= as a dict by column, or observe Proportion(..., of='tested').",
+            )
+        check_choice("loss", found[name], LOSSES_OF_SHARES if is_share else LOSSES)
+    return found
 
 
 def _rows_of(table: "DataFrame", start: Any, origin: Any) -> _Rows:
@@ -186,14 +240,18 @@ def _column(
         filed=min(rows.ends.max(), max(part.ends(every).max() for part in parts)),
         assumed=any(flow.period is None and not flow.cumulative for flow in flows),
     )
-    _check_zeros(column, calendar, every)
     kept = (weights > 0) & column.covers(times, column.before(times))
+    if isinstance(observed, Proportion):
+        tested = column_of(rows.table, observed.of)[filled]
+        kept &= tested > 0
+    else:
+        _check_zeros(column, calendar, every)
     if not rows.known.all():
         kept &= rows.known[filled] & (column.ends(times) <= rows.ends[rows.known].max() + ROUNDING)
     _check_covered(name, kept, calendar)
     column = column._replace(times=times[kept], values=values[kept], weights=weights[kept])
     _check_values(column, calendar)
-    return column
+    return column._replace(tested=tested[kept]) if isinstance(observed, Proportion) else column
 
 
 def _check_start(calendar: Calendar, times: Array) -> None:

@@ -14,8 +14,11 @@ from fracomp.support.arrays import Array
 from fracomp.support.calls import Call
 from fracomp.support.jit import called_by_address, inlined, internal
 
-NORMAL, NORMAL_LOGARITHM, COUNTS = range(3)
-"""The families. Counts are negative binomial, which is Poisson where the dispersion is infinite."""
+NORMAL, NORMAL_LOGARITHM, COUNTS, SHARES = range(4)
+"""The families. Counts are negative binomial, and shares beta-binomial.
+
+Where the dispersion is infinite, they are Poisson and binomial.
+"""
 LEAST_MEAN = 1e-12
 """Stands in for a mean of 0, under which any count would make every trial equally impossible."""
 _LEAST_POSITIVE = 1e-300
@@ -24,6 +27,8 @@ _SMALL_RESIDUAL = 1e-4
 """Below this, the slope of a deviance residual is its limit at 0."""
 _STIRLING_FROM = 15
 """From here on, five terms of Stirling's series are exact to rounding."""
+_HALVINGS = 32
+"""So many find the share at which a row is most likely, and its density there to rounding."""
 _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 
 
@@ -46,14 +51,16 @@ class Rows(NamedTuple):
     families: Array
     values: Array
     weights: Array
+    tested: Array
+    """Only the rows of shares use it."""
 
-    def filling(self, means: Array, sizes: Array, terms: Terms) -> Call:
-        """Return the step that fills ``terms``."""
-        return Call(_fill_terms, _Given(self, means, sizes, terms))
+    def filling(self, means: Array, sizes: Array, terms: Terms, residuals: bool = False) -> Call:
+        """Return the step that fills ``terms``. Without ``residuals``, those may be left out."""
+        return Call(_fill_terms, _Given(self, means, sizes, terms, int(residuals)))
 
     def terms(self, means: Array, sizes: Array) -> Terms:
         found = Terms.empty(means.size)
-        self.filling(np.ascontiguousarray(means, float), sizes, found)()
+        self.filling(np.ascontiguousarray(means, float), sizes, found, residuals=True)()
         return found
 
 
@@ -62,6 +69,7 @@ class _Given(NamedTuple):
     means: Array
     sizes: Array
     terms: Terms
+    wants_residuals: int
 
 
 _Five = tuple[float, float, float, float, float]
@@ -85,6 +93,8 @@ def _fill_terms(given: _Given) -> int:
             if size != last_size:
                 last_size, of_size = size, _stirling_error(size)
             found = _count(y, weight, mean, size, of_size)
+        elif rows.families[row] == SHARES:
+            found = _share(y, rows.tested[row], weight, mean, size, given.wants_residuals)
         elif rows.families[row] == NORMAL:
             found = _normal(y - mean, weight, 1.0, 0.0, size)
         else:
@@ -133,6 +143,69 @@ def _count(y: float, weight: float, mean: float, k: float, of_k: tuple[float, fl
         root * residual,
         -root * moves * slope,
     )
+
+
+@internal
+def _share(y: float, tested: float, weight: float, mean: float, k: float, in_full: int) -> _Five:
+    """``y`` is the positive share of those ``tested``. The residual is found only ``in_full``."""
+    p = min(max(mean, LEAST_MEAN), 1 - LEAST_MEAN) if mean == mean else mean
+    moves, positive = p == mean, np.rint(y * tested)
+    log_density, by_p, by_k = _positives(positive, tested, p, k)
+    residual = slope = 0.0
+    if in_full:
+        best = _likeliest_share(positive, tested, k)
+        gain = _positives(positive, tested, best, k)[0] - log_density
+        residual = math.copysign(math.sqrt(2 * max(gain, 0.0)), best - p)
+        if abs(residual) < _SMALL_RESIDUAL:
+            slope = math.sqrt(tested * (1 + 1 / k) / (p * (1 - p) * (1 + tested / k)))
+        else:
+            slope = by_p / residual
+    root = math.sqrt(weight)
+    return (
+        weight * log_density,
+        weight * moves * by_p,
+        weight * by_k,
+        root * residual,
+        -root * moves * slope,
+    )
+
+
+@internal
+def _positives(positive: float, tested: float, p: float, k: float) -> tuple[float, float, float]:
+    """The log-density of so many positives, and its derivatives by ``p`` and by ``k``.
+
+    Positives and negatives are as two counts with the dispersions ``k p`` and ``k (1 − p)``, given
+    their sum. So the density is theirs over that of the sum, and keeps its digits as they do.
+    """
+    log_density = by_p = by_k = 0.0
+    for count, share, slope, sign in (
+        (positive, p, 1.0, 1.0),
+        (tested - positive, 1 - p, -1.0, 1.0),
+        (tested, 1.0, 0.0, -1.0),
+    ):
+        mean, size = max(tested * share, 2 * LEAST_MEAN), k * share
+        own, by_mean, by_size, _, _ = _count(count, 1.0, mean, size, _stirling_error(size))
+        log_density += sign * own
+        by_p += slope * tested * by_mean
+        if k < math.inf:
+            by_p += slope * k * by_size
+            by_k += sign * share * by_size
+    return log_density, by_p, by_k
+
+
+@internal
+def _likeliest_share(positive: float, tested: float, k: float) -> float:
+    """It lies between the observed share and a half, where the log-density is concave."""
+    near, far = min(max(positive / tested, LEAST_MEAN), 1 - LEAST_MEAN), 0.5
+    if k == math.inf or positive == 0 or positive == tested:
+        return near
+    for _ in range(_HALVINGS):
+        middle = (near + far) / 2
+        if _positives(positive, tested, middle, k)[1] * (far - near) > 0:
+            near = middle
+        else:
+            far = middle
+    return near
 
 
 @inlined

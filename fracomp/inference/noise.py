@@ -2,8 +2,9 @@
 
 Squares stand for normal noise of variance σ²/weight, with one σ for all such columns. A lognormal
 column has that noise in its logarithm, with a σ of its own. A negative binomial count of mean μ
-has the variance μ + μ²/k, with one dispersion k for each column. In a count likelihood, a weight
-multiplies the logarithm.
+has the variance μ + μ²/k, with one dispersion k for each column. A beta-binomial share of n
+has (k + n)/(k + 1) times the binomial variance. For counts and shares, a weight multiplies the
+logarithm of the likelihood.
 """
 
 import math
@@ -13,8 +14,17 @@ import numpy as np
 
 from fracomp.autodiff import SparseMap, Variable
 from fracomp.autodiff.variable import linear, with_jacobian
-from fracomp.inference.columns import LOGNORMAL, NEGATIVE_BINOMIAL, POISSON, SQUARES, Column
-from fracomp.inference.densities import COUNTS, NORMAL, NORMAL_LOGARITHM, Rows, Terms
+from fracomp.inference.columns import (
+    BETA_BINOMIAL,
+    BINOMIAL,
+    DISPERSED,
+    LOGNORMAL,
+    NEGATIVE_BINOMIAL,
+    POISSON,
+    SQUARES,
+    Column,
+)
+from fracomp.inference.densities import COUNTS, NORMAL, NORMAL_LOGARITHM, SHARES, Rows, Terms
 from fracomp.support.arrays import Array
 
 _DISPERSIONS = np.log([1e-3, 1, 30, 1e3, 3e4, 1e6, 1e9]).tolist()
@@ -24,8 +34,10 @@ _FAMILIES = {
     LOGNORMAL: NORMAL_LOGARITHM,
     POISSON: COUNTS,
     NEGATIVE_BINOMIAL: COUNTS,
+    BINOMIAL: SHARES,
+    BETA_BINOMIAL: SHARES,
 }
-_NAMES = {SQUARES: "sd", LOGNORMAL: "sd[{}]", NEGATIVE_BINOMIAL: "dispersion[{}]"}
+_NAMES = {SQUARES: "sd", LOGNORMAL: "sd[{}]"} | dict.fromkeys(DISPERSED, "dispersion[{}]")
 
 
 class Noise:
@@ -44,19 +56,20 @@ class Noise:
         sizes = np.diff(ends)
         families = np.repeat([_FAMILIES[column.loss] for column in columns], sizes)
         weights = np.concatenate([column.weights for column in columns], dtype=float)
-        self._data = Rows(families, self._values.astype(float), weights)
+        tested = np.concatenate([c.values if c.tested is None else c.tested for c in columns])
+        self._data = Rows(families, self._values.astype(float), weights, tested.astype(float))
         self._row_owners = np.repeat(self._owners, sizes)
         self._units = np.repeat([1e-4 * np.abs(c.values).max() or 1.0 for c in columns], sizes)
         self._rows = np.zeros(len(self.names) + 1)
         self._powers = self._rows.copy()
         for column, owner in zip(columns, self._owners, strict=True):
-            if not column.counts:
+            if column.is_normal:
                 self._rows[owner] += column.values.size
                 power = column.values**2 if column.loss == SQUARES else 1
                 self._powers[owner] += np.sum(column.weights * power)
 
     def by_column(self, noise: Array) -> list[float]:
-        """Each column's σ or dispersion. That of a Poisson column is infinite."""
+        """Each column's σ or dispersion. That of a Poisson or binomial column is infinite."""
         values = [*noise.tolist(), math.inf]
         return [values[owner] for owner in self._owners]
 
@@ -106,9 +119,9 @@ class Noise:
         found = np.zeros(len(self.names) + 1)
         misfit = self.residuals(means, found[:-1] + 1)[0] if self._rows.any() else means
         for column, place, owner in zip(self.columns, self.slices, self._owners, strict=True):
-            if column.loss == NEGATIVE_BINOMIAL:
+            if column.loss in DISPERSED:
                 found[owner] = _dispersion(Rows(*(own[place] for own in self._data)), means[place])
-            elif not column.counts:
+            elif column.is_normal:
                 found[owner] += misfit[place] @ misfit[place]
         normal = self._rows > 0
         least = 1e-30 * np.where(self._powers, self._powers, self._rows)

@@ -34,6 +34,14 @@ class _Addable:
         # sum() starts from 0.
         return FlowSum(flows_of(self)) if is_number(other) and other == 0 else self + other
 
+    def __truediv__(self, other: Any) -> "FlowRatio":
+        if not isinstance(other, Flow | FlowSum):
+            raise ModelError(
+                f"A Flow cannot be divided by {other!r}.",
+                "Divide it by another Flow, in a Proportion. For a share, write Flow(..., scale=).",
+            )
+        return FlowRatio(flows_of(self), flows_of(other))
+
 
 @attrs.frozen(repr=False)
 class Flow(_Addable):
@@ -101,6 +109,54 @@ class FlowSum(_Addable):
         return " + ".join(map(repr, self.flows))
 
 
+@attrs.frozen(repr=False)
+class FlowRatio:
+    numerator: tuple[Flow, ...]
+    denominator: tuple[Flow, ...]
+
+    def __repr__(self) -> str:
+        sides = self.numerator, self.denominator
+        return " / ".join(f"({FlowSum(own)!r})" if own[1:] else repr(own[0]) for own in sides)
+
+
+@attrs.frozen(repr=False)
+class Proportion:
+    """A column that counts the positives among those who are counted in another column.
+
+    Its loss is binomial, whatever the other columns have, unless ``loss`` gives it
+    ``"beta_binomial"``. Fitted curves, forecasts and plots show the share that is positive.
+
+    Attributes:
+        value: The chance of a positive. It is an expression such as ``"R / N"``, or flows over
+            flows, such as ``Flow("S", "A") / (Flow("S", "A") + Flow("S", "B"))``.
+        of: The name of the column that holds how many were tested.
+    """
+
+    value: Any
+    of: Any = "tested"
+
+    def __attrs_post_init__(self) -> None:
+        if flows_of(self.value) or isinstance(self.value, Proportion):
+            raise ModelError(
+                f"{self.value!r} is no chance of a positive.",
+                "Give an expression, such as 'R / N', or divide one Flow by another.",
+            )
+        if any(flow.weekday for flow in self.flows):
+            raise ModelError(
+                "A Proportion has a flow with weekday=True.",
+                "Leave that out. The number who were tested holds the day's effect.",
+            )
+
+    @property
+    def flows(self) -> tuple[Flow, ...]:
+        """Those above the line, and then those below it."""
+        value = self.value
+        return (*value.numerator, *value.denominator) if isinstance(value, FlowRatio) else ()
+
+    def __repr__(self) -> str:
+        return f"Proportion({self.value!r}, of={self.of!r})"
+
+
 def flows_of(observed: Any) -> tuple[Flow, ...]:
     """The flows that make up an observation; none if it is an expression."""
     if isinstance(observed, FlowSum):
@@ -126,6 +182,8 @@ class Part(NamedTuple):
     """What each row covers, if it is a flow."""
     delay: Wait | None = None
     truncation: Wait | None = None
+    divides: bool = False
+    """Whether it belongs to a second sum, by which that of the other parts is divided."""
 
     @property
     def period(self) -> float | None:
@@ -148,6 +206,17 @@ class Part(NamedTuple):
 
 def read_observation(instance: Instance, observed: Any, rhythm: Rhythm) -> tuple[Part, ...]:
     """The parts whose sum a column measures."""
+    if isinstance(observed, Proportion):
+        if not observed.flows:
+            return read_observation(instance, observed.value, rhythm)
+        above = len(observed.value.numerator)
+        parts = (_flow_part(instance, flow, rhythm) for flow in observed.flows)
+        return tuple(part._replace(divides=place >= above) for place, part in enumerate(parts))
+    if isinstance(observed, FlowRatio):
+        raise ModelError(
+            f"{observed!r} is a share, whose noise depends on how many were tested.",
+            "Observe the positives, as Proportion(..., of='tested').",
+        )
     if flows := flows_of(observed):
         if len({flow.weekday for flow in flows}) > 1:
             raise ModelError("Only some of its flows have weekday=True.", "Give it to all or none.")

@@ -126,8 +126,11 @@ class Predictor:
     ) -> Variable:
         columns = [values.new(0)]
         for index, reporters in self._reporters.items():
-            first, *others = map(reports, reporters)
-            means, weekdays = sum(others, first), self._weekdays.get(index)
+            sums: dict[bool, Variable] = {}
+            for part, own in zip(self.columns[index].parts, map(reports, reporters), strict=True):
+                sums[part.divides] = sums[part.divides] + own if part.divides in sums else own
+            means = sums[False] / sums[True] if True in sums else sums[False]
+            weekdays = self._weekdays.get(index)
             columns.append(means if weekdays is None else means * weekdays.factors(values))
         return concatenate(columns)
 
