@@ -18,7 +18,7 @@ from fracomp.inference.bayes.posterior import (
     check_reproduction_number,
     quantile_levels,
 )
-from fracomp.inference.bayes.priors import Prior, RandomWalk
+from fracomp.inference.bayes.priors import Pooled, Prior, RandomWalk
 from fracomp.inference.bayes.target import Target
 from fracomp.support.errors import ModelError, held_warnings, located
 
@@ -100,4 +100,5 @@ def sample(
 def _typical(prior: Any) -> list[float]:
     """Two values at which to try the model."""
     first = prior.first if isinstance(prior, RandomWalk) else prior
+    first = first.centre if isinstance(first, Pooled) else first
     return [first] if isinstance(first, float) else Prior(first).ppf(np.array([0.5, 0.75])).tolist()

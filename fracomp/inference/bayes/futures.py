@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from fracomp.inference.bayes.joint import Walk
 from fracomp.inference.bayes.target import Target
 from fracomp.inference.predictive import Draws
 from fracomp.support.arrays import Array
@@ -47,18 +46,9 @@ class Futures(Draws):
             if count:
                 rng = np.random.default_rng([self._seed, 1, index, attempt])
                 # Level by level and for all draws, so that neither the end nor the rows matter.
-                steps = [rng.standard_normal(self._all_draws)[self._rows] for _ in range(count)]
-                pieces.append(self._values[:, done : walk.levels.stop])
-                pieces.append(_carried_on(walk, self._values, steps))
-                done = walk.levels.stop
+                shape = walk.strands, self._all_draws
+                steps = [rng.standard_normal(shape)[:, self._rows] for _ in range(count)]
+                pieces.append(self._values[:, done : walk.in_model.stop])
+                pieces.append(walk.carried_on(self._values, steps))
+                done = walk.in_model.stop
         return np.hstack([*pieces, self._values[:, done : self._size]])
-
-
-def _carried_on(walk: Walk, values: Array, steps: list[Array]) -> Array:
-    """Return, by draw, a further level of a walk for each of its standard normal ``steps``."""
-    with np.errstate(all="ignore"):  # A level that overflows makes its draw invalid.
-        level = walk.link(values[:, walk.level])
-        gaps = [walk.link(values[:, walk.levels.stop - 1]) - level]
-        for step in steps:
-            gaps.append(walk.rule.persistence * gaps[-1] + values[:, walk.sd] * step)
-        return walk.unlink(level + np.array(gaps[1:])).T

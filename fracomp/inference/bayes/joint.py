@@ -1,8 +1,9 @@
 """All the priors together, as a map from independent normal coordinates to the values.
 
-The coordinates are, in order: the scores of the *hyperparameters*, which are the walks' ``sd`` and
-the noise's parameters; the scores of the other parameters; and the steps of the walks, on the scale
-of the logarithm. A score has the prior N(0, 1), and a step N(0, sd²).
+The coordinates are, in order: the scores of the *hyperparameters*, which are each ``sd`` of a walk
+or a pool, and the noise's parameters; the scores of the other parameters; the steps of the walks;
+and the steps by which the groups of each pool leave its centre. Steps are on the scale of the
+logarithm. A score has the prior N(0, 1), and a step N(0, sd²).
 """
 
 import math
@@ -20,6 +21,44 @@ from fracomp.inference.transform import Between, Transform
 from fracomp.support.arrays import Array
 
 
+def link(values: Any, upper: float | None) -> Any:
+    """Return values on the scale where steps are normal: the logarithm, or that of the odds."""
+    return np.log(values if upper is None else values / (upper - values))
+
+
+def unlink(linked: Any, upper: float | None) -> Any:
+    return np.exp(linked) if upper is None else upper / (1 + np.exp(-linked))
+
+
+class Pool(NamedTuple):
+    """Values by group that scatter about a shared one, and where they stand among the values.
+
+    A pooled parameter has one centre. A walk by group has one for each level of the shared walk,
+    and a group keeps the share ``persistence`` of its distance from one to the next.
+    """
+
+    centres: slice
+    entries: slice
+    """They go by centre, and then by group."""
+    sd: int
+    upper: float | None
+    persistence: float = 0.0
+
+    @property
+    def groups(self) -> int:
+        return (self.entries.stop - self.entries.start) // (self.centres.stop - self.centres.start)
+
+    def record(self, values: Variable, steps: Variable) -> Variable:
+        """Return the values, with the entries filled in."""
+        groups = self.groups
+        gaps = [steps[:groups]]
+        for start in range(groups, steps.size, groups):
+            gaps.append(self.persistence * gaps[-1] + steps[start : start + groups])
+        centres = link(values[self.centres], self.upper).reshape(-1, 1)
+        entries = unlink(centres + concatenate(gaps).reshape(-1, groups), self.upper)
+        return _replaced(values, self.entries, entries.reshape(-1))
+
+
 class Walk(NamedTuple):
     """A random walk, and where its parts stand among the values."""
 
@@ -27,15 +66,50 @@ class Walk(NamedTuple):
     levels: slice
     sd: int
     level: int
+    pool: Pool | None = None
+    """The groups' own walks, if they have them."""
 
-    def link(self, values: Any) -> Any:
-        """The scale on which its steps are normal."""
-        upper = self.rule.upper
-        return np.log(values if upper is None else values / (upper - values))
+    @property
+    def in_model(self) -> slice:
+        """The levels that the model takes."""
+        return self.levels if self.pool is None else self.pool.entries
 
-    def unlink(self, linked: Any) -> Any:
-        upper = self.rule.upper
-        return np.exp(linked) if upper is None else upper / (1 + np.exp(-linked))
+    @property
+    def strands(self) -> int:
+        """How many steps lead to each level: the shared one, and one for each group's own walk."""
+        return 1 if self.pool is None else 1 + self.pool.groups
+
+    def record(self, values: Variable, steps: Variable) -> Variable:
+        """Return the values, with the later levels filled in."""
+        upper, places = self.rule.upper, (self.levels.start, self.level)
+        first, level = (link(values[place : place + 1], upper) for place in places)
+        gaps = concatenate([first - level, steps]).running_sum(float(self.rule.persistence))
+        return _replaced(values, self.levels, unlink(level + gaps, upper))
+
+    def carried_on(self, values: Array, steps: Sequence[Array]) -> Array:
+        """Return, by draw, the values that would follow those ``in_model``.
+
+        Args:
+            values: By draw and name.
+            steps: For each further level, standard normal numbers by strand and draw.
+        """
+        upper, kept, pool = self.rule.upper, self.rule.persistence, self.pool
+        with np.errstate(all="ignore"):  # A level that overflows makes its draw invalid.
+            level = link(values[:, self.level], upper)
+            last = link(values[:, self.levels.stop - 1], upper)
+            if pool is not None:  # Both walks have one persistence, so their sum has it too.
+                last = link(values[:, pool.entries][:, -pool.groups :].T, upper)
+            gaps = [last - level]
+            for step in steps:
+                change = values[:, self.sd] * step[0]
+                if pool is not None:
+                    change = change + values[:, pool.sd] * step[1:]
+                gaps.append(kept * gaps[-1] + change)
+            return unlink(level + np.vstack(gaps[1:]), upper).T
+
+
+def _replaced(values: Variable, places: slice, new: Variable) -> Variable:
+    return concatenate([values[: places.start], new, values[places.stop :]])
 
 
 class JointPrior(Transform):
@@ -43,16 +117,18 @@ class JointPrior(Transform):
 
     Args:
         names: Those of the values.
-        priors: By the place of a value, its prior or its fixed number. A walk's later levels have
-            neither.
+        priors: By the place of a value, its prior or its fixed number. A walk's later levels and
+            a pool's entries have neither.
         hyper: The places of the hyperparameters.
         ordered: Places ``(a, b)`` whose values must obey a ≤ b ≤ a + 1. The prior is the product
             of the two, cut down to that.
+        pools: Those of the pooled parameters, and of the walks that go by group.
 
     Attributes:
         places: That of each score's value.
         hyper: How many of the coordinates are hyperparameters.
-        steps: For each walk, where its steps stand among the coordinates.
+        steps: For each walk and then each pool, where its steps stand among the coordinates.
+        sds: For each of those, the place of its ``sd`` among the values.
     """
 
     def __init__(
@@ -62,16 +138,20 @@ class JointPrior(Transform):
         walks: Sequence[Walk],
         hyper: Sequence[int],
         ordered: Sequence[tuple[int, int]],
+        pools: Sequence[Pool] = (),
     ) -> None:
-        self.names, self.walks = tuple(names), walks
+        self.names, self.walks, self.pools = tuple(names), walks, pools
+        self.sds = [walk.sd for walk in walks] + [pool.sd for pool in pools]
         free = {place: own for place, own in priors.items() if isinstance(own, Prior)}
         self.fixed = {place: own for place, own in priors.items() if not isinstance(own, Prior)}
         places = sorted(free, key=lambda place: place not in hyper)
         self.priors, self.hyper = [free[place] for place in places], len(free.keys() & hyper)
         fixed = np.array([self.fixed.get(place, 0.0) for place in range(len(names))])
         low, high = np.reshape([(own.low, own.high) for own in self.priors], (-1, 2)).T
-        super().__init__(places, fixed, low, high, ordered)
+        # A pool's entry has no score to keep in order. The model's own check cuts its prior.
+        super().__init__(places, fixed, low, high, [own for own in ordered if {*own} <= {*free}])
         counts = [walk.levels.stop - walk.levels.start - 1 for walk in walks]
+        counts += [pool.entries.stop - pool.entries.start for pool in pools]
         ends = np.cumsum([len(free), *counts]).tolist()
         self.size, self.steps = ends[-1], list(map(slice, ends, ends[1:]))
         self._of_scores = Function(partial(record_quantiles, self.priors), len(free))
@@ -91,12 +171,8 @@ class JointPrior(Transform):
     def record(self, coordinates: Variable) -> Variable:
         """As a call, within a function that is being recorded."""
         values = self._record_scores(coordinates[: len(self.places)])
-        for walk, steps in zip(self.walks, self.steps, strict=True):
-            start, stop = walk.levels.start, walk.levels.stop
-            first, level = (walk.link(values[place : place + 1]) for place in (start, walk.level))
-            gaps = concatenate([first - level, coordinates[steps]])
-            levels = walk.unlink(level + gaps.running_sum(float(walk.rule.persistence)))
-            values = concatenate([values[:start], levels, values[stop:]])
+        for part, steps in zip([*self.walks, *self.pools], self.steps, strict=True):
+            values = part.record(values, coordinates[steps])
         return values
 
     def _record_scores(self, scores: Variable) -> Variable:
@@ -127,8 +203,8 @@ class JointPrior(Transform):
     def precisions(self, hyper: Array) -> Array:
         """Those of the coordinates after the hyperparameters."""
         found, values = np.ones(self.size), self.hyperparameters(hyper)
-        for walk, steps in zip(self.walks, self.steps, strict=True):
-            found[steps] = values[walk.sd] ** -2
+        for sd, steps in zip(self.sds, self.steps, strict=True):
+            found[steps] = values[sd] ** -2
         return found[self.hyper :]
 
     def _separately(self, coordinates: Array) -> tuple[Array, Array]:

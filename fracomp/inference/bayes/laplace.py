@@ -9,6 +9,10 @@ Factoring Q anew for each draw would take the cube of its size. But there are ax
 both Q at the mode and the precision of a walk's steps are diagonal, and along those a change of
 ``sd`` only rescales each coordinate. That is exact for one free ``sd``. With several, what is left
 off the diagonal is ignored. The density includes the Jacobian of the map, so NUTS is exact anyway.
+
+The steps by which a pool's groups leave its centre are treated as a walk's are. But where the data
+fixes the groups, those steps must undo each move of the centre, whose logarithm is not linear in
+its score. That would be a narrow, curved ridge, so the map bends with it.
 """
 
 import math
@@ -20,9 +24,9 @@ import numpy as np
 
 from fracomp.autodiff import Function, Variable
 from fracomp.autodiff.variable import concatenate
-from fracomp.inference.bayes.joint import JointPrior
+from fracomp.inference.bayes.joint import JointPrior, link
 from fracomp.inference.bayes.mode import Linearised, PosteriorProblem, inverse_root
-from fracomp.inference.bayes.priors import record_quantiles
+from fracomp.inference.bayes.priors import Prior, record_quantiles
 from fracomp.inference.problem import Optimum
 from fracomp.integrators.batch import run_batch
 from fracomp.support.arrays import Array
@@ -50,6 +54,50 @@ class _Mapped(NamedTuple):
     """With the Jacobian of the map, but for a constant."""
 
 
+class _Bend(NamedTuple):
+    """How the inner coordinates follow the pools' centres, beyond their linear regression on them.
+
+    The centres' own scores are not moved, so the Jacobian is 1.
+    """
+
+    axes: list[int]
+    """The centres' scores among the inner coordinates."""
+    priors: list[Prior]
+    uppers: list[float | None]
+    tangents: Array
+    """The intercepts and the slopes of the centres' logarithms by their scores, at the mode."""
+    responses: Array
+    """The change of each inner coordinate with each of those logarithms."""
+
+    @classmethod
+    def of(cls, prior: JointPrior, mode: Array, root: Array) -> "_Bend | None":
+        """``root`` is the inverse root of Q at the ``mode``. None if no centre is free."""
+        pools = [pool for pool in prior.pools if pool.centres.start in prior.places]
+        if not pools:
+            return None
+        indices = [prior.places.index(pool.centres.start) for pool in pools]
+        axes, priors = [i - prior.hyper for i in indices], [prior.priors[i] for i in indices]
+        tangents = np.empty((2, len(pools)))
+        for column, (pool, own, score) in enumerate(zip(pools, priors, mode[axes], strict=True)):
+            (value,), (slope,) = own(np.array([score]))
+            slope *= 1 / value + 1 / ((pool.upper or math.inf) - value)
+            tangents[:, column] = link(value, pool.upper) - slope * score, slope
+        covariances = root[:, axes].T @ root
+        responses = np.linalg.solve(covariances[:, axes], covariances).T / tangents[1]
+        responses[axes] = 0
+        return cls(axes, priors, [pool.upper for pool in pools], tangents, responses)
+
+    def record(self, inner: Variable, tightening: Variable) -> Variable:
+        """Return the shifts. ``tightening`` is each prior's precision over that at the mode."""
+        scores = inner[self.axes]
+        centres = record_quantiles(self.priors, scores)
+        linked = [link(centres[i : i + 1], upper) for i, upper in enumerate(self.uppers)]
+        excess = concatenate(linked) - self.tangents[0] - self.tangents[1] * scores
+        # A step undoes a move by as much as the data's share of its precision, at this sd.
+        of_data = np.abs(self.responses).max(axis=1).clip(max=1)
+        return self.responses @ excess / (of_data + (1 - of_data) * tightening)
+
+
 class Laplace:
     """The posterior in coordinates where it is nearly a standard normal. Threads may share it.
 
@@ -71,17 +119,18 @@ class Laplace:
         with np.errstate(all="ignore"):
             here = Linearised(problem, mode.point)
             curvature, gradient = here.normal(self._centre)
-            sizes, axes = np.linalg.eigh(-_hessian(here.marginal, self._centre))
+            sizes, axes = np.linalg.eigh(-_hessian(here.marginal_gradient, self._centre))
         self._spread = axes / np.sqrt(sizes.clip(0.5))
         self._precisions = self.prior.precisions(self._centre)
         self._root = root = inverse_root(curvature, self._precisions)
         self._mean = root @ (curvature @ self._inner + gradient) @ root
-        self._free_sds, self._is_step = _walks_with_free_sd(self.prior)
+        self._free_sds, self._is_step = _steps_with_free_sd(self.prior)
         self._axes = root.T
         if self._free_sds:
             # With its own multiple for each walk, no axis mixes the steps that data leaves open.
             multiples = self._is_step @ (1.0 + np.arange(len(self._free_sds)))
             self._axes = root.T @ np.linalg.eigh(root * multiples * self._precisions @ root.T)[1]
+        self._bend = _Bend.of(self.prior, self._inner, root)
         self._draw = Function.of_method(self._record_draw, self.size)
         self.predictor = problem.predictor
         if may_coarsen:
@@ -137,13 +186,15 @@ class Laplace:
         hyper = self._centre + self._spread @ point[: self.prior.hyper]
         along_axes, precisions, log_scales = self._rescaled(hyper, point[self.prior.hyper :])
         inner = self._mean + self._axes @ along_axes
+        if self._bend is not None:
+            inner = inner + self._bend.record(inner, precisions / self._precisions)
         coordinates = concatenate([hyper, inner])
         values = self.prior.record(coordinates)
         squares = (hyper * hyper).sum() + (precisions * inner * inner).sum()
         return _Mapped(coordinates, values[:-1], values[-1] + log_scales - squares / 2)
 
     def _rescaled(self, hyper: Variable, normal: Variable) -> tuple[Variable, Variable, Variable]:
-        """Allow for the walks' ``sd``, as these hyperparameters have it.
+        """Allow for each free ``sd``, as these hyperparameters have it.
 
         Returns:
             The distances along the axes, the prior's precisions, and what the two add to the
@@ -217,26 +268,17 @@ class Laplace:
             return float(value + log_prior + point @ point / 2)
 
 
-def _walks_with_free_sd(prior: JointPrior) -> tuple[list[int], Array]:
+def _steps_with_free_sd(prior: JointPrior) -> tuple[list[int], Array]:
     """Return the coordinate of each free ``sd``, and a column for each that marks its steps."""
-    free = [
-        (w.sd, steps)
-        for w, steps in zip(prior.walks, prior.steps, strict=True)
-        if w.sd in prior.places
-    ]
+    free = [own for own in zip(prior.sds, prior.steps, strict=True) if own[0] in prior.places]
     is_step = np.zeros((prior.size, len(free)))
     for column, (_, steps) in enumerate(free):
         is_step[steps, column] = 1
     return [prior.places.index(sd) for sd, _ in free], is_step[prior.hyper :]
 
 
-def _hessian(function: Callable[[Array], float], point: Array, step: float = 0.05) -> Array:
-    shifts, found = step * np.eye(point.size), np.zeros((point.size, point.size))
-    for i, j in zip(*np.tril_indices(point.size), strict=True):
-        corners = (
-            a * b * function(point + a * shifts[i] + b * shifts[j])
-            for a in (1, -1)
-            for b in (1, -1)
-        )
-        found[i, j] = found[j, i] = sum(corners) / (4 * step**2)
-    return found
+def _hessian(gradient: Callable[[Array], Array], point: Array, step: float = 0.05) -> Array:
+    shifts = step * np.eye(point.size)
+    changes = [gradient(point + shift) - gradient(point - shift) for shift in shifts]
+    found = np.reshape(changes, shifts.shape) / (2 * step)
+    return (found + found.T) / 2

@@ -34,6 +34,8 @@ _MOST_TURNS, _MOST_STEPS = 12, 100
 """How often a descent alternates with the hyperparameters, and its steps in each turn."""
 _LEAST_FTOL, _LEAST_GAIN = 1e-6, 0.01
 """A mode only centres an approximation, so it need not be found more closely than this."""
+_SCORE_STEP = 1e-5
+"""The step of a difference quotient by a hyperparameter's score."""
 
 
 @attrs.frozen(eq=False)
@@ -60,16 +62,19 @@ class PosteriorProblem(Problem):
     def point(self, values: Array) -> Array:
         """Return the point with these of the predictor's values on its ``axes``, or near them."""
         prior, point = self.prior, np.full(self.units.size, 0.5)
+        guesses = dict(enumerate(values))
+        guesses |= {pool.centres.start: np.median(values[pool.entries]) for pool in prior.pools}
         for axis in self.axes.tolist():
             index = prior.hyper + axis
-            point[axis] += prior.priors[index].score(values[prior.places[index]]) / _WIDTH
+            point[axis] += prior.priors[index].score(guesses[prior.places[index]]) / _WIDTH
         return point
 
     @property
     def axes(self) -> Array:
-        """The scores of the model's own parameters. A walk starts flat."""
+        """The scores of the model's own parameters, and of the pools' centres. Steps start at 0."""
         places = np.array(self.prior.places[self.prior.hyper :])
-        return np.flatnonzero(places <= self.predictor.owners.max())
+        is_centre = np.isin(places, [pool.centres.start for pool in self.prior.pools])
+        return np.flatnonzero((places <= self.predictor.owners.max()) | is_centre)
 
     def effort(self, starts: int | None) -> Effort:
         """A walk can bend any start to the data, so a few suffice, and each is costly."""
@@ -163,6 +168,7 @@ class Linearised:
         self._means, self._log_weight = found.means, problem.log_weight(point)
         self._jacobian = finite(found.jacobian()) @ problem.slopes(point) / problem.units
         self._weight = Penalty(weight.values, weight.jacobian / problem.units)
+        self._last: tuple[bytes, Array, Array] | None = None
 
     def normal(self, hyper: Array) -> tuple[Array, Array]:
         """Return the curvature H of the log-likelihood, and its gradient."""
@@ -174,16 +180,45 @@ class Linearised:
         """Return Q."""
         return self.normal(hyper)[0] + np.diag(self._problem.prior.precisions(hyper))
 
+    def _factored(self, hyper: Array) -> tuple[Array, Array]:
+        """Return the inverse root of Q, and the gradient of the log-posterior times that root."""
+        if self._last is None or self._last[0] != hyper.tobytes():
+            curvature, gradient = self.normal(hyper)
+            precisions = self._problem.prior.precisions(hyper)
+            root = inverse_root(curvature, precisions)
+            self._last = hyper.tobytes(), root, root @ (gradient - precisions * self._inner)
+        return self._last[1:]
+
     def marginal(self, hyper: Array) -> float:
         """Return the log-density of the hyperparameters, with the inner ones integrated out."""
         problem, inner = self._problem, self._inner
-        (curvature, gradient), precisions = self.normal(hyper), problem.prior.precisions(hyper)
-        root = inverse_root(curvature, precisions)
-        gain = root @ (gradient - precisions * inner)
+        (root, gain), precisions = self._factored(hyper), problem.prior.precisions(hyper)
         here = problem.noise.log_density(self._means, problem.noise_at(hyper)) + self._log_weight
         squares = hyper @ hyper + precisions @ inner**2 - gain @ gain
         found = here - squares / 2 + np.log(np.sqrt(precisions) * root.diagonal()).sum()
         return float(found) if np.isfinite(found) else -1e300
+
+    def marginal_gradient(self, hyper: Array) -> Array:
+        """Return the gradient of ``marginal``, from one factoring of Q.
+
+        By Fisher's identity it is that of the joint log-density's mean over the inner coordinates,
+        with their distribution held as it is at ``hyper``.
+        """
+        problem, (root, gain) = self._problem, self._factored(hyper)
+        step = gain @ root
+        shifts = self._jacobian @ step
+        squared_shifts = shifts**2 + ((root @ self._jacobian.T) ** 2).sum(axis=0)
+        squared_inner = (self._inner + step) ** 2 + (root**2).sum(axis=0)
+
+        def mean_log_density(scores: Array) -> float:
+            noise, precisions = problem.noise_at(scores), problem.prior.precisions(scores)
+            misfit, slopes = problem.noise.residuals(self._means, noise)
+            of_data = 2 * (misfit * slopes) @ shifts + slopes**2 @ squared_shifts
+            of_prior = scores @ scores + precisions @ squared_inner - np.log(precisions).sum()
+            return problem.noise.log_density(self._means, noise) - (of_data + of_prior) / 2
+
+        near = [mean_log_density(own) for own in hyper + _SCORE_STEP * np.eye(hyper.size)]
+        return finite((np.array(near) - mean_log_density(hyper)) / _SCORE_STEP)
 
     def better_hyperparameters(self, hyper: Array) -> tuple[Array, float]:
         """Return the nearby hyperparameters of the highest marginal, and how much that gains."""
@@ -196,9 +231,10 @@ class Linearised:
         best = minimize(
             lambda scores: -self.marginal(scores),
             hyper,
+            jac=lambda scores: -self.marginal_gradient(scores),
             method="L-BFGS-B",
             bounds=limits,
-            options={"eps": 1e-5, "gtol": 1e-2, "maxiter": 30},
+            options={"gtol": 1e-2, "maxiter": 30},
         )
         return best.x, -best.fun - self.marginal(hyper)
 

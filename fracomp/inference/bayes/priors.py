@@ -1,4 +1,4 @@
-"""The prior of one parameter: a distribution, or a random walk in time."""
+"""The prior of one parameter: a distribution, a random walk in time, or a pool of groups."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -160,6 +160,9 @@ class RandomWalk:
         level: A number, or a prior. The default is the first level.
         upper: A ceiling, such as 1 for a probability. The walk is then that of the odds
             ``x / (upper − x)``.
+        group_sd: A number, or a prior. Each group then has its own walk on top of the shared one,
+            with steps of this size and the same persistence. Its first step is at time 0, so the
+            groups differ from the start. Their levels are named as ``"beta[CA]@7"`` is.
     """
 
     first: Any
@@ -168,11 +171,12 @@ class RandomWalk:
     persistence: float = 1
     level: Any = None
     upper: float | None = attrs.field(default=None, kw_only=True)
+    group_sd: Any = attrs.field(default=None, kw_only=True)
 
     def __attrs_post_init__(self) -> None:
-        for name in ("every",) if self.upper is None else ("every", "upper"):
-            if not (is_number(value := getattr(self, name)) and 0 < value < math.inf):
-                raise ModelError(f"A RandomWalk has {name}={value!r}.", "Give a number above 0.")
+        _check_number(self, "every")
+        if self.upper is not None:
+            _check_number(self, "upper")
         if not (is_number(self.persistence) and 0 <= self.persistence <= 1):
             raise ModelError(
                 f"A RandomWalk has persistence={self.persistence!r:.80}.",
@@ -186,14 +190,46 @@ class RandomWalk:
             )
         field_of(self, "first")
         field_of(self, "sd")
-        if self.level is not None:
-            field_of(self, "level")
+        for name in ("level", "group_sd"):
+            if getattr(self, name) is not None:
+                field_of(self, name)
 
 
-def field_of(walk: RandomWalk, name: str) -> Prior | float:
-    """The ``first``, ``sd`` or ``level`` of a walk."""
-    with located(f"The {name} of a RandomWalk"):
-        return positive(getattr(walk, name), math.inf if name == "sd" else walk.upper or math.inf)
+@attrs.frozen(eq=False)
+class Pooled:
+    """The prior of a positive parameter that differs by group, where the groups are alike.
+
+    The logarithm of each entry is normal about that of ``centre``. The draws have the entries, such
+    as ``"alpha[north]"``, and also ``"alpha.centre"`` and ``"alpha.sd"`` if those have priors.
+
+    Attributes:
+        centre: The median of the entries: a scipy distribution or bounds. Or a number.
+        sd: The standard deviation of their logarithms. A prior, or a number.
+        upper: A ceiling, such as 1 for an order or a probability. It is then the logarithm of the
+            odds ``x / (upper − x)`` that is normal.
+    """
+
+    centre: Any
+    sd: Any
+    upper: float | None = None
+
+    def __attrs_post_init__(self) -> None:
+        if self.upper is not None:
+            _check_number(self, "upper")
+        field_of(self, "centre")
+        field_of(self, "sd")
+
+
+def _check_number(rule: RandomWalk | Pooled, name: str) -> None:
+    if not (is_number(value := getattr(rule, name)) and 0 < value < math.inf):
+        raise ModelError(f"A {type(rule).__name__} has {name}={value!r}.", "Give a number above 0.")
+
+
+def field_of(rule: RandomWalk | Pooled, name: str) -> Prior | float:
+    """Read a field that may be a number or a prior, such as ``first``, ``centre`` or ``sd``."""
+    upper = None if name in ("sd", "group_sd") else rule.upper
+    with located(f"The {name} of a {type(rule).__name__}"):
+        return positive(getattr(rule, name), upper or math.inf)
 
 
 def positive(given: Any, upper: float = math.inf) -> Prior | float:

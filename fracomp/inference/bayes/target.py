@@ -7,17 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from fracomp.assembly.varying import check_replaceable
 from fracomp.declaration.names import base_name
-from fracomp.declaration.timing import Schedule
-from fracomp.declaration.values import is_number
-from fracomp.inference.bayes.joint import JointPrior, Walk
-from fracomp.inference.bayes.priors import Prior, RandomWalk, field_of, positive
+from fracomp.inference.bayes import hierarchy
+from fracomp.inference.bayes.joint import JointPrior
+from fracomp.inference.bayes.priors import Pooled, Prior, RandomWalk, positive
 from fracomp.inference.columns import LOGNORMAL, NEGATIVE_BINOMIAL, SQUARES, Column
 from fracomp.inference.frames import align_start
 from fracomp.inference.likelihood import DefaultRtol, Likelihood
 from fracomp.inference.space import space_of
-from fracomp.model.model import Model, extended, instance_of
+from fracomp.model.model import Model
 from fracomp.support.errors import LimitError, ModelError, held_warnings, located, suggestion
 
 MOST_LEVELS = 1000
@@ -31,9 +29,9 @@ class Target:
     The arguments are those of ``sample``.
 
     Attributes:
-        likelihood: Its names are the constant parameters, each walk's levels, the weekdays' factors
-            and the noise's parameters.
-        prior: Its values are those, and then each walk's ``sd`` and ``level``.
+        likelihood: Its names are the constant parameters, the entries of the pooled ones, each
+            walk's levels, the weekdays' factors and the noise's parameters.
+        prior: Its values are those, and then the pools' and the walks' own, such as an ``sd``.
         chosen: The names whose priors the user gave.
         walks: Those of them that have a random walk.
     """
@@ -53,16 +51,16 @@ class Target:
         self._model, self._arguments = model, (data.copy(), copy.copy(observe))
         self._options = dict(loss=loss, start=start, weights=copy.copy(weights))
         self._options["rtol"] = _DEFAULT_RTOL if rtol is None else rtol
-        self._constant, self._walks, of_noise = _sorted(model, priors, loss)
+        self._constant, self._pooled, self._walks, of_noise = _sorted(model, priors, loss)
         # A likelihood with one level of each walk tells how far the data reaches.
         probe = self.with_levels([1] * len(self._walks))
         self.counts = [
-            self.levels_to(walk, *_reach(probe, len(self._constant) + index))
-            for index, walk in enumerate(self._walks.values())
+            self.levels_to(walk, *_reach(probe, name)) for name, walk in self._walks.items()
         ]
         with held_warnings():  # The probe has given them.
             self.likelihood = self.with_levels(self.counts) if self._walks else probe
         self.prior, self.chosen = self._joint(of_noise), set(priors)
+        self.chosen |= {f"{name}.{field}" for name in self._pooled for field in ("centre", "sd")}
         self.walks = list(self._walks)
 
     @staticmethod
@@ -80,18 +78,17 @@ class Target:
     def with_levels(self, counts: Sequence[int]) -> Likelihood:
         """The likelihood, with so many levels of each walk."""
         model, free = self._model, {name: own.median for name, own in self._constant.items()}
+        for name, rule in self._pooled.items():
+            model, entries = hierarchy.with_entries(model, name, rule)
+            free |= entries
         for (name, walk), count in zip(self._walks.items(), counts, strict=True):
-            given, first = model.parameters.get(name), field_of(walk, "first")
-            value: Any = given if is_number(given) else getattr(first, "median", first)
-            steps = Schedule({float(f"{j * walk.every:.12g}"): value for j in range(count)})
-            with located(f"The RandomWalk of {name!r}"):
-                model = extended(model, {name: steps})
-            free |= dict.fromkeys(instance_of(model).evaluate.parameters.levels(name), value)
+            model, levels = hierarchy.with_levels(model, name, walk, count)
+            free |= levels
         return Likelihood(model, *self._arguments, free, **self._options)
 
     def _joint(self, of_noise: Mapping[str, Any]) -> JointPrior:
         likelihood, predictor = self.likelihood, self.likelihood.unrefined
-        names, free = list(likelihood.names), len(self._constant) + sum(self.counts)
+        names, free = list(likelihood.names), int(predictor.owners.max()) + 1
         bounds = dict.fromkeys(names[:free], (0.0, math.inf))
         bounds |= {name: (own.low, own.high) for name, own in self._constant.items()}
         with np.errstate(invalid="ignore"):
@@ -100,16 +97,11 @@ class Target:
         for place, (name, own) in enumerate(self._constant.items()):
             with located(f"The prior of {name!r}"):
                 priors[place] = Prior(own.given, space.low[place], space.high[place])
-        walks, place = [], len(priors)
+        parts = hierarchy.Hierarchy(self._model, names, priors)
+        for name, pooled in self._pooled.items():
+            parts.add_pooled(name, pooled)
         for (name, rule), count in zip(self._walks.items(), self.counts, strict=True):
-            priors[place], priors[len(names)] = field_of(rule, "first"), field_of(rule, "sd")
-            level = place if rule.level is None else len(names) + 1
-            walks.append(Walk(rule, slice(place, place + count), len(names), level))
-            names.append(f"walk_sd[{name}]")
-            if rule.level is not None:
-                priors[level] = field_of(rule, "level")
-                names.append(f"walk_level[{name}]")
-            place += count
+            parts.add_walk(name, rule, count)
         others = likelihood.names[free:]
         if "sd" in self._model.parameters and "sd" in others:  # A draw must not pass for that one.
             names[free + others.index("sd")] = "noise_sd"
@@ -123,34 +115,37 @@ class Target:
         for place, (name, default) in enumerate(zip(others, defaults, strict=True), free):
             with located(f"The prior of {name!r}"):
                 priors[place] = positive(of_noise.get(name, of_noise.get(base_name(name), default)))
-        hyper = [*(walk.sd for walk in walks), *range(predictor.size, len(likelihood.names))]
-        return JointPrior(names, priors, walks, hyper, space.ordered)
+        hyper = [*parts.sds, *range(predictor.size, len(likelihood.names))]
+        return JointPrior(names, priors, parts.walks, hyper, space.ordered, parts.pools)
 
 
 def _sorted(
     model: Model, priors: Any, loss: Any
-) -> tuple[dict[str, Prior], dict[str, RandomWalk], dict[str, Any]]:
-    """The priors of constant parameters, the walks, and those of the noise and the weekdays."""
+) -> tuple[dict[str, Prior], dict[str, Pooled], dict[str, RandomWalk], dict[str, Any]]:
+    """The priors of constant parameters, the pooled ones, the walks, and those of the noise."""
     if not isinstance(priors, Mapping) or not priors:
         raise ModelError(
             "priors= must give a prior for at least one parameter.",
             "Write priors={'omega': stats.lognorm(0.5, scale=3), 'share': (0, 1)}.",
         )
-    constant, walks, of_noise = {}, {}, {}
+    constant, pooled, walks, of_noise = {}, {}, {}, {}
     for name, given in priors.items():
         if not isinstance(name, str):
             raise ModelError(f"priors= has the key {name!r}.", "Give the name of a parameter.")
         if _is_of_noise(model, name, loss):
             of_noise[name] = given
+        elif isinstance(given, Pooled):
+            hierarchy.check_rule(model, name, priors)
+            pooled[name] = given
         elif isinstance(given, RandomWalk):
-            _check_walk(model, name, priors)
+            hierarchy.check_rule(model, name, priors)
             walks[name] = given
         else:
             with located(f"The prior of {name!r}"):
                 constant[name] = Prior(given)
-    if not constant and not walks:
+    if not (constant or pooled or walks):
         raise ModelError("priors= names only the noise.", "Add a parameter of the model.")
-    return constant, walks, of_noise
+    return constant, pooled, walks, of_noise
 
 
 def _is_of_noise(model: Model, name: str, loss: Any) -> bool:
@@ -163,26 +158,14 @@ def _is_of_noise(model: Model, name: str, loss: Any) -> bool:
     return "sd" not in model.parameters or (name != "sd" and loss == LOGNORMAL)
 
 
-def _check_walk(model: Model, name: str, priors: Mapping[str, Any]) -> None:
-    whole = base_name(name)
-    if name != whole:
-        raise ModelError(
-            f"A RandomWalk takes the place of a whole parameter, but {name!r} is a part of one.",
-            "Make a new parameter a factor of those that should change, and give it the walk.",
-        )
-    if parts := [other for other in priors if other != name and base_name(str(other)) == name]:
-        raise ModelError(f"Both {name!r} and {parts[0]!r} have a prior.", "Keep one of them.")
-    if name in model.parameters:
-        check_replaceable(instance_of(model), [name])
-
-
-def _reach(probe: Likelihood, place: int) -> tuple[float, bool]:
+def _reach(probe: Likelihood, name: str) -> tuple[float, bool]:
     """The end of the last row, and whether a level that begins there is seen in that row."""
     predictor = probe.unrefined
     parts = [part for column in predictor.columns for part in column.parts]
-    seen = predictor.assembly.moving([part.value for part in parts if part.flows is None])
+    parameters = predictor.assembly.instance.evaluate.parameters
+    seen = parameters.used_by([part.value for part in parts if part.flows is None])
     end = max(float(column.ends(column.times)[-1]) for column in predictor.columns)
-    return end, place in predictor.owners[seen]
+    return end, name in seen
 
 
 def _defaults(columns: Sequence[Column], weekdays: int) -> list[Any]:
