@@ -154,8 +154,7 @@ class Integrator:
             ripple = _FIXED_STEP_ACCURACY if dt else tolerance
             found = finish(self.record, self.program, self.work.heads, ripple)
             # The record serves the next run too, so its parts are copied.
-            moved = self.record.values.copy()[:, len(self.start.heads) :]
-            parts = moved, found.peak_time.copy(), found.peak.copy()
+            parts = found.moved.copy(), found.peak_time.copy(), found.peak.copy()
             trajectory = Trajectory(found.counts, *parts, found.size, tuple(self.transfers.jumped))
             forced, first_step = self.stepping["ever_forced"], self.stepping["first_step"]
             return RunResult(trajectory, self.effort(), bool(forced), first_step)
