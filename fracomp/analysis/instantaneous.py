@@ -1,15 +1,17 @@
-"""The spectral radius of the next-generation matrix, which serves both R0 and R(t).
+"""R0 and R(t), from the next-generation matrix with the state and the rates held fixed.
 
 In many groups that matrix is too large to form. Arnoldi's method needs only its products with
 vectors, and each of those follows one generation of cases through the model's own expressions, in
 which the contacts are factors.
 """
 
+import math
 from collections.abc import Sequence
 from contextlib import suppress
 
 import numpy as np
 
+from fracomp.analysis.average_case import Cases, mean_numbers, numbers_of_matrices
 from fracomp.analysis.moves import yields_of
 from fracomp.analysis.network import Network
 from fracomp.analysis.network_batch import NetworkBatch
@@ -26,19 +28,28 @@ from fracomp.support.arrays import Array
 _FEW = 100
 """Up to this many groups, the matrix itself is as quick."""
 _MOST_STAGES = 2000
+_LONGEST_CYCLE = 8
+"""Without the matrix, a case is followed for so many generations to see whether they alternate."""
 
 
 class _Unsuited(Exception):
     """Something is infinite or does not settle, which only the matrix itself can deal with."""
 
 
-def instantaneous_numbers(network: Network, times: Array, counts: Array) -> Array:
+def instantaneous_numbers(
+    network: Network, times: Array, counts: Array, cases: Cases | None = None
+) -> Array:
     """Return the reproduction number with the state and the rates held as they are at each time.
 
-    ``counts`` are by time, compartment and group. R0 is this number in a disease-free state.
+    ``counts`` are by time, compartment and group. With no ``cases`` to take the mean of, it is the
+    spectral radius, which in a disease-free state is R0.
     """
     refuse_reinfection(network, counts)
-    return in_chunks(network.width, len(times), lambda s: _radii(network, times[s], counts[s]))
+
+    def numbers(part: slice) -> Array:
+        return _numbers(network, times[part], counts[part], cases and cases.rows(part))
+
+    return in_chunks(network.width, len(times), numbers)
 
 
 def instances_at_once(network: Network, times: Array) -> int:
@@ -49,23 +60,37 @@ def instances_at_once(network: Network, times: Array) -> int:
 
 
 def numbers_of_many(
-    network: Network, instances: Sequence[Instance], times: Array, counts: Array
+    network: Network, instances: Sequence[Instance], times: Array, counts: Array, cases: Cases
 ) -> Array:
-    """As ``instantaneous_numbers``, with a first axis for other values of the parameters."""
-    refuse_reinfection(network, counts)
+    """As ``instantaneous_numbers``, with a first axis for other values of the parameters.
+
+    The rows of the ``cases`` go through all the times of one instance, and then of the next.
+    """
     if len(instances) == 1:
-        return instantaneous_numbers(network.with_values(instances[0]), times, counts[0])[None]
+        alone = network.with_values(instances[0])
+        return instantaneous_numbers(alone, times, counts[0], cases)[None]
+    refuse_reinfection(network, counts)
     rows = np.tile(times, len(instances)), counts.reshape(-1, *counts.shape[2:])
-    numbers = NextGeneration(NetworkBatch(network, instances, times), *rows).spectral_radii()
-    return numbers.reshape(counts.shape[:2])
+    return _numbers(NetworkBatch(network, instances, times), *rows, cases).reshape(counts.shape[:2])
 
 
-def _radii(network: Network, times: Array, counts: Array) -> Array:
+def _numbers(network: Network, times: Array, counts: Array, cases: Cases | None) -> Array:
     if network.width > _FEW and len(network.instance.evaluate.parameters.groups.factors) > 1:
         with suppress(_Unsuited):
-            states = zip(times, counts, strict=True)
-            return np.array([_radius(_Generation(network, *state)) for state in states])
-    return NextGeneration(network, times, counts).spectral_radii()
+            return _without_matrices(network, times, counts, cases)
+    generation = NextGeneration(network, times, counts)
+    if cases is None or generation.susceptible.shape[1] == 1:
+        return generation.spectral_radii()
+    incidence = cases.incidence(network, times, counts)
+    return numbers_of_matrices(generation.stack(), incidence, cases.groups)
+
+
+def _without_matrices(network: Network, times: Array, counts: Array, cases: Cases | None) -> Array:
+    generations = (_Generation(network, *state) for state in zip(times, counts, strict=True))
+    if cases is None:
+        return np.array(list(map(_radius, generations)))
+    pairs = zip(generations, cases.incidence(network, times, counts), strict=True)
+    return np.array([_mean_number(*pair, cases.groups) for pair in pairs])
 
 
 class _Generation:
@@ -107,6 +132,32 @@ class _Generation:
             if entering.sum() <= 1e-17 * seen:
                 return (caused[0] - caused[1]).ravel()
         raise _Unsuited
+
+
+def _mean_number(generation: _Generation, incidence: Array, groups: Array) -> float:
+    """Return the mean number at one time, given the incidence by infection edge and group."""
+
+    def offspring(columns: Array) -> Array:
+        return np.column_stack([generation(column) for column in columns[0].T])[None]
+
+    commonest = np.where(groups, incidence, -1).argmax(axis=1)
+    types = commonest + groups.size * np.arange(len(incidence))
+    found = {_period(generation, start) for start in types} - {0}
+    if len(found) > 1:
+        raise _Unsuited
+    periods = np.full((1, generation.size), max(found, default=1))
+    number = mean_numbers(offspring, periods, incidence[None], groups)[0]
+    return _radius(generation) if np.isnan(number) else float(number)
+
+
+def _period(generation: _Generation, start: int) -> int:
+    """Return the common divisor of the generations in which a type comes back, or else 0."""
+    reached, period = np.arange(generation.size) == start, 0
+    for count in range(1, _LONGEST_CYCLE + 1):
+        reached = generation(reached.astype(float)) > 0
+        if reached[start] and (period := math.gcd(period, count)) == 1:
+            break
+    return period
 
 
 def _radius(generation: _Generation) -> float:

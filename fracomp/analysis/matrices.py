@@ -61,3 +61,19 @@ def spectral_radius(a: Array) -> float:
         blocks = [a[np.ix_(members, members)] for members in strong_components(a)]
         return max(np.inf if np.isinf(block).any() else spectral_radius(block) for block in blocks)
     return float(np.abs(np.linalg.eigvals(a)).max(initial=0.0))
+
+
+def periods(links: Array) -> Array:
+    """For each index, the greatest common divisor of the cycles that it is joined to, or else 1."""
+    from scipy.sparse import csgraph, csr_matrix
+
+    _, joined = csgraph.connected_components(csr_matrix(links), connection="weak")
+    _, strong = csgraph.connected_components(csr_matrix(links), connection="strong")
+    on_cycles = links & (strong[:, None] == strong)
+    roots = np.unique(strong, return_index=True)[1]
+    depth = csgraph.dijkstra(csr_matrix(on_cycles), indices=roots, unweighted=True, min_only=True)
+    # The period divides the amount by which any link departs from a breadth-first order.
+    tails, heads = np.nonzero(on_cycles)
+    found = np.zeros(len(links), int)
+    np.gcd.at(found, joined[tails], (depth[tails] + 1 - depth[heads]).astype(int))
+    return found[joined].clip(1)

@@ -329,8 +329,12 @@ class NextGeneration:
             yields = (self.laplace(0.0) > 0).astype(float)
         return self.loops(yields).sum(axis=0) > 0
 
-    def spectral_radii(self, z: float = 0.0) -> Array:
-        """Return the spectral radius of K at each time, with offspring discounted at ``z``."""
+    def stack(self, z: float = 0.0) -> Array:
+        """Return K at each time, with offspring discounted at ``z``."""
         infections, moves = self.step(self.laplace(z, self.read))
         visits = matrices.product(matrices.neumann_series(moves), self.entry)
-        return matrices.spectral_radii(matrices.product(infections, visits))
+        return matrices.product(infections, visits)
+
+    def spectral_radii(self, z: float = 0.0) -> Array:
+        """Return the spectral radius of each matrix of the ``stack``."""
+        return matrices.spectral_radii(self.stack(z))

@@ -1,11 +1,12 @@
 """Reproduction numbers over the course of an epidemic."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from fracomp.analysis import matrices
+from fracomp.analysis.average_case import Cases, chosen_groups, measuring_time, numbers_of_matrices
 from fracomp.analysis.instantaneous import instantaneous_numbers
 from fracomp.analysis.network import Network
 from fracomp.analysis.next_generation import (
@@ -17,6 +18,8 @@ from fracomp.analysis.next_generation import (
 from fracomp.analysis.offspring_grid import OffspringGrid
 from fracomp.analysis.state import counts_of
 from fracomp.integrators import Solution
+from fracomp.integrators.solution import trajectory_of
+from fracomp.integrators.solve import solve_quietly
 from fracomp.model import instance_of
 from fracomp.support.arrays import Array
 from fracomp.support.errors import ModelError, suggestion
@@ -25,19 +28,24 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 KINDS = ("case", "frozen", "instantaneous")
+_FLOW_RTOL = 1e-8
+"""The slope of a solve is less accurate than its values, so an incidence needs this tolerance."""
 
 
-def reproduction_number(solution: Solution, kind: str = "case") -> Array:
+def reproduction_number(solution: Solution, kind: str = "case", group: Any = None) -> Array:
     """The people whom someone infected at each output time ``s`` goes on to infect.
 
-    With several groups or infection edges it is the spectral radius of the matrix of such numbers,
-    as ``r0`` is. The first two kinds follow the model beyond the last output time, and are good
-    to a few millionths of their largest value.
+    With several groups or infection edges it is the mean over the cases that arise at ``s``. Where
+    generations alternate, as with hosts and vectors, it is the root of that over a whole cycle.
+    With no incidence it is the spectral radius, as ``r0`` is. The first two kinds follow the model
+    beyond the last output time, and are good to a few millionths of their largest value.
 
     Args:
         solution: What ``solve`` returned.
         kind: ``"case"`` is ``∫ ω(t) S(t)/N θ(t,s) ρφ(t−s) dt`` from ``s`` on. ``"frozen"`` holds
             the susceptibles at ``S(s)``. ``"instantaneous"`` holds every rate too.
+        group: Take only the cases in one group, or under one label of several stratifications.
+            All whom they infect count, in any group.
 
     Returns:
         An array like ``solution.t``. For the first two kinds, see Monteiro and Mazorche (2021c).
@@ -52,8 +60,9 @@ def reproduction_number(solution: Solution, kind: str = "case") -> Array:
     network = Network(instance, for_threshold=instantaneous)
     require_infections(network, "instantaneous number" if instantaneous else "case number")
     counts = np.maximum(counts_of(solution), 0.0)
+    cases = Cases(chosen_groups(network, group), _moved(solution, measuring_time(network)))
     if instantaneous:
-        return instantaneous_numbers(network, solution.t, counts)
+        return instantaneous_numbers(network, solution.t, counts, cases)
     refuse_reinfection(network, counts)
     offspring = OffspringGrid(solution, network, frozen=kind == "frozen").offspring()
 
@@ -62,21 +71,36 @@ def reproduction_number(solution: Solution, kind: str = "case") -> Array:
         caused = matrices.product(offspring[part].swapaxes(1, 2), now.entry)
         if kind == "frozen":
             caused = matrices.multiply(now.susceptible[:, :, None], caused)
-        return matrices.spectral_radii(caused)
+        incidence = cases.rows(part).incidence(network, solution.t[part], counts[part])
+        return numbers_of_matrices(caused, incidence, cases.groups)
 
     return in_chunks(network.width, solution.t.size, numbers)
 
 
+def _moved(solution: Solution, later: float) -> Array | None:
+    """Return the running totals of the flows at the output times and so much ``later``, if any."""
+    if not later:
+        return None
+    pairs = np.array([solution.t, solution.t + later])
+    times = np.unique(pairs)
+    both = solve_quietly(solution.model, times, solution.method, _FLOW_RTOL, solution.dt, False)
+    return trajectory_of(both).moved[times.searchsorted(pairs)]
+
+
 def plot_reproduction_numbers(
-    solution: Solution, kinds: str | Sequence[str] = KINDS, ax: "Axes | None" = None
+    solution: Solution,
+    kinds: str | Sequence[str] = KINDS,
+    ax: "Axes | None" = None,
+    *,
+    group: Any = None,
 ) -> "Axes":
     """Draw reproduction numbers against time, with a line at 1, and return the axes.
 
-    ``kinds`` are those of ``reproduction_number``, and ``ax`` is by default a new figure's.
+    ``kinds`` and ``group`` are as in ``reproduction_number``. ``ax`` is by default a new figure's.
     """
     from fracomp.plotting.dynamics import plot_numbers
 
     names = [kinds] if isinstance(kinds, str) else kinds
-    numbers = {kind: reproduction_number(solution, kind) for kind in names}
+    numbers = {kind: reproduction_number(solution, kind, group) for kind in names}
     along = instance_of(solution.model).calendar.axis(solution.t)
     return plot_numbers(along, {k: (KINDS.index(k), v) for k, v in numbers.items()}, ax)

@@ -5,9 +5,12 @@ import numpy as np
 import pytest
 
 import fracomp as fc
+from fracomp.analysis.average_case import Cases, chosen_groups, measuring_time
 from fracomp.analysis.instantaneous import numbers_of_many
 from fracomp.analysis.network import Network
+from fracomp.analysis.reproduction_numbers import _moved
 from fracomp.assembly.assembly import Assembly
+from fracomp.model import instance_of
 from fracomp.operators import Caputo
 from fracomp.plugins import Gamma
 
@@ -56,6 +59,11 @@ def test_many_instances_have_the_numbers_of_their_own_models(build, names):
     models = [assembly.model.with_parameters(**assembly.changes(row)) for row in rows]
     solutions = [fc.solve(model, TIMES, rtol=1e-4) for model in models]
     counts = np.array([solution._counts for solution in solutions])
-    found = numbers_of_many(Network(assembly.instance), [*map(assembly.at, rows)], TIMES, counts)
+    network = Network(assembly.instance)
+    cases = Cases(chosen_groups(network, None))
+    if measuring_time(network):
+        moved = [_moved(s, measuring_time(Network(instance_of(s.model)))) for s in solutions]
+        cases = cases._replace(moved=np.concatenate(moved, axis=1))
+    found = numbers_of_many(network, [*map(assembly.at, rows)], TIMES, counts, cases)
     expected = [fc.reproduction_number(solution, kind="instantaneous") for solution in solutions]
     np.testing.assert_allclose(found, expected, rtol=1e-8)

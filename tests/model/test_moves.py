@@ -225,8 +225,10 @@ def test_r0_and_the_growth_rate_match_the_chain(beta):
         np.linalg.eigvals(f @ np.linalg.inv(v)).real.max(), rel=1e-10
     )
     assert fc.growth_rate(model) == pytest.approx(np.linalg.eigvals(f - v).real.max(), rel=1e-8)
-    numbers = fc.reproduction_number(fc.solve(model, [0, 1]), "instantaneous")
-    assert numbers[0] == pytest.approx(fc.r0(model), rel=0.01)
+    solution = fc.solve(model, [0, 1])
+    incidence = f[:2, -2:] @ [solution["I", group][0] for group in model.groups]
+    expected = ((f @ np.linalg.inv(v))[:2, :2] @ incidence).sum() / incidence.sum()
+    assert fc.reproduction_number(solution, "instantaneous")[0] == pytest.approx(expected, rel=0.01)
 
 
 def test_r0_is_that_of_the_people_whom_births_and_moves_keep_up():
