@@ -16,6 +16,7 @@ import numpy as np
 from fracomp.declaration.values import is_number
 from fracomp.inference import totals
 from fracomp.inference.columns import LOGNORMAL, Column
+from fracomp.inference.densities import LEAST_MEAN
 from fracomp.inference.prediction import Predictor
 from fracomp.inference.reporting import RowTimes
 from fracomp.integrators.batch import Batch, Outcome, run_in_chunks
@@ -253,7 +254,7 @@ def plan_rows(column: Column, times: Array, period: float | None) -> RowPlan:
 
 def _lags(column: Column, period: float | None) -> Array:
     """Return how long before the end of a period each of its rows ends."""
-    if period is None or not column.periods:
+    if period is None or not column.periods or column.tested is not None:  # Shares do not add.
         return np.zeros(1)
     count = period / column.periods[0]
     if len({part.period for part in column.parts}) > 1 or abs(count - round(count)) > ROUNDING:
@@ -296,6 +297,8 @@ def _with_noise(
     column: Column, times: Array, means: Array, sizes: Array, rng: np.random.Generator, smooth: bool
 ) -> Array:
     """Add noise time by time, so that a longer forecast begins with the same draws."""
+    if column.tested is not None:
+        return _positive_shares(np.interp(times, column.times, column.tested), means, sizes, rng)
     found, weights = np.empty(means.shape), np.interp(times, column.times, column.weights)
     shared = _errors(column, sizes, rng, even=True) if smooth else None
     with Progress("Forecasting", times.size) as progress:
@@ -310,6 +313,17 @@ def _with_noise(
                 found[:, row] = mean + errors / math.sqrt(weights[row])
             progress.update(row)
     return found
+
+
+def _positive_shares(tested: Array, means: Array, sizes: Array, rng: np.random.Generator) -> Array:
+    """Draw the share that is positive among so many at each time."""
+    found = np.empty(means.shape)
+    for row, count in enumerate(tested.round().astype(np.int64)):
+        chances = np.nan_to_num(means[:, row]).clip(LEAST_MEAN, 1 - LEAST_MEAN)
+        if sizes[0] < math.inf:
+            chances = rng.beta(sizes * chances, sizes * (1 - chances))
+        found[:, row] = rng.binomial(count, chances) / count
+    return np.where(np.isnan(means), math.nan, found)
 
 
 def _errors(column: Column, sizes: Array, rng: np.random.Generator, even: bool) -> Array:
