@@ -53,7 +53,12 @@ def load_varied(
 
     A new name that a setting uses gets the first of its values. Those are returned too.
     """
-    changes, found = read_settings(settings or ()), _find(name)
+    return _varied(name, _find(name), read_settings(settings or ()), varied)
+
+
+def _varied(
+    name: str, found: Any, changes: dict[str, Any], varied: Mapping[str, list[Any]]
+) -> tuple[Model, dict[str, Any]]:
     used = (_words(changes.values()) & varied.keys()) - changes.keys()
     added = _new_names(name, found, changes, {key: varied[key][0] for key in sorted(used)})
     model = _built(name, found, changes | added)
@@ -111,9 +116,16 @@ def _content(model: Model) -> tuple[Any, ...]:
     return sorted(equations(instance, "text").splitlines()), values, contacts
 
 
-def load_models(names: Iterable[str], settings: Iterable[str] | None = None) -> dict[str, Model]:
-    """Several models by name. Each setting goes to every one of them that has its name."""
-    changes = read_settings(settings or ())
+def load_models(
+    names: Iterable[str],
+    settings: Iterable[str] | None = None,
+    varied: Mapping[str, list[Any]] | None = None,
+) -> dict[str, Model]:
+    """Several models by name. Each setting goes to every one of them that has its name.
+
+    ``varied`` is that of ``load_varied``.
+    """
+    changes, varied = read_settings(settings or ()), varied or {}
     models: dict[str, Model] = {}
     known: set[str] = set()
     used: set[str] = set()
@@ -123,10 +135,12 @@ def load_models(names: Iterable[str], settings: Iterable[str] | None = None) -> 
         found = _find(name)
         arguments = set(inspect.signature(found).parameters) if callable(found) else set()
         own = _reaching(arguments, changes)
-        model = _built(name, found, own)
+        model = _varied(name, found, own, varied)[0]
         # A function's model may have parameters that are not among the function's arguments.
         every = _reaching(arguments | model.parameters.keys(), changes)
-        models[name] = model if every.keys() == own.keys() else _built(name, found, every)
+        if every.keys() != own.keys():
+            model = _varied(name, found, every, varied)[0]
+        models[name] = model
         known |= arguments | model.parameters.keys()
         used |= every.keys()
     if unused := changes.keys() - used:

@@ -17,6 +17,8 @@ LEVELS = 0.5, 0.05, 0.95, 0.25, 0.75
 TITLE = "data, median, 50% and 90% bands"
 _LOG_MARGIN = 3
 """A logarithmic axis reaches this factor beyond the values that it must show."""
+_DEEPEST_FORECAST = 100
+"""It follows a forecast down to this factor below the least of the data."""
 
 
 class Fan(NamedTuple):
@@ -129,6 +131,8 @@ def _scale(panel: "Axes", fans: Sequence[Fan], log: bool) -> None:
         data = np.hstack([fan.values for fan in fans])
         # A curve that starts from nobody, or dies out, would take up many decades.
         least = data[data > 0].min() if np.any(data > 0) else 1.0
+        ahead = np.hstack([fan.curves[0][fan.along > fan.when[-1]] for fan in fans])
+        least = max(ahead[ahead > 0].min(initial=least), least / _DEEPEST_FORECAST)
         panel.set_ylim(least / _LOG_MARGIN, _LOG_MARGIN * max(np.nanmax(shown), least))
         panel.set_yscale("log")
         return

@@ -1,6 +1,6 @@
 """Whether a model behaves as a model of people must: a few tests, each with its evidence."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -70,6 +70,15 @@ class Audit:
 def outcome(passed: bool) -> str:
     """Word a verdict."""
     return "pass" if passed else "FAIL"
+
+
+def verdict_rows(audits: Sequence[Audit | None]) -> list[list[str]]:
+    """A row for each test: its name, and then the verdict of each audit that has it."""
+    passed = [{} if audit is None else audit.passed for audit in audits]
+    return [
+        [check, *(outcome(own[check]) if check in own else "" for own in passed)]
+        for check in max(passed, key=len)
+    ]
 
 
 def audit(model: Model, t: Any) -> Audit:

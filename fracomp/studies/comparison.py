@@ -12,7 +12,7 @@ from fracomp.integrators.solves import QUANTITIES
 from fracomp.integrators.times import output_times
 from fracomp.model import Model, calendar_of, instance_of
 from fracomp.plotting.curves import Curve, plot_overlay
-from fracomp.studies.audit import Audit, audit_quietly, outcome
+from fracomp.studies.audit import Audit, audit_quietly, verdict_rows
 from fracomp.studies.results import cells_of, figures_of, line_of
 from fracomp.support.errors import ModelError, SolverError, located, suggestion, warn
 from fracomp.support.progress import Progress
@@ -121,10 +121,7 @@ class Comparison:
                 rows.append([f"{name} {what}", *cells])
         if (more := len(self._compartments) - _MOST_SHOWN) > 0:
             rows.append([f"and {more:,} more compartments", *[""] * len(solutions)])
-        verdicts = [audit.passed for audit in self.audits.values()]
-        for check in max(verdicts, key=len):
-            rows.append([check, *(outcome(own[check]) if check in own else "" for own in verdicts)])
-        return rows
+        return rows + verdict_rows(list(self.audits.values()))
 
     def __repr__(self) -> str:
         return table(self._summary())

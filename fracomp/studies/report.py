@@ -1,16 +1,25 @@
-"""A comparison or a set of scenarios as one web page, with no script and nothing to fetch."""
+"""Models, fits or scenarios side by side on a web page, with no script and nothing to fetch."""
 
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from fracomp.integrators import Solution
 from fracomp.model import Model, instance_of
 from fracomp.plotting.curves import Curve, plot_curves
 from fracomp.printing.formulas import python_name
 from fracomp.studies.audit import Audit
-from fracomp.studies.fragments import diagram, equations, escaped, evidence, image, row, verdict
+from fracomp.studies.fragments import (
+    diagram,
+    equations,
+    escaped,
+    evidence,
+    image,
+    row,
+    tagged,
+    verdict,
+)
 from fracomp.studies.results import line_of
 from fracomp.support.errors import ModelError
 from fracomp.support.files import replacing
@@ -24,7 +33,7 @@ body { font: 16px/1.5 system-ui, sans-serif; color: #222; background: #fff;
 section { border-top: 1px solid #bbb; margin-top: 2.5rem }
 img { max-width: 100% }
 .figures { display: flex; flex-wrap: wrap; gap: 1rem; align-items: center; margin: 1rem 0 }
-.wide { overflow-x: auto }
+.wide, pre { overflow-x: auto }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { padding: .2rem .8rem; border-bottom: 1px solid #ddd; text-align: left;
   vertical-align: top }
@@ -58,8 +67,44 @@ def comparison_page(
     tests = max(len(audit.passed) for audit in audits.values())
     parts = [_panels(overlays, "model"), _summary(summary, tests)]
     for name, solution in solutions.items():
-        parts += _section(str(name), solution, audits[name], names)
+        parts.append(f"<section>\n{tagged('h2', name)}")
+        parts += [*_model(str(name), solution, audits[name], names), "</section>"]
     return _document("Comparison of " + ", ".join(map(str, solutions)), parts)
+
+
+class Fitted(NamedTuple):
+    """What a page shows of one fit or posterior."""
+
+    summary: str
+    plot: Callable[[Any], object]
+    height: float
+    """That of the plot, in inches."""
+    audited: tuple[Solution, Audit] | str
+    """The fitted model's curves and audit, or else why it has none."""
+
+
+def fits_page(
+    fits: Mapping[Any, Fitted],
+    scores: list[list[str]],
+    tests: int,
+    overlays: Mapping[str, Callable[[Any], object]],
+    notes: Iterable[str],
+) -> str:
+    """The page. ``scores`` ends in so many ``tests``, and ``overlays`` draw each column of data."""
+    parts = [_panels(overlays, "model", "columns", (5.2, 3.2)), _summary(scores, tests)]
+    parts += [tagged("p", note) for note in notes]
+    solutions = [fit.audited[0] for fit in fits.values() if not isinstance(fit.audited, str)]
+    compartments = list(dict.fromkeys(name for solution in solutions for name in solution))
+    for name, fit in fits.items():
+        lines = "\n".join(map(escaped, fit.summary.split("\n")))
+        parts += [f"<section>\n{tagged('h2', name)}", f"<pre>{lines}</pre>"]
+        parts.append(_figures([image(fit.plot, f"The fit of {name}", (7.0, fit.height))]))
+        if isinstance(fit.audited, str):
+            parts += ["<h3>Audit</h3>", tagged("p", fit.audited)]
+        else:
+            parts += _model(str(name), *fit.audited, compartments)
+        parts.append("</section>")
+    return _document("Fits of " + ", ".join(map(str, fits)), parts)
 
 
 def scenarios_page(
@@ -81,7 +126,12 @@ def scenarios_page(
     return _document("Scenarios: " + ", ".join(map(str, changes)), parts)
 
 
-def _panels(overlays: Mapping[str, Callable[[Any], object]], each: str) -> str:
+def _panels(
+    overlays: Mapping[str, Callable[[Any], object]],
+    each: str,
+    what: str = "compartments",
+    inches: tuple[float, float] = (3.6, 2.9),
+) -> str:
     names = list(overlays)[:_MOST_PANELS]
 
     def paint(name: str, ax: Any) -> None:
@@ -90,11 +140,11 @@ def _panels(overlays: Mapping[str, Callable[[Any], object]], each: str) -> str:
             handles, labels = legend.legend_handles, [text.get_text() for text in legend.texts]
             legend.remove()
             ax.figure.legend(handles, labels, loc="outside lower center", fontsize="small")
-            ax.figure.set_figheight(2.9 + 0.18 * len(labels))
+            ax.figure.set_figheight(inches[1] + 0.18 * len(labels))
 
-    images = (image(partial(paint, name), f"{name} in each {each}", (3.6, 2.9)) for name in names)
+    images = (image(partial(paint, name), f"{name} in each {each}", inches) for name in names)
     if len(overlays) > len(names):
-        return f"{_figures(images)}<p>These are the first {len(names)} compartments.</p>"
+        return f"{_figures(images)}<p>These are the first {len(names)} {what}.</p>"
     return _figures(images)
 
 
@@ -118,20 +168,19 @@ def _summary(rows: list[list[str]], tests: int) -> str:
     head = "".join(f'<th scope="col">{escaped(name)}</th>' for name in rows[0])
     figures, verdicts = rows[1 : len(rows) - tests], rows[len(rows) - tests :]
     body = [row(label, map(verdict, cells)) for label, *cells in verdicts]
-    body += [row(label, (f"<td>{cell}</td>" for cell in cells)) for label, *cells in figures]
+    body += [row(label, (tagged("td", cell) for cell in cells)) for label, *cells in figures]
     return (
         f'<div class="wide"><table class="summary"><thead><tr>{head}</tr></thead>'
         f"<tbody>{''.join(body)}</tbody></table></div>"
     )
 
 
-def _section(name: str, solution: Solution, audit: Audit, everyone: list[str]) -> Iterator[str]:
+def _model(name: str, solution: Solution, audit: Audit, everyone: list[str]) -> Iterator[str]:
     model = solution.model
     instance = instance_of(model)
     curves = [Curve(visible(c), *line_of(solution, c), everyone.index(c)) for c in solution]
     plot = partial(plot_curves, curves, ylabel=instance.system.contents)
     flows = diagram(model, everyone, f"The diagram of {name}")
-    yield f"<section>\n<h2>{escaped(name)}</h2>"
     yield _figures([flows, image(plot, f"The curves of {name}", (4.6, 3.0))])
     yield f"<h3>Audit</h3>\n{evidence(audit)}\n<h3>Equations</h3>\n{equations(model)}"
     if values := _settings(model.parameters):
@@ -141,7 +190,6 @@ def _section(name: str, solution: Solution, audit: Audit, everyone: list[str]) -
     yield (
         f"<p>Solved {span} {calendar.shown(solution.t[-1])} by the {solution.method} integrator, "
         f"with an estimated error of {solution.error:.1e} of a compartment's largest value.</p>"
-        "\n</section>"
     )
 
 

@@ -10,7 +10,7 @@ from fracomp.analysis.network import Network
 from fracomp.analysis.next_generation import require_infections
 from fracomp.declaration.values import is_number
 from fracomp.inference import predictive
-from fracomp.inference.bayes import nuts
+from fracomp.inference.bayes import exporting, nuts
 from fracomp.inference.bayes.futures import Futures
 from fracomp.inference.bayes.reproduction import reproduction_numbers
 from fracomp.inference.bayes.target import Target
@@ -123,7 +123,13 @@ class Posterior(Printed):
         return self._long(times, levels, predictive.quantiles(numbers, levels, True))
 
     def plot(
-        self, t: Any = None, ax: Any = None, *, column: Any = None, reproduction: bool | None = None
+        self,
+        t: Any = None,
+        ax: Any = None,
+        *,
+        column: Any = None,
+        reproduction: bool | None = None,
+        log: bool = False,
     ) -> Any:
         """Draw the data with the median and the 50% and 90% bands, and return the top axes.
 
@@ -134,6 +140,7 @@ class Posterior(Printed):
             ax: The axes whose place the panels take.
             column: Only this one.
             reproduction: Whether to draw R(t) below. By default it is, if the model has one.
+            log: Give the data a logarithmic scale, which cannot show a value of 0.
         """
         drawing = Drawing(self._predictor, self._futures(0, _ENOUGH).typical(), t, column)
         futures, numbers = self._futures(drawing.end, _ENOUGH), None
@@ -144,7 +151,7 @@ class Posterior(Printed):
                 numbers = self._fan_of_numbers(futures, drawing.end)
             if trial.failure and (reproduction or isinstance(trial.failure, SolverError)):
                 raise trial.failure
-        return drawing.show(curves, TITLE, ax, below=numbers)
+        return drawing.show(curves, TITLE, ax, below=numbers, log=log)
 
     def _fan_of_numbers(self, futures: Futures, end: float) -> Fan:
         """Return the quantiles of R(t), on each day unless the days are too few or too many."""
@@ -156,21 +163,15 @@ class Posterior(Printed):
     def to_arviz(self) -> Any:
         """The draws and the sampler's statistics, for ArviZ's own summaries and plots.
 
+        It also has ``observed_data`` and, for LOO, the ``log_likelihood`` of each value under each
+        draw. That takes a solve for each draw.
+
         From ArviZ 1 a name cannot hold ``/``, which becomes ``_per_``. A name that is taken, as
         ``chain`` and ``draw`` are, gets a ``_`` at its end.
         """
-        arviz = nuts.extra("arviz")
-        is_tree = not arviz.__version__.startswith("0.")
-        draws: dict[str, Array] = {}
-        for name, chains in zip(self._names, np.moveaxis(self._chains, 2, 0), strict=True):
-            label = name.replace("/", "_per_") if is_tree else name
-            while label in {"chain", "draw", *draws, *set(self._names) - {name}}:
-                label += "_"
-            draws[label] = chains
-        groups = {"posterior": draws}
-        if self._statistics is not None:
-            groups["sample_stats"] = self._statistics
-        return arviz.from_dict(groups) if is_tree else arviz.from_dict(**groups)
+        exported = exporting.draws_to_arviz(self._names, self._chains, self._statistics)
+        exporting.add_data(exported, self._target.likelihood, self._values)
+        return exported
 
     def __str__(self) -> str:
         summary = self.summary()
@@ -208,6 +209,10 @@ class Posterior(Printed):
         return [
             (when[mask], own[:, mask]) for when, own, mask in zip(times, found, kept, strict=True)
         ]
+
+    def some_draws(self, end: float) -> predictive.Draws:
+        # For comparisons, and no part of the public API: enough draws for a plot up to ``end``.
+        return self._futures(end, _ENOUGH)
 
     def as_filed(self, rows: "Index", levels: Array) -> "tuple[Sequence[Column], DataFrame]":
         # For back-tests, and no part of the public API: the fitted columns, and their forecast at
