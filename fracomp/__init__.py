@@ -22,7 +22,7 @@ from fracomp.data import read_series
 from fracomp.declaration.timing import Pulses, Schedule
 from fracomp.explorer import explore
 from fracomp.inference.bayes.backtest import backtest
-from fracomp.inference.bayes.priors import RandomWalk
+from fracomp.inference.bayes.priors import Pooled, RandomWalk
 from fracomp.inference.bayes.sample import sample
 from fracomp.inference.fit import fit
 from fracomp.inference.likelihood import Likelihood
@@ -68,6 +68,7 @@ __all__ = [
     "MittagLefflerInfectivity",
     "Model",
     "ModelError",
+    "Pooled",
     "Proportion",
     "Pulses",
     "RandomWalk",

@@ -12,7 +12,7 @@ from fracomp.declaration.evaluation import Evaluator
 from fracomp.declaration.parameters import Parameters
 from fracomp.expressions.parser import Scope, parse
 from fracomp.expressions.tree import walk
-from fracomp.inference.bayes.priors import RandomWalk
+from fracomp.inference.bayes.priors import Pooled, RandomWalk
 from fracomp.inference.frames import column_of, matching
 from fracomp.inference.observations import Flow, Proportion
 from fracomp.kernels import available_kernels
@@ -103,12 +103,13 @@ def _value(text: str) -> Any:
 
 
 def read_prior(text: str) -> Any:
-    """``LOW:HIGH``, a number, a scipy distribution or a ``RandomWalk``, written as in Python."""
+    """``LOW:HIGH``, a number, a scipy distribution, a ``RandomWalk`` or a ``Pooled``."""
     from scipy import stats
 
     if match := _CALL.fullmatch(text.strip().removeprefix("scipy.").removeprefix("stats.")):
         kinds = {k: v for k, v in vars(stats).items() if isinstance(v, stats.rv_continuous)}
-        return _called(match, kinds | {"RandomWalk": RandomWalk}, "prior", read_prior, _PRIOR_FORM)
+        kinds |= {"RandomWalk": RandomWalk, "Pooled": Pooled}
+        return _called(match, kinds, "prior", read_prior, _PRIOR_FORM)
     try:
         numbers = tuple(map(float, re.split("[:,]", text.strip().strip("()[]"))))
     except ValueError:
