@@ -24,6 +24,7 @@ from fracomp.explorer import explore
 from fracomp.inference.bayes.backtest import backtest
 from fracomp.inference.bayes.priors import Pooled, RandomWalk
 from fracomp.inference.bayes.sample import sample
+from fracomp.inference.choice import compare_fits
 from fracomp.inference.fit import fit
 from fracomp.inference.likelihood import Likelihood
 from fracomp.inference.observations import Flow, Proportion
@@ -83,6 +84,7 @@ __all__ = [
     "bifurcation",
     "caputo",
     "compare",
+    "compare_fits",
     "constructive",
     "derivatives",
     "elasticities",

@@ -45,7 +45,8 @@ def results():
     diagram = fc.bifurcation(model, "sigma", (0.1, 0.2))
     yield from (diagram, diagram.points[0], fc.symbolic(model))
     yield fc.global_sensitivity(model, None, {"tau": (1, 20)}, "r0", samples=8)
-    yield from (fc.simulate(model, 10, runs=2, seed=1), fc.fit(model, data, free={"tau": (1, 20)}))
+    fit = fc.fit(model, data, free={"tau": (1, 20)})
+    yield from (fc.simulate(model, 10, runs=2, seed=1), fit)
     yield fc.derivatives(model, 10, ["tau"])["tau"]
     yield fc.optimal_control(model, 4, controls={"sigma": (0.1, 0.2)}, cost="I - sigma")
     yield fc.scenarios(model, 10, {"none": {}})
@@ -53,7 +54,7 @@ def results():
     with warnings.catch_warnings(action="ignore", category=fc.FracompWarning):
         posterior = fc.sample(model, data, **options)
         scores = fc.backtest(model, data, origins=[15], **options)
-    yield from (posterior, scores, fc.explore(model, 10))
+    yield from (posterior, scores, fc.compare_fits({"a": fit}), fc.explore(model, 10))
 
 
 def described():
