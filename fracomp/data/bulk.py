@@ -53,7 +53,7 @@ def bulk_body(
 
     options = {"sep": separator, "decimal": mark, "thousands": gap, "names": range(width)}
     # pandas would take 1.000 among whole numbers for 1, and it may be a thousand.
-    round_thousands = f"{mark}000".encode() in data
+    round_thousands = bool(re.search(re.escape(mark).encode() + rb"000(?!\d)", data))
     try:
         columns = _read(data, range(width), numeric, dated, options)
         # The sample may have misled: later rows can hold words, or thousands with points.
