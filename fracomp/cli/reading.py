@@ -11,7 +11,9 @@ from typer import Option
 from fracomp.cli.observations import derived_column, read_observed, read_pairs
 from fracomp.cli.settings import read_value
 from fracomp.data import read_series
+from fracomp.inference.columns import LOSSES_OF_SHARES
 from fracomp.inference.frames import align_start, matching
+from fracomp.inference.observations import Proportion
 from fracomp.inference.predictive import forecast_times
 from fracomp.model import Model
 from fracomp.support.calendar import Calendar
@@ -32,7 +34,7 @@ Loss = Annotated[
     Option(
         metavar="[COLUMN=]LOSS",
         help="squares, poisson, negative_binomial or lognormal. The default is the first, and for "
-        "'sample' the third. May be repeated.",
+        "'sample' the third. A Proportion is binomial, or beta_binomial. May be repeated.",
     ),
 ]
 
@@ -79,14 +81,19 @@ def losses(
         raise ModelError("--loss is given twice.", "For one column, write --loss COLUMN=poisson.")
     own = read_pairs("--loss", (text for text in texts or () if "=" in text), "cases=poisson")
     own = {matching(name, observed): loss for name, loss in own.items()}
-    return dict.fromkeys(observed, general[0] if general else default) | own
+    usual = general[0] if general else default
+    is_for_all = usual in LOSSES_OF_SHARES
+    names = (n for n, value in observed.items() if is_for_all or not isinstance(value, Proportion))
+    return dict.fromkeys(names, usual) | own
 
 
 def named_values(option: str, texts: list[str] | None, example: str) -> dict[str, Any]:
     return {name: read_value(text) for name, text in read_pairs(option, texts, example).items()}
 
 
-def observed_table(path: Path, observed: Iterable[str], given: Mapping[str, Any]) -> "DataFrame":
+def observed_table(
+    path: Path, observed: Mapping[str, Any], given: Mapping[str, Any]
+) -> "DataFrame":
     """The ``observed`` columns of a file. ``given`` holds the ``file_options``."""
     chosen = {name: given[name] for name in inspect.signature(file_options).parameters}
     chosen["where"] = read_pairs("--where", given["where"], "region=Lombardia", empty=True) or None
@@ -95,7 +102,9 @@ def observed_table(path: Path, observed: Iterable[str], given: Mapping[str, Any]
         chosen["add"] = "all"
     whole = read_series(path, **chosen)
     # As a dict, since assign() would take a column called "self" for its own argument.
-    table = type(whole)({name: derived_column(whole, name) for name in observed}, whole.index)
+    tested = [value.of for value in observed.values() if isinstance(value, Proportion)]
+    names = [*observed, *tested]
+    table = type(whole)({name: derived_column(whole, name) for name in names}, whole.index)
     table.attrs = whole.attrs
     return table
 
