@@ -260,6 +260,11 @@ def _check_alike(both: str, one: Column, other: Column) -> None:
             f"and {other.values[row]:.10g} in the other {one.rhythm.calendar.at(one.times[row])}.",
             "Scores compare only on the same values, so give both one table.",
         )
+    if one.tested is not None and not np.array_equal(one.tested, np.asarray(other.tested)):
+        raise DataError(
+            f"{both} were fitted to different data: the numbers tested for {one.name!r} differ.",
+            "Scores compare only on the same values, so give both one table.",
+        )
     if not np.allclose(one.weights, other.weights, _SAME, 0):
         raise DataError(
             f"{both} have different weights for {one.name!r}, and so different losses.",

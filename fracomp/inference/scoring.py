@@ -47,9 +47,8 @@ def score_posteriors(posteriors: Mapping[Any, Posterior], orders: Sequence[Array
         if found.unreliable:
             doubts.append(
                 f"Model {name!r}: LOO is unreliable for {found.unreliable:,} of {order.size:,} "
-                f"values, whose Pareto k is above {found.good_k:.2g}, so its elpd may be too high. "
-                "Each of them sways the posterior. Take more draws by method='nuts', allow more "
-                "noise, or judge the models by backtest()."
+                f"values, whose Pareto k is above {found.good_k:.2g}, so its elpd may be far off. "
+                + _remedy(posterior)
             )
     table = _table(rows, posteriors)
     best = by_row[table["elpd"].to_numpy().argmax()]
@@ -60,6 +59,13 @@ def score_posteriors(posteriors: Mapping[Any, Posterior], orders: Sequence[Array
         "Within twice delta_se is a tie."
     )
     return Scores(table, meaning, doubts)
+
+
+def _remedy(posterior: Posterior) -> str:
+    sway = "each of them sways the posterior: allow more noise, or judge the models by backtest()."
+    if posterior.method == "laplace":
+        return f"Use method='nuts'. If that does not help, {sway}"
+    return f"Raise draws. If that does not help, {sway}"
 
 
 def _table(rows: list[dict[str, Any]], names: Mapping[Any, Any]) -> "DataFrame":
