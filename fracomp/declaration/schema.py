@@ -46,13 +46,17 @@ class Luck(NamedTuple):
 
     parameter: str
     """Its logarithm is standard normal, and is drawn anew in each period."""
+    variance: str
+    """The parameter that gives the variance of the factor's logarithm, or 0 from ``until`` on."""
+    until: float
+    """The start of the first period in which that variance follows the outbreak instead."""
     period: float
     spread: float
     """The variance of a period's infections, over their mean."""
     is_shared: bool
     """Whether all groups have one factor, whose size goes by their total."""
     keeps_mean: bool = True
-    """Whether the factor's mean is 1. If not, its median is."""
+    """Whether the factor's mean is 1 before ``until``. If not, its median is."""
 
 
 class Edge(NamedTuple):

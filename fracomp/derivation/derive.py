@@ -215,6 +215,11 @@ class _Derivation:
             hazard = multiply(rate, pressure)
         people, luck = Expr("count", value=edge.source), ONE
         if edge.luck is not None:
+            for name in (
+                edge.luck.parameter,
+                edge.luck.variance,
+            ):  # Guards give the solver's breaks.
+                self.guarded(Expr("parameter", value=name), edge.place, "luck")
             luck = luck_factor(edge.luck, multiply(hazard, people))
             hazard = multiply(luck, hazard)
         amount = multiply(hazard, people)
