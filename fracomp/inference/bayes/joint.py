@@ -56,7 +56,7 @@ class Pool(NamedTuple):
             gaps.append(self.persistence * gaps[-1] + steps[start : start + groups])
         centres = link(values[self.centres], self.upper).reshape(-1, 1)
         entries = unlink(centres + concatenate(gaps).reshape(-1, groups), self.upper)
-        return _replaced(values, self.entries, entries.reshape(-1))
+        return replaced(values, self.entries, entries.reshape(-1))
 
 
 class Walk(NamedTuple):
@@ -84,7 +84,7 @@ class Walk(NamedTuple):
         upper, places = self.rule.upper, (self.levels.start, self.level)
         first, level = (link(values[place : place + 1], upper) for place in places)
         gaps = concatenate([first - level, steps]).running_sum(float(self.rule.persistence))
-        return _replaced(values, self.levels, unlink(level + gaps, upper))
+        return replaced(values, self.levels, unlink(level + gaps, upper))
 
     def carried_on(self, values: Array, steps: Sequence[Array]) -> Array:
         """Return, by draw, the values that would follow those ``in_model``.
@@ -108,7 +108,8 @@ class Walk(NamedTuple):
             return unlink(level + np.vstack(gaps[1:]), upper).T
 
 
-def _replaced(values: Variable, places: slice, new: Variable) -> Variable:
+def replaced(values: Variable, places: slice, new: Variable) -> Variable:
+    """Return the values, with new ones at these places."""
     return concatenate([values[: places.start], new, values[places.stop :]])
 
 

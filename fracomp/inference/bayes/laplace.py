@@ -5,10 +5,11 @@ first to the hyperparameters, and then through Q for *their* value of a walk's `
 the data leaves open shrink with ``sd``, those that it fixes do not, and there is no funnel for the
 sampler to fall into.
 
-Factoring Q anew for each draw would take the cube of its size. But there are axes V along which
-both Q at the mode and the precision of a walk's steps are diagonal, and along those a change of
-``sd`` only rescales each coordinate. That is exact for one free ``sd``. With several, what is left
-off the diagonal is ignored. The density includes the Jacobian of the map, so NUTS is exact anyway.
+Factoring Q anew for each draw would take the cube of its size. So the steps of each free ``sd``
+are drawn as a block, given the blocks before, and the other coordinates last. Along the principal
+axes of a block, a change of its ``sd`` only rescales each coordinate. That is exact for one free
+``sd``. With several, a block takes those of the later blocks to be at the mode. The density
+includes the Jacobian of the map, so NUTS is exact anyway.
 
 The steps by which a pool's groups leave its centre are treated as a walk's are. But where the data
 fixes the groups, those steps must undo each move of the centre, whose logarithm is not linear in
@@ -24,7 +25,7 @@ import numpy as np
 
 from fracomp.autodiff import Function, Variable
 from fracomp.autodiff.variable import concatenate
-from fracomp.inference.bayes.joint import JointPrior, link
+from fracomp.inference.bayes.joint import JointPrior, link, replaced
 from fracomp.inference.bayes.mode import Linearised, PosteriorProblem, inverse_root
 from fracomp.inference.bayes.priors import Prior, record_quantiles
 from fracomp.inference.problem import Optimum
@@ -52,6 +53,20 @@ class _Mapped(NamedTuple):
     values: Variable
     log_prior: Variable
     """With the Jacobian of the map, but for a constant."""
+
+
+class _Block(NamedTuple):
+    """The steps of one free ``sd``, along axes on which their variances are 1 at the mode."""
+
+    sd: int
+    """Its place among the prior's coordinates."""
+    steps: slice
+    """Their places among the inner coordinates."""
+    shares: Array
+    """The prior's share of the precision along each axis."""
+    mean: Array
+    by_earlier: Array
+    """How that mean moves with the distances along the earlier blocks' axes."""
 
 
 class _Bend(NamedTuple):
@@ -122,14 +137,11 @@ class Laplace:
             sizes, axes = np.linalg.eigh(-_hessian(here.marginal_gradient, self._centre))
         self._spread = axes / np.sqrt(sizes.clip(0.5))
         self._precisions = self.prior.precisions(self._centre)
-        self._root = root = inverse_root(curvature, self._precisions)
+        blocks = _steps_with_free_sd(self.prior)
+        self._root = root = _root_by_blocks(curvature, self._precisions, list(blocks.values()))
         self._mean = root @ (curvature @ self._inner + gradient) @ root
-        self._free_sds, self._is_step = _steps_with_free_sd(self.prior)
-        self._axes = root.T
-        if self._free_sds:
-            # With its own multiple for each walk, no axis mixes the steps that data leaves open.
-            multiples = self._is_step @ (1.0 + np.arange(len(self._free_sds)))
-            self._axes = root.T @ np.linalg.eigh(root * multiples * self._precisions @ root.T)[1]
+        self._axes = root.T.copy()
+        self._blocks = [self._block(sd, steps) for sd, steps in blocks.items()]
         self._bend = _Bend.of(self.prior, self._inner, root)
         self._draw = Function.of_method(self._record_draw, self.size)
         self.predictor = problem.predictor
@@ -139,6 +151,16 @@ class Laplace:
                 trials = [self.draw(point)[1][: self.predictor.size] for point in _WIDENED * points]
             self.predictor = self.predictor.coarsened([mode.values, *trials])
         self._density = Function.of_method(self._record_density, self.size)
+
+    def _block(self, sd: int, steps: slice) -> _Block:
+        """Turn the axes of these steps to be their principal ones. Earlier blocks must be done."""
+        left, spreads, right = np.linalg.svd(self._axes[steps, steps])
+        self._axes[:, steps] = self._axes[:, steps] @ right.T
+        to_axes = left.T / spreads[:, None]
+        by_earlier = to_axes @ self._axes[steps]
+        by_earlier[:, steps] = 0
+        shares = (self._precisions[steps] * spreads**2).clip(max=1)
+        return _Block(sd, steps, shares, to_axes @ self._mean[steps], by_earlier)
 
     @cached_property
     def _hopeless(self) -> float:
@@ -200,26 +222,18 @@ class Laplace:
             The distances along the axes, the prior's precisions, and what the two add to the
             logarithm of the density.
         """
-        if not self._free_sds:
-            return normal, normal.constant(self._precisions), normal.constant(0.0)
-        priors = [self.prior.priors[index] for index in self._free_sds]
-        at_mode = self.prior.hyperparameters(self._centre)[
-            np.take(self.prior.places, self._free_sds)
-        ]
-        ratios = at_mode / record_quantiles(priors, hyper[self._free_sds])
-        gains = ratios * ratios - 1
-        of_steps = self._is_step * self._precisions[:, None]
-        shares = ((self._axes**2).T @ of_steps).clip(max=1)
-        variances = 1 / (1 + shares @ gains)
-        pulls = self._axes.T @ (of_steps * self._mean[:, None]) @ gains
-        log_scales = (self._is_step.sum(axis=0) * np.log(ratios)).sum() + np.log(
-            variances
-        ).sum() / 2
-        return (
-            np.sqrt(variances) * normal - variances * pulls,
-            self._precisions + of_steps @ gains,
-            log_scales,
-        )
+        distances, precisions = normal, normal.constant(self._precisions)
+        log_scales = normal.constant(0.0)
+        for block in self._blocks:
+            sd = record_quantiles([self.prior.priors[block.sd]], hyper[block.sd : block.sd + 1])
+            tightening = 1 / (sd * sd * self._precisions[block.steps])
+            variances = 1 / (1 + block.shares * (tightening - 1))
+            mean = block.mean + block.by_earlier @ distances
+            own = np.sqrt(variances) * normal[block.steps] + (variances - 1) * mean
+            distances = replaced(distances, block.steps, own)
+            precisions = replaced(precisions, block.steps, tightening * precisions[block.steps])
+            log_scales = log_scales + np.log(tightening * variances).sum() / 2
+        return distances, precisions, log_scales
 
     def valid_draws(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """Draw from the approximation, cut to the values at which the model can be solved.
@@ -268,13 +282,28 @@ class Laplace:
             return float(value + log_prior + point @ point / 2)
 
 
-def _steps_with_free_sd(prior: JointPrior) -> tuple[list[int], Array]:
-    """Return the coordinate of each free ``sd``, and a column for each that marks its steps."""
-    free = [own for own in zip(prior.sds, prior.steps, strict=True) if own[0] in prior.places]
-    is_step = np.zeros((prior.size, len(free)))
-    for column, (_, steps) in enumerate(free):
-        is_step[steps, column] = 1
-    return [prior.places.index(sd) for sd, _ in free], is_step[prior.hyper :]
+def _steps_with_free_sd(prior: JointPrior) -> dict[int, slice]:
+    """By the coordinate of each free ``sd``, the places of its steps among the inner ones.
+
+    The longest come last, since the ``sd`` of many steps strays least from its mode.
+    """
+    found = {
+        prior.places.index(sd): slice(steps.start - prior.hyper, steps.stop - prior.hyper)
+        for sd, steps in zip(prior.sds, prior.steps, strict=True)
+        if sd in prior.places and steps.stop > steps.start
+    }
+    return dict(sorted(found.items(), key=lambda item: item[1].stop - item[1].start))
+
+
+def _root_by_blocks(curvature: Array, precisions: Array, blocks: list[slice]) -> Array:
+    """An inverse root of Q, under which a block depends only on its own axes and earlier ones."""
+    ranks = np.zeros(precisions.size)
+    for index, steps in enumerate(blocks):
+        ranks[steps] = len(blocks) - index
+    order = np.argsort(ranks, kind="stable")
+    root, cells = np.empty(curvature.shape), np.ix_(order, order)
+    root[cells] = inverse_root(curvature[cells], precisions[order])
+    return root
 
 
 def _hessian(gradient: Callable[[Array], Array], point: Array, step: float = 0.05) -> Array:

@@ -88,6 +88,25 @@ def test_nuts_matches_quadrature_over_a_flat_centre_and_a_free_sd(logs, noise):
     assert first.mean() == pytest.approx((weights * shrunk).sum(), abs=first.std() / 5)
 
 
+def test_two_pools_that_trade_off_make_no_funnel():
+    """The data sees only the product, so each ``sd`` may be near 0."""
+    data = pd.DataFrame([np.exp(LOGS / 4)], [1], GROUPS)
+    observe = {group: ("x * y * A", group) for group in GROUPS}
+    spread = stats.halfnorm(scale=0.3)
+    priors = {"x": fc.Pooled(1, spread), "y": fc.Pooled(1, spread), "sd": 0.15}
+    options = dict(chains=2, tune=150, target_accept=0.9)
+    posterior = fc.sample(model_of(GROUPS), data, observe, priors, "lognormal", 0, **options)
+    assert not posterior.warnings
+    x, y = np.meshgrid(*[np.arange(0.001, 1.5, 0.002)] * 2, sparse=True)
+    total = np.sqrt(x**2 + y**2 + 0.15**2)
+    weights = np.exp(sum(stats.norm.logpdf(own, 0, total) for own in LOGS / 4))
+    weights *= spread.pdf(x) * spread.pdf(y)
+    for name in ("x.sd", "y.sd"):
+        for level in (0.05, 0.5, 0.95):
+            below = (weights * (x < posterior.draws[name].quantile(level))).sum() / weights.sum()
+            assert below == pytest.approx(level, abs=5 * (level * (1 - level) / 700) ** 0.5)
+
+
 def test_laplace_keeps_groups_as_narrow_as_the_data_does_under_a_flat_centre():
     posterior = sample(fc.Pooled((0.1, 6), 0.8), LOGS[None], 0.005, method="laplace", draws=250)
     entries = np.log(posterior.draws.to_numpy()[:, :5])
@@ -172,15 +191,18 @@ def test_a_wrong_field_is_refused(make, message):
 @pytest.mark.parametrize(
     ("priors", "message"),
     [
-        ({"x[a]": fc.Pooled(1, 1)}, "whole parameter"),
-        ({"x": fc.Pooled(1, 1), "x[a]": (0, 1)}, "Both 'x' and"),
+        ({"x[0]": fc.Pooled(1, 1)}, "whole parameter"),
+        ({"x": fc.Pooled(1, 1), "x[0]": (0, 1)}, "Both 'x' and"),
         ({"one": fc.Pooled(1, 1)}, "would erase"),
-        ({"x": fc.RandomWalk(1, every=0.0011, group_sd=1)}, "limit is 5,000"),
+        ({"x": fc.RandomWalk(1, every=0.01, group_sd=1)}, "limit is 5,000"),
     ],
     ids=["an entry", "twice", "a formula", "too many levels"],
 )
 def test_what_cannot_go_by_group_is_refused(priors, message):
-    model, data = model_of(list("abcdef"), one="2 * y", y=1), pd.DataFrame({"y": [1.0]}, [1])
+    model, data = (
+        model_of(list(map(str, range(60))), one="2 * y", y=1),
+        pd.DataFrame({"y": [1.0]}, [1]),
+    )
     with pytest.raises(fc.FracompError, match=message):
         fc.sample(model, data, {"y": "A"}, priors, "lognormal", 0, "laplace")
 
