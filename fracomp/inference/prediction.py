@@ -186,6 +186,11 @@ class Predictor:
         other.solver = solver
         return other
 
+    def with_model(self, solver: SolutionMap, owners: Array) -> "Predictor":
+        """The same columns and rows, from another assembly of a model with the same graph."""
+        given = self.calendar, self.columns, self.rows, self.truncated, self.noise, self.is_strict
+        return Predictor(solver, owners, *given)
+
     def ahead(self, times: Sequence[Array]) -> "Predictor":
         """For complete reports at those of each column's sorted ``times`` that the model covers."""
         rows = []
@@ -195,9 +200,12 @@ class Predictor:
             rows.append(RowTimes(own[covered], before[covered]))
         return self.at_rows(rows, truncated=False)
 
-    def at_rows(self, rows: Sequence[RowTimes], truncated: bool) -> "Predictor":
-        """The same columns at other rows. These have no data, so ``rtol`` holds strictly."""
-        return Predictor(self.solver, self.owners, self.calendar, self.columns, rows, truncated)
+    def at_rows(
+        self, rows: Sequence[RowTimes], truncated: bool, columns: Sequence[Column] | None = None
+    ) -> "Predictor":
+        """The columns at other rows. These have no data, so ``rtol`` holds strictly."""
+        columns = self.columns if columns is None else columns
+        return Predictor(self.solver, self.owners, self.calendar, columns, rows, truncated)
 
     def refined(self, values: Array) -> "tuple[Predictor, float, list[str]]":
         """One that is accurate at these values, its solver's error, and where it falls short.

@@ -1,7 +1,7 @@
 """What draws of the parameters predict: the model's means, and new observations about them.
 
 A fit's bands, a posterior's forecasts and a back-test all come from ``observations``. They differ
-only in their ``Draws``.
+only in their ``Draws``. R(t) and scenarios start from the same draws.
 """
 
 import math
@@ -20,10 +20,12 @@ from fracomp.inference.densities import LEAST_MEAN
 from fracomp.inference.prediction import Predictor
 from fracomp.inference.reporting import RowTimes
 from fracomp.integrators.batch import Batch, Outcome, run_in_chunks
+from fracomp.integrators.solution_map import SolutionMap
 from fracomp.integrators.times import output_times
 from fracomp.support.arrays import Array
 from fracomp.support.calendar import ROUNDING, Calendar
 from fracomp.support.errors import CodeError, LimitError, ModelError, Trial, held_warnings, warn
+from fracomp.support.periods import Periods, Rhythm
 from fracomp.support.progress import Progress
 
 _MOST_VALUES = 50_000_000
@@ -100,7 +102,8 @@ class Draws:
             values = self.values(attempt)[pending]
             tried = run_in_chunks(task, values, at_once, executor=self._executor, label=label)
             outcomes.update(zip(pending, tried.outcomes, strict=True))
-            pending = [draw for draw in pending if _is_invalid(outcomes[draw])]
+            pairs = zip(pending, values, strict=True)
+            pending = [draw for draw, own in pairs if self._is_invalid(outcomes[draw], own)]
             if not pending:
                 break
         batch = Batch(list(outcomes.values()), range(len(self)), ())
@@ -108,16 +111,34 @@ class Draws:
             raise failure
         return np.array(batch.kept(self.what)), batch.solved
 
+    def _is_invalid(self, outcome: Outcome[Array], values: Array) -> bool:
+        """Whether the model refuses the values. A bug or a limit of size is no verdict on them."""
+        failure = outcome.failure
+        if failure is None or isinstance(failure, CodeError | LimitError):
+            return False
+        # A solve meets a level that is not valid only in mid-run, and calls that its own failure.
+        with Trial() as trial, held_warnings():
+            self.predictor.assembly.at(values[self.predictor.owners])
+        return isinstance(failure, ModelError) or isinstance(trial.failure, ModelError)
+
+    def valid_until(self, end: float) -> tuple[Array, Array]:
+        """Return the values that ``each`` settles on for a forecast to ``end``, and their mask."""
+        if self.attempts == 1:
+            return self.values(), np.ones(len(self), bool)
+        solver = attrs.evolve(self.predictor.solver, times=np.array([0, end]))
+        checked = partial(_if_solved, solver, self.predictor.owners)
+        return self.each(checked, "Forecasting", _DRAWS_AT_ONCE)
+
+
+def _if_solved(solver: SolutionMap, owners: Array, draws: Array) -> Array:
+    for values in draws:
+        solver(values[owners])
+    return draws
+
 
 def _quietly(function: Callable[[Array], Array], values: Array) -> Array:
     with held_warnings(), np.errstate(all="ignore"):
         return function(values)
-
-
-def _is_invalid(outcome: Outcome[Array]) -> bool:
-    """Whether the model refused the values. A bug or a limit of size is no verdict on them."""
-    failure = outcome.failure
-    return isinstance(failure, ModelError) and not isinstance(failure, CodeError | LimitError)
 
 
 def observations(
@@ -165,6 +186,33 @@ def observations(
         found.append(np.full((len(values), plan.covered.size), math.nan))
         found[-1][:, plan.covered] = values[:, plan.parts].sum(axis=2)
     return found
+
+
+def adds_up(column: Column) -> bool:
+    """Whether a column counts flows, so that it has a total over any span of time."""
+    return column.tested is None and all(part.flows is not None for part in column.parts)
+
+
+def totals_between(draws: Draws, start: float, end: float) -> dict[Any, Array]:
+    """Return, for each column that ``adds_up``, each draw's expected reports in a span of time.
+
+    They are complete, and are NaN for a draw that cannot be solved.
+    """
+    predictor, columns, rows = draws.predictor, [], []
+    for column in predictor.columns:
+        # Each day has its own factor, if the column has weekdays.
+        days = range(math.floor(start) + 1, math.ceil(end - ROUNDING)) if column.weekday else ()
+        edges = np.array([start, *days, end] if adds_up(column) else [], float)
+        periods = Periods(Rhythm(edges, predictor.calendar, None), None, previous=True)
+        parts = tuple(part._replace(periods=periods) for part in column.parts)
+        columns.append(column._replace(parts=parts))
+        rows.append(RowTimes(edges[1:], edges[:-1]))
+    ahead = _refined(predictor.at_rows(rows, False, columns), draws)
+    means, solved = draws.each(partial(_means, [ahead]), "Forecasting", _DRAWS_AT_ONCE)
+    found = np.full((len(draws), means.shape[1]), math.nan)
+    found[solved] = means
+    pairs = zip(predictor.columns, ahead.slices, strict=True)
+    return {column.name: found[:, own].sum(axis=1) for column, own in pairs if adds_up(column)}
 
 
 def forecast_times(calendar: Calendar, t: Any) -> Array:
@@ -274,11 +322,7 @@ def _solve(
     The means in the file are left out, unless a running total still awaits some reports.
     """
     of_data = draws.predictor
-    ahead = of_data.at_rows(rows, truncated)
-    ahead = ahead.with_solver(attrs.evolve(ahead.solver, rtol=draws.rtol()))
-    ahead, _, doubts = ahead.refined(draws.typical())
-    for doubt in doubts:
-        warn(doubt)
+    ahead = _refined(of_data.at_rows(rows, truncated), draws)
     parts = (part for c in of_data.columns if totals.holds_increments(c) for part in c.parts)
     awaits_reports = not truncated and any(part.truncation for part in parts)
     predictors = [ahead, of_data] if awaits_reports else [ahead]
@@ -287,6 +331,15 @@ def _solve(
     in_file = means[:, ahead.slices[-1].stop :]
     filed = [in_file[:, place] for place in of_data.slices] if awaits_reports else []
     return [means[:, place] for place in ahead.slices], filed, solved
+
+
+def _refined(ahead: Predictor, draws: Draws) -> Predictor:
+    """Return a predictor that is accurate enough at a typical draw."""
+    ahead = ahead.with_solver(attrs.evolve(ahead.solver, rtol=draws.rtol()))
+    ahead, _, doubts = ahead.refined(draws.typical())
+    for doubt in doubts:
+        warn(doubt)
+    return ahead
 
 
 def _means(predictors: list[Predictor], draws: Array) -> Array:

@@ -3,22 +3,33 @@
 import difflib
 import math
 from collections import defaultdict
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from fracomp.assembly.varying import check_replaceable
+from fracomp.assembly.varying import check_replaceable, used_names
 from fracomp.declaration.names import Name, base_name, level_name
 from fracomp.declaration.timing import Schedule
-from fracomp.model import Model, instance_of
+from fracomp.expressions.tree import Expr
+from fracomp.model import Model, calendar_of, instance_of
+from fracomp.studies.changes import Columns, changed, remaining
 from fracomp.studies.points import Points, check_name, check_points
+from fracomp.support.calendar import ROUNDING, as_datetime
 from fracomp.support.errors import ModelError, located, suggestion
+from fracomp.support.text import shown
 
 _NOISE = "sd", "dispersion", "weekday"
 """A posterior has these columns for its observations, whatever the model's parameters are."""
 _ALIKE = 0.85
 """Names are this similar, by difflib's measure, if one letter in about seven differs."""
+
+
+class Scenario(NamedTuple):
+    """A changed model, and its draws. If none is left, there is one point with no values."""
+
+    model: Model
+    points: Points
 
 
 class Draws:
@@ -33,7 +44,7 @@ class Draws:
     def __init__(self, model: Model, table: Any) -> None:
         self.model, self.labels = model, [0]
         self.ignored: list[Any] = []
-        self._columns: dict[str, list[Any]] = {}
+        self._columns: Columns = {}
         if table is None:
             return
         table = _as_table(table)
@@ -57,6 +68,13 @@ class Draws:
             )
         if "walks" not in table.attrs:  # A posterior's own columns are not misspelt.
             self._check_spelling()
+
+    @classmethod
+    def of_columns(cls, model: Model, columns: Columns, labels: list[Any]) -> "Draws":
+        """Take columns whose names are known to be plain numbers of the model."""
+        draws = cls(model, None)
+        draws._columns, draws.labels = columns, labels
+        return draws
 
     def _check_spelling(self) -> None:
         """Refuse an ignored column whose name is nearly that of a parameter with no draws."""
@@ -113,20 +131,54 @@ class Draws:
         steps = ({0: given} if min(own) > 0 else {}) | {time: own[time][0] for time in sorted(own)}
         self.model = self.model.with_parameters(**{name: Schedule(steps)})
 
-    def points(self, changes: Mapping[str, Any]) -> Points:
-        """Return the draws without the columns that ``changes`` override.
-
-        If no column is left, there is one point, which has no values.
-        """
-        columns = {k: v for k, v in self._columns.items() if not {k, base_name(k)} & changes.keys()}
+    def scenario(self, changes: Mapping[str, Any], observed: Iterable[Expr] = ()) -> Scenario:
+        """Make some changes, which override the draws. A name in ``observed`` counts as used."""
+        columns = remaining(self._columns, changes)
         with located("The draws"):
             check_replaceable(instance_of(self.model), Points(columns).numeric())
-        drawn = set(map(base_name, columns))
-        # A change to some entries must also win over a draw that covers them by another name.
-        for name in changes:
-            if Name.parse(name).is_entry and base_name(name) in drawn:
-                columns[name] = [changes[name]] * len(self.labels)
-        return Points(columns, crossed=not columns)
+        model, columns = changed(self.model, changes, columns, observed)
+        return Scenario(model, Points(columns, crossed=not columns))
+
+
+def check_posterior(
+    model: Model, table: Any, end: float, changes: Iterable[Mapping[str, Any]]
+) -> None:
+    """Refuse a posterior's own draws, if the table alone would not give that posterior's curves.
+
+    A posterior notes in the table's ``attrs`` its ``start``, whether it counts ``chance``, and the
+    time at which the last level of each of its ``walks`` ends.
+    """
+    noted = getattr(table, "attrs", {}).get("posterior")
+    if not isinstance(noted, Mapping):
+        return
+    hint = "Call posterior.scenarios(t, changes)."
+    if noted["chance"]:
+        raise ModelError(
+            "These draws are of a posterior that counts the chance in transmission. The table "
+            "leaves that out, so its curves would not follow the data.",
+            hint,
+        )
+    calendar = calendar_of(model)
+    if noted["start"] and calendar.start not in (None, start := as_datetime(noted["start"])):
+        raise ModelError(
+            f"These draws are of a posterior that starts on {shown(start)}, but the model starts "
+            f"on {shown(calendar.start)}, so its curves would be shifted in time.",
+            hint,
+        )
+    columns: Columns = {name: [] for name in map(str, table) if "@" in name}
+    kept = {name for own in changes for name in remaining(columns, own)}
+    for name in used_names(instance_of(model)):
+        levels = [Name.parse(own) for own in kept if base_name(own) == name]
+        if name not in noted["walks"] or not levels:
+            continue
+        if not all(level.is_level for level in levels):
+            raise ModelError(f"The draws have a random walk of {name!r} for each group.", hint)
+        if end > noted["walks"][name] + ROUNDING:
+            raise ModelError(
+                f"The draws' random walk of {name!r} ends {calendar.at(noted['walks'][name])}. "
+                "After that it would be frozen, and the bands would be far too narrow.",
+                hint,
+            )
 
 
 def _as_table(given: Any) -> Any:

@@ -1,20 +1,21 @@
 """Named changes to a model, each solved over the same draws of its parameters."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property, partial
 from itertools import compress, starmap
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fracomp.assembly.varying import check_used
 from fracomp.declaration.names import Name
 from fracomp.declaration.values import is_number
+from fracomp.expressions.tree import Expr
 from fracomp.integrators import Solution, curves
 from fracomp.integrators.solves import QUANTITIES, Solves, solve_batch
+from fracomp.integrators.times import output_times
 from fracomp.model import Model, instance_of
-from fracomp.studies.draws import Draws
+from fracomp.studies.draws import Draws, Scenario, check_posterior
 from fracomp.studies.results import chosen_compartment, result_columns, result_places
 from fracomp.support.arrays import Array
 from fracomp.support.errors import ModelError, SolverError, calling, located, suggestion
@@ -49,10 +50,11 @@ def scenarios(
         model: It gives the values that are neither drawn nor changed.
         t: The output times, or an end time, as in ``solve``.
         changes: By the name of a scenario, what ``with_parameters`` takes; ``{}`` for none. They
-            override the draws.
-        draws: A DataFrame with a row for each draw, such as a posterior's. Columns such as
-            ``"beta@7"`` form a schedule, whose last level holds to the end. Columns that are no
-            parameter of the model are ignored. By default each scenario is solved once.
+            override the draws. A ``Scale`` multiplies a parameter, whether or not it is drawn.
+        draws: A DataFrame with a row for each draw. Columns such as ``"beta@7"`` form a schedule,
+            whose last level holds to the end. Columns that are no parameter of the model are
+            ignored. By default each scenario is solved once. For a posterior, see its own
+            ``scenarios``.
         method: As in ``solve``, and so are ``rtol`` and ``dt``.
         executor: As in ``sweep``.
 
@@ -61,52 +63,60 @@ def scenarios(
 
     Raises:
         ModelError: Before any solving, if a change or the table of draws is not valid, if draws
-            would erase a formula or a schedule, or if nothing uses a change. Afterwards, if more
-            than 1% of the draws failed.
+            would erase a formula or a schedule, if nothing uses a change, or if a posterior's draws
+            would lose their walk, chance or start. Afterwards, if more than 1% of them failed.
     """
-    instance_of(model)
-    if (
-        not isinstance(changes, Mapping)
-        or not changes
-        or not all(map(_is_change, changes.values()))
-    ):
+    end = output_times(instance_of(model).calendar.times(t))[-1]
+    _check_changes(changes)
+    check_posterior(model, draws, end, changes.values())
+    drawn = Draws(model, draws)
+    solves = {
+        name: solve_batch(
+            own, t, [*points.values], points.rows(), method, rtol, dt, executor=executor
+        )
+        for name, (own, points) in planned(drawn, changes).items()
+    }
+    check_solved(solves, len(drawn.labels))
+    return Scenarios(drawn, {name: dict(own) for name, own in changes.items()}, solves)
+
+
+def planned(draws: Draws, changes: Any, observed: Iterable[Expr] = ()) -> dict[Any, Scenario]:
+    """Make the model and the points of each scenario. A name in ``observed`` counts as used."""
+    _check_changes(changes)
+    found = {}
+    for name, own in changes.items():
+        with located(f"Scenario {name!r}"):
+            found[name] = draws.scenario(own, observed)
+    return found
+
+
+def _check_changes(changes: Any) -> None:
+    if not (isinstance(changes, Mapping) and changes and all(map(_is_change, changes.values()))):
         raise ModelError(
             f"scenarios needs a dict of changes for each name, not {changes!r:.80}.",
             "Write {'none': {}, 'early': {'start': 20}}.",
         )
-    drawn = Draws(model, draws)
-    planned = {}
-    for name, own in changes.items():
-        with located(f"Scenario {name!r}"):
-            changed = drawn.model.with_parameters(**own)
-            check_used(instance_of(changed), own)
-            planned[name] = changed, drawn.points(own)
-    solved = {}
-    for name, (changed, points) in planned.items():
-        names = list(points.values)
-        solves = solve_batch(changed, t, names, points.rows(), method, rtol, dt, executor=executor)
-        if not names and solves.batch.failed_count:
-            raise SolverError(f"Scenario {name!r}: {solves.batch.first_failure()}")
-        solved[name] = solves
-    _check_solved(solved, len(drawn.labels))
-    for name, solves in solved.items():
-        solves.batch.pass_on_warnings(f"Scenario {name!r}: ")
-    return Scenarios(drawn, {name: dict(own) for name, own in changes.items()}, solved)
 
 
-def _solved_in_all(solved: Mapping[Any, Solves], draws: int) -> Array:
+def _solved_in_all(solves: Mapping[Any, Solves], draws: int) -> Array:
     """By draw, whether every scenario has a solution. A draw that fails in one is lost to all."""
-    return np.all([np.broadcast_to(own.batch.solved, draws) for own in solved.values()], axis=0)
+    return np.all([np.broadcast_to(own.batch.solved, draws) for own in solves.values()], axis=0)
 
 
-def _check_solved(solved: Mapping[Any, Solves], draws: int) -> None:
+def check_solved(solves: Mapping[Any, Solves], draws: int) -> None:
+    """Refuse a study if too many of its draws failed, and pass on the warnings of its solves."""
+    for name, own in solves.items():
+        if not own.solver.names and own.batch.failed_count:
+            raise SolverError(f"Scenario {name!r}: {own.batch.first_failure()}")
     reasons = (
         f"Scenario {name!r}: {own.batch.first_failure()}"
-        for name, own in solved.items()
+        for name, own in solves.items()
         if own.batch.failed_count
     )
-    failed = int((~_solved_in_all(solved, draws)).sum())
+    failed = int((~_solved_in_all(solves, draws)).sum())
     check_failures(failed, draws, next(reasons, ""))
+    for name, own in solves.items():
+        own.batch.pass_on_warnings(f"Scenario {name!r}: ")
 
 
 def _is_change(given: Any) -> bool:
@@ -121,7 +131,10 @@ class Scenarios:
     ) -> None:
         self._draws, self._changes, self._solves = draws, changes, solves
         self._model = draws.model
-        self._solved = _solved_in_all(solves, len(draws.labels))
+
+    @cached_property
+    def _solved(self) -> Array:
+        return _solved_in_all(self._solves, len(self._draws.labels))
 
     def _by_draw(self, values: list[Any]) -> list[Any]:
         """Repeat the one result of a scenario that overrides all of the draws."""
@@ -155,6 +168,8 @@ class Scenarios:
 
         Args:
             of: A result such as ``"D final"`` or ``"I peak"``, or a function of a ``Solution``.
+                On a posterior it may be an observed column, which stands for its expected total
+                from the last row of data to the end.
             against: The name of the other scenario. The default is the first.
             group: One group, or one label of several stratifications. By default they are summed.
             level: The share of the draws that lie between ``low`` and ``high``.
@@ -169,15 +184,15 @@ class Scenarios:
         place = self._place(against)
         values = self._values(of, group)
         lacking = ~np.isfinite(values).all(axis=0)
-        if (undefined := lacking & self._solved).any():
+        if callable(of) and (undefined := lacking & self._solved).any():
             first = f"The function is not finite at draw {self._draws.labels[undefined.argmax()]}."
             check_failures(int(lacking.sum()), lacking.size, first)
         gaps = values[:, ~lacking] - values[place, ~lacking]
-        index = pd.Index(list(self._solves), name="scenario", tupleize_cols=False)
+        index = pd.Index(list(self._changes), name="scenario", tupleize_cols=False)
         return pd.DataFrame(_interval(gaps, level), index, ["median", "low", "high"])
 
     def _place(self, name: Any) -> int:
-        names = list(self._solves)
+        names = list(self._changes)
         if name not in names and name is not None:
             raise ModelError(f"There is no scenario {name!r}.", suggestion(name, names))
         return names.index(name) if name in names else 0
@@ -195,9 +210,13 @@ class Scenarios:
             return np.array(found, float)
         places = result_places(self._model)
         if not isinstance(of, str) or of not in places:
-            raise ModelError(f"There is no result {of!r}.", suggestion(of, places))
+            raise ModelError(f"There is no result {of!r}.", suggestion(of, self._names()))
         quantity, compartment = places[of]
         return self._quantities(group)[:, :, quantity, compartment]
+
+    def _names(self) -> list[Any]:
+        """Return the names that ``difference`` takes."""
+        return list(result_places(self._model))
 
     def _quantities(self, group: Any = None) -> Array:
         """Return the results by scenario, draw, quantity and compartment."""
@@ -244,24 +263,29 @@ class Scenarios:
         """
         from fracomp.studies.report import scenarios_page, write_page
 
-        place, measured = self._place(against), self._quantities()
+        place, results = self._place(against), self._results()
+        gaps = {label: values - values[place] for label, values in results.items()}
         heading = f"Differences from {list(self._solves)[place]}, draw by draw"
-        tables = {"Results": self._rows(measured), heading: self._rows(measured - measured[place])}
+        tables = {"Results": self._rows(results), heading: self._rows(gaps)}
         overlays = {name: partial(self.plot, name) for name in self._model.compartments}
         write_page(
             path, scenarios_page(self._model, self._changes, tables, overlays, self._notes())
         )
 
-    def _rows(self, measured: Array) -> list[list[str]]:
-        """Word the results as a table, with a column for each scenario."""
-        first = next(iter(self._solves.values()))
+    def _results(self) -> Mapping[str, Array]:
+        """Return what a summary shows, by its label and then by scenario and draw."""
+        first, measured = next(iter(self._solves.values())), self._quantities()
         end = instance_of(self._model).calendar.at(first.solver.times[-1])
-        rows = [["", *map(str, self._solves)]]
-        for index, name in enumerate(self._model.compartments[:_MOST_SHOWN]):
-            for quantity, what in enumerate(("peak", "peak time", end)):
-                intervals = _interval(measured[:, :, quantity, index], 0.95)
-                rows.append([f"{name} {what}", *starmap(_cell, intervals)])
-        return rows
+        return {
+            f"{name} {what}": measured[:, :, quantity, index]
+            for index, name in enumerate(self._model.compartments[:_MOST_SHOWN])
+            for quantity, what in enumerate(("peak", "peak time", end))
+        }
+
+    def _rows(self, results: Mapping[str, Array]) -> list[list[str]]:
+        """Word the results as a table, with a column for each scenario."""
+        rows = [[label, *starmap(_cell, _interval(own, 0.95))] for label, own in results.items()]
+        return [["", *map(str, self._solves)], *rows]
 
     def _notes(self) -> list[str]:
         count, notes = len(self._draws.labels), []
@@ -275,7 +299,7 @@ class Scenarios:
         return notes
 
     def __repr__(self) -> str:
-        return "\n".join([*self._notes(), table(self._rows(self._quantities()))])
+        return "\n".join([*self._notes(), table(self._rows(self._results()))])
 
 
 def _cell(median: float, low: float, high: float) -> str:

@@ -1,7 +1,7 @@
 """The result of sampling: draws, and what they forecast."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,11 +13,15 @@ from fracomp.inference import predictive
 from fracomp.inference.bayes import exporting, nuts
 from fracomp.inference.bayes.futures import Futures
 from fracomp.inference.bayes.reproduction import reproduction_numbers
+from fracomp.inference.bayes.scenarios import PosteriorScenarios
 from fracomp.inference.bayes.target import Target
 from fracomp.inference.columns import Column
 from fracomp.inference.drawing import Drawing, place_of
+from fracomp.inference.options import check_whole
 from fracomp.inference.predictive import forecast_times
+from fracomp.parallel.executors import as_executor
 from fracomp.plotting.forecasts import LEVELS, TITLE, Fan
+from fracomp.studies.scenarios import Scenarios
 from fracomp.support.arrays import Array
 from fracomp.support.errors import ModelError, SolverError, Trial
 from fracomp.support.text import Printed, amount, table
@@ -57,7 +61,7 @@ class Posterior(Printed):
         free = sorted({*free, *(walk.levels.start for walk in prior.walks)})
         self._names, self._chains = [prior.names[place] for place in free], values[:, :, free]
         self.draws = pd.DataFrame(self._values[:, free], columns=self._names).rename_axis("draw")
-        self.draws.attrs["walks"] = target.walks
+        self.draws.attrs.update(walks=target.walks, posterior=_beyond_the_table(target))
         self.method = "laplace" if statistics is None else "nuts"
         self.warnings: list[str] = []
         self._ess = self._r_hat = np.full(len(free), math.nan)
@@ -109,18 +113,49 @@ class Posterior(Printed):
         times, values = self._predicted(t, period, noise)[place_of(self._columns, column)]
         return pd.DataFrame(values, columns=self._calendar.index(times)).rename_axis("draw")
 
-    def reproduction_number(self, t: Any, quantiles: Any = _QUANTILES) -> "DataFrame":
+    def reproduction_number(
+        self, t: Any, quantiles: Any = _QUANTILES, group: Any = None
+    ) -> "DataFrame":
         """Quantiles of the instantaneous reproduction number, from at most 1,000 of the draws.
 
         It is the number whom a case would infect if the susceptibles and every rate stayed as they
-        are at that time. The arguments are those of ``forecast``.
+        are at that time. ``t`` and ``quantiles`` are as in ``forecast``. It is the mean over the
+        cases that arise then, or those in one ``group``, as in ``fracomp.reproduction_number``.
 
         Returns:
             A long table of ``date`` (or ``t``), ``quantile`` and ``value``.
         """
         levels, times = quantile_levels(quantiles), forecast_times(self._calendar, t)
-        numbers = reproduction_numbers(self._futures(times[-1], _ENOUGH), times)
+        numbers = reproduction_numbers(self._futures(times[-1], _ENOUGH), times, group)
         return self._long(times, levels, predictive.quantiles(numbers, levels, True))
+
+    def scenarios(
+        self,
+        t: Any,
+        changes: Mapping[Any, Mapping[str, Any]],
+        *,
+        draws: int | None = None,
+        executor: Any = None,
+    ) -> Scenarios:
+        """Solve each of some named changes to the posterior's own model, in every draw.
+
+        A draw has the same future in each scenario as in ``trajectories``: the same steps of its
+        walks, and the same chance in transmission.
+
+        Args:
+            t: As in ``forecast``.
+            changes: As in ``fracomp.scenarios``, and so is ``executor``. A value replaces a
+                parameter from time 0, and a ``Scale`` multiplies it from a date.
+            draws: Use only so many, evenly spaced.
+
+        Returns:
+            What ``fracomp.scenarios`` does. Its ``difference`` also takes an observed column.
+        """
+        if draws is not None:
+            check_whole("draws", draws, 1)
+        times = forecast_times(self._calendar, t)
+        futures = self._futures(times[-1], draws or math.inf)
+        return PosteriorScenarios(futures, times, changes, as_executor(executor))
 
     def plot(
         self,
@@ -239,6 +274,17 @@ class Posterior(Printed):
         when = self._calendar.index(times).repeat(levels.size)
         own = {"quantile": np.tile(levels, times.size), "value": values.T.ravel()}
         return pd.DataFrame({"date" if self._calendar.dated else "t": when, **own})
+
+
+def _beyond_the_table(target: Target) -> dict[str, Any]:
+    """Note what the table of draws does not hold, so that ``scenarios`` can refuse to lose it."""
+    start = target.likelihood.unrefined.calendar.start
+    walks = zip(target.walks, target.prior.walks, target.counts, strict=False)
+    return dict(
+        start=start and start.isoformat(),
+        chance=False,
+        walks={name: float(count * walk.rule.every) for name, walk, count in walks},
+    )
 
 
 def check_outlook(target: Target, t: Any) -> None:
