@@ -42,6 +42,7 @@ from fracomp.model import Model, ad_hoc, caputo, from_equations, load, stratify
 from fracomp.special import mittag_leffler
 from fracomp.stochastic import simulate
 from fracomp.studies.audit import audit
+from fracomp.studies.changes import Scale
 from fracomp.studies.comparison import compare
 from fracomp.studies.constructive import constructive
 from fracomp.studies.control import optimal_control
@@ -73,6 +74,7 @@ __all__ = [
     "Proportion",
     "Pulses",
     "RandomWalk",
+    "Scale",
     "Schedule",
     "Solution",
     "SolverError",
