@@ -14,6 +14,15 @@ from fracomp.inference import fit as estimation
 from fracomp.inference.saving import write_fit
 from fracomp.support.errors import held_warnings, warn
 
+Chance = Annotated[
+    bool | None,
+    Option(
+        "--chance/--no-chance",
+        help="Count the chance in transmission. By default it counts in a small outbreak.",
+        show_default=False,
+    ),
+]
+
 
 @takes_problem
 def fit(
@@ -30,6 +39,7 @@ def fit(
     ] = None,
     seed: Annotated[int, Option(metavar="NUMBER", help="Settles the starts and the bands.")] = 0,
     intervals: Annotated[bool, Option(help="Find 95% intervals by profile likelihood.")] = True,
+    chance: Chance = None,
     out: Annotated[Path | None, options.output("the parameters", ".json")] = None,
     forecast: Annotated[Path | None, options.output("the fit and bands", ".csv")] = None,
     **given: Any,
@@ -56,6 +66,7 @@ def fit(
             seed=seed,
             executor=executor,
             initial=guess or None,
+            chance="auto" if chance is None else chance,
         )
         files = (
             (out, lambda path: write_fit(path, result, model, settings, level)),

@@ -7,6 +7,7 @@ import numpy as np
 from typer import Option
 
 from fracomp.cli import options
+from fracomp.cli.fit import Chance
 from fracomp.cli.observations import read_pairs, read_prior
 from fracomp.cli.outputs import deliver, plot_writer, write_frame
 from fracomp.cli.problem import read_problem, takes_problem
@@ -43,6 +44,7 @@ def sample(
         float, Option(metavar="SHARE", help="Nearer to 1, fewer draws diverge.")
     ] = 0.8,
     seed: Annotated[int, Option(metavar="NUMBER", help="Settles the draws.")] = 0,
+    chance: Chance = None,
     out: Annotated[Path | None, options.output("the draws", ".csv")] = None,
     forecast: Annotated[
         Path | None, options.output("quantiles of the observations", ".csv")
@@ -86,6 +88,7 @@ def sample(
             rtol=given["rtol"],
             tune=tune,
             target_accept=target_accept,
+            chance="auto" if chance is None else chance,
         )
     height = 3 + 1.8 * min(len(stated.observe), 5)
     deliver(

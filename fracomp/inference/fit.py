@@ -10,6 +10,7 @@ import numpy as np
 from fracomp.declaration.names import base_name
 from fracomp.declaration.values import is_number
 from fracomp.inference import predictive
+from fracomp.inference.chance import chance_about, check_chance, counts_chance
 from fracomp.inference.checks import check_data
 from fracomp.inference.columns import NEGATIVE_BINOMIAL
 from fracomp.inference.diagnosis import doubts_of_optimum
@@ -20,8 +21,10 @@ from fracomp.inference.intervals import (
     curvature_at,
     laplace_intervals,
     profile_intervals,
+    widened,
 )
 from fracomp.inference.likelihood import Likelihood
+from fracomp.inference.lucky_fits import LuckyFit
 from fracomp.inference.objective import Objective, best_fit
 from fracomp.inference.options import check_choice, check_probability, check_whole
 from fracomp.inference.profiles import profile
@@ -33,7 +36,7 @@ from fracomp.integrators.solve import solve_quietly
 from fracomp.model import Model
 from fracomp.parallel.executors import as_executor, if_open, warn_once_each
 from fracomp.support.arrays import Array
-from fracomp.support.errors import DataError, ModelError, suggestion
+from fracomp.support.errors import DataError, ModelError, Trial, suggestion
 from fracomp.support.text import first_repeat
 
 if TYPE_CHECKING:
@@ -56,6 +59,7 @@ def fit(
     seed: int = 0,
     executor: Any = None,
     initial: Mapping[str, float] | None = None,
+    chance: bool | str = "auto",
 ) -> "Fit":
     """Find the parameters under which a model best matches data.
 
@@ -85,6 +89,8 @@ def fit(
             bands while it is open. The default is a thread on each core.
         initial: Values from which to make one descent, with no screening. A free parameter that
             it leaves out starts from the model's value.
+        chance: Whether intervals and bands count the chance in transmission. By default they do
+            if the outbreak is small, or grows from few people. The estimate is the same either way.
 
     Returns:
         The best values, with their intervals, forecasts and plot.
@@ -96,6 +102,7 @@ def fit(
     """
     model, start = align_start(model, data, start)
     check_whole("seed", seed, 0)
+    check_chance(chance)
     if starts is not None:
         check_whole("starts", starts, 1)
     executor = as_executor(executor)
@@ -108,7 +115,7 @@ def fit(
     objective = _objective(likelihood, bounds)
     guess = _initial(objective, likelihood.typical, {} if initial is None else initial)
     found = best_fit(objective, guess, initial is None, starts, seed, executor)
-    return Fit(model, likelihood.scheme, *found, seed, executor)
+    return Fit(model, likelihood.scheme, *found, seed, executor, chance)
 
 
 def _objective(likelihood: Likelihood, bounds: Mapping[str, tuple[float, float]]) -> Objective:
@@ -157,7 +164,10 @@ class Fit:
         aic: Akaike's criterion, which counts the noise's parameters too. Lower is better.
         dispersion: For each negative binomial column, the k of its variance μ + μ²/k.
         agreed: Whether more than one start reached this optimum.
+        chance: Whether the intervals and bands count the chance in transmission.
     """
+
+    chance = False
 
     def __init__(
         self,
@@ -167,13 +177,15 @@ class Fit:
         search: Search,
         seed: int,
         executor: Any,
+        chance: bool | str,
     ) -> None:
         self._objective, self._search, self._scheme = objective, search, scheme
         self._seed, self._executor = seed, executor
         self._values = values = search.optima[0].values
         found, noise = objective.predictor(values), objective.noise
         estimate = noise.estimate(found.means)
-        self.noise_doubts = check_data(found, noise, estimate)
+        self._doubts_of_curve = check_data(found, noise, estimate)
+        self.chance, self._chance_is_asked_for = counts_chance(found, chance), chance != "auto"
         self._curvature = curvature_at(objective, search.optima[0], estimate)
         jacobian = self._curvature.jacobian
         self._objective = attrs.evolve(objective, curvature=jacobian.T @ jacobian)
@@ -200,6 +212,22 @@ class Fit:
         self._doubts = list(doubts_of_optimum(objective, search, self._curvature))
         warn_once_each(self._doubts)
 
+    @cached_property
+    def _lucky(self) -> LuckyFit:
+        """The fit with chance in transmission. Only intervals and bands need it."""
+        chance = chance_about(self._objective.predictor(self._values), self._chance_is_asked_for)
+        return LuckyFit(chance, self._objective, self._curvature)
+
+    @cached_property
+    def noise_doubts(self) -> list[str]:
+        # No part of the public API. Streaks and scatter that chance explains are no doubts.
+        if not (self.chance and self._doubts_of_curve):
+            return self._doubts_of_curve
+        found, noise = self._lucky.likeliest(), self._objective.noise
+        with Trial():  # The curve without chance has passed the checks that refuse.
+            return check_data(found, noise, noise.estimate(found.means))
+        return self._doubts_of_curve
+
     @property
     def log_likelihood(self) -> Callable[..., float]:
         """A plain function of the free parameters, for a sampler such as emcee.
@@ -222,7 +250,7 @@ class Fit:
         if method == "profile":
             found, doubts = self._profiled(level)
         else:
-            covariance = self._curvature.covariance
+            covariance = self._curvature.covariance + (self._lucky.covariance if self.chance else 0)
             found, doubts = laplace_intervals(self._objective, self._values, covariance, level), []
         warn_once_each([*self.noise_doubts, *doubts])
         return dict(found)
@@ -241,9 +269,10 @@ class Fit:
         """The fitted columns by date, each with ``"name low"`` and ``"name high"``.
 
         The band holds a new observation with probability ``level``, allowing for both the noise
-        and the parameters' uncertainty. A flow whose period begins before time 0 is NaN, and so is
-        an expression where it has no value, such as ``log(R)`` at time 0. Up to a last day, a
-        column of months or of other uneven periods has rows only in its data's own rhythm.
+        and the parameters' uncertainty, and for chance in transmission if the fit counts it.
+        A flow whose period begins before time 0 is NaN, and so is an expression where it has no
+        value, such as ``log(R)`` at time 0. Up to a last day, a column of months or of other
+        uneven periods has rows only in its data's own rhythm.
 
         Args:
             t: The last day, counted from ``t = 0``, or its date. Or several of either.
@@ -297,7 +326,7 @@ class Fit:
         intervals, doubts = ({}, []) if level is None else self._profiled(level)
         doubts = [*self._doubts, *self.noise_doubts, *doubts]
         found = self._objective, self._search, *self._scheme, self._own, self._noise
-        return Findings(*found, self.loss, self.aic, level, intervals, doubts)
+        return Findings(*found, self.loss, self.aic, level, intervals, doubts, self.chance)
 
     @cached_property
     def _error(self) -> float:
@@ -327,8 +356,23 @@ class Fit:
         check_probability("level", level)
         if level not in self._intervals:
             at_optimum = self._objective, self._search.optima, self._curvature.covariance
-            self._intervals[level] = profile_intervals(*at_optimum, level, if_open(self._executor))
+            found, doubts = profile_intervals(*at_optimum, level, if_open(self._executor))
+            if self.chance:
+                plain, added = self._curvature.covariance, self._lucky.covariance
+                ratios = np.sqrt(1 + added.diagonal() / np.maximum(plain.diagonal(), 1e-300))
+                found = widened(self._objective, self._values, found, ratios)
+            self._intervals[level] = found, doubts
         return self._intervals[level]
+
+    def _draws(self, times: list[Array]) -> predictive.Draws:
+        """Plausible parameters, for bands at these times of each column."""
+        seed, workers = self._seed, if_open(self._executor)
+        if self._refits is None:
+            refits = draw_parameters(self._objective, self._curvature, seed, workers)
+            self._refits = self._lucky.draws(refits, seed, workers) if self.chance else refits
+        if self.chance:
+            return self._lucky.carried_on(self._refits, np.sort(np.hstack(times)), seed, workers)
+        return predictive.Draws(self._objective.predictor, *self._refits, workers)
 
     def _predicted(self, times: list[Array], level: float | None) -> list[Array]:
         """For each column at its own times: the fit, and the two edges of its band, if any."""
@@ -339,11 +383,7 @@ class Fit:
         curves = predictive.observations(best, times, None)
         if level is None:
             return curves
-        workers = if_open(self._executor)
-        if self._refits is None:
-            self._refits = draw_parameters(self._objective, self._curvature, self._seed, workers)
-        draws = predictive.Draws(predictor, *self._refits, workers)
-        samples = predictive.observations(draws, times, self._seed, smooth=True)
+        samples = predictive.observations(self._draws(times), times, self._seed, smooth=True)
         found = []
         for column, curve, sample in zip(predictor.columns, curves, samples, strict=True):
             edges = predictive.quantiles(sample, [(1 - level) / 2, (1 + level) / 2], exact=True)

@@ -27,7 +27,7 @@ from fracomp.support.errors import Trial
 from fracomp.support.progress import Progress
 
 _DRAWS = 128
-_PULL = math.sqrt(12)
+PULL = math.sqrt(12)
 """One over the standard deviation of a uniform share."""
 _CLOSE = 0.3
 """A draw is found if its residuals are within this norm of what a linear model foretold."""
@@ -43,10 +43,10 @@ class _Noise(NamedTuple):
     spread: float
 
     def residuals(self, of_data: Array, point: Array) -> Array:
-        return np.append(of_data / self.spread + self.shift, _PULL * (point - self.anchor))
+        return np.append(of_data / self.spread + self.shift, PULL * (point - self.anchor))
 
     def jacobian(self, of_data: Array) -> Array:
-        return np.vstack([of_data / self.spread, _PULL * np.eye(self.anchor.size)])
+        return np.vstack([of_data / self.spread, PULL * np.eye(self.anchor.size)])
 
 
 class _Tangent(NamedTuple):
@@ -146,8 +146,8 @@ def _by_descent(
         own = found.slopes
         slopes = Slopes(
             lambda: noise.jacobian(own.jacobian()),
-            lambda step: np.append(own.times(step) / noise.spread, _PULL * step),
-            lambda u: own.transposed_times(u[:rows]) / noise.spread + _PULL * u[rows:],
+            lambda step: np.append(own.times(step) / noise.spread, PULL * step),
+            lambda u: own.transposed_times(u[:rows]) / noise.spread + PULL * u[rows:],
             own.has_cheap_products,
         )
         return Residuals(noise.residuals(found.values, point), slopes, found.means)

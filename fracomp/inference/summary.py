@@ -27,6 +27,8 @@ class Findings(NamedTuple):
     level: float | None
     intervals: Intervals
     doubts: list[str]
+    chance: bool
+    """Whether the intervals count the chance in transmission."""
 
 
 def summarise(findings: Findings, error: float) -> str:
@@ -50,6 +52,8 @@ def summarise(findings: Findings, error: float) -> str:
         else "There was one start, so nothing confirms this optimum.",
         _method(solver.method, dt, error),
     ]
+    if findings.chance:
+        lines.append("Intervals and bands count the chance in transmission.")
     if dt is not None and error > 0.01:
         notes = ["These parameters belong to the scheme and its step, not only the model.", *notes]
     if failed := search.failures:

@@ -16,7 +16,6 @@ def sample(command, data):
     return lambda more: command(f"{school} --observe in_bed=I --method laplace --draws 20 {more}")
 
 
-@pytest.mark.filterwarnings("ignore:.*chance in transmission")
 def test_it_writes_what_the_api_gives(sample, data):
     status, out, _ = sample(
         "--prior tau=1:5 --prior 'sigma=RandomWalk(stats.lognorm(0.3, scale=1.7), 5, sd=0:0.3)' "

@@ -51,7 +51,7 @@ def backtest(
         window: Use only so many rows up to each origin. Unless ``start`` or the model gives a
             start, the model then begins at the first of them.
         executor: A ``concurrent.futures.Executor`` or a Dask client, to run an origin in each task.
-        **options: Those of ``sample``, such as ``loss``, ``start`` and ``method``.
+        **options: Those of ``sample``, such as ``loss``, ``start``, ``method`` and ``chance``.
 
     Returns:
         The scores, the forecasts and their plot.

@@ -45,7 +45,10 @@ class Posterior(Printed):
             ``"walk_sd[beta]"`` and ``"walk_level[beta]"``.
         warnings: The texts of the warnings that sampling gave.
         method: ``"nuts"`` or ``"laplace"``.
+        chance: Whether the chance in transmission is counted.
     """
+
+    chance = False
 
     def __init__(
         self, target: Target, values: Array, statistics: dict[str, Array] | None, seed: int
@@ -59,10 +62,12 @@ class Posterior(Printed):
         self._calendar, self._columns = predictor.calendar, predictor.columns
         free = [place for place in range(len(prior.names)) if place not in prior.fixed]
         free = sorted({*free, *(walk.levels.start for walk in prior.walks)})
+        free = [place for place in free if place not in target.latent]
         self._names, self._chains = [prior.names[place] for place in free], values[:, :, free]
         self.draws = pd.DataFrame(self._values[:, free], columns=self._names).rename_axis("draw")
         self.draws.attrs.update(walks=target.walks, posterior=_beyond_the_table(target))
         self.method = "laplace" if statistics is None else "nuts"
+        self.chance = target.chance is not None
         self.warnings: list[str] = []
         self._ess = self._r_hat = np.full(len(free), math.nan)
         if statistics is not None:
@@ -226,6 +231,7 @@ class Posterior(Printed):
         if self._statistics is not None:
             diverged = self._statistics["diverging"].sum()
             how = f"NUTS in {len(self._chains)} chain(s), {diverged:,} divergent"
+        how += ", with chance in transmission" * self.chance
         size = self._target.likelihood.noise.size
         return f"Posterior given {size:,} values: {len(self._values):,} draws by {how}"
 

@@ -9,9 +9,13 @@ from fracomp.inference.bayes import diagnosis, nuts
 from fracomp.inference.bayes.laplace import Laplace
 from fracomp.inference.bayes.mode import PosteriorProblem
 from fracomp.inference.bayes.posterior import Posterior
+from fracomp.inference.bayes.prior_draws import PriorDraws, unweighted
 from fracomp.inference.bayes.target import Target
+from fracomp.inference.chance import chance_about, check_chance, counts_chance
 from fracomp.inference.checks import check_data
+from fracomp.inference.columns import NoWeight
 from fracomp.inference.options import check_choice, check_probability, check_whole
+from fracomp.inference.prediction import Prediction
 from fracomp.inference.search import Search, checked, explore
 from fracomp.model import Model
 from fracomp.parallel.executors import as_executor, warn_once_each
@@ -40,12 +44,13 @@ def sample(
     rtol: float | None = None,
     tune: int = 300,
     target_accept: float = 0.8,
+    chance: bool | str = "auto",
 ) -> Posterior:
     """Draw from the posterior of a model's parameters, given data.
 
     It warns, and says what to do, if draws diverge, if the chains disagree, if there is a second
     mode, if the data contradicts a prior, or if the solver's grid is too coarse for the draws. It
-    checks the data as ``fit`` does.
+    checks the data as ``fit`` does. With every weight at 0, it draws from the priors.
 
     Args:
         model: It gives the values that have no prior.
@@ -62,6 +67,8 @@ def sample(
         executor: A ``concurrent.futures.Executor`` or a Dask client, to run a chain in each task.
         tune: The draws of each chain that only adapt NUTS's steps, and are dropped.
         target_accept: Nearer to 1, NUTS takes shorter steps, and fewer draws diverge.
+        chance: Whether to count the chance in transmission. By default it is counted if the
+            outbreak is small, or grows from few people.
 
     Returns:
         The draws, with their summary, forecasts and plot.
@@ -77,21 +84,32 @@ def sample(
     check_whole("chains", chains, 1)
     check_whole("seed", seed, 0)
     check_whole("tune", tune, 20)
+    check_chance(chance)
     executor = as_executor(executor)
     if method == "nuts":
         nuts.extra("nutpie")
     with held_warnings() as said:
-        target = Target(model, data, observe, priors, loss, start, weights, rtol)
+        try:
+            target = Target(model, data, observe, priors, loss, start, weights, rtol)
+            has_weight = True
+        except NoWeight:
+            target = Target(model, data, observe, priors, loss, start, unweighted(weights), rtol)
+            has_weight = False
     warn_once_each(said)
-    if draws * chains * target.prior.size > _MOST_VALUES:
-        raise LimitError(
-            f"{draws * chains:,} draws of {target.prior.size:,} parameters are more than the limit "
-            f"of {_MOST_VALUES:,} values.",
-            "Lower draws or chains.",
-        )
+    _check_size(target, draws * chains)
+    if not has_weight:
+        if chance and chance != "auto":  # With no data, no curve shows whether chance matters.
+            typical = target.likelihood.unrefined(target.likelihood.typical)
+            target = _with_chance(target, typical, chance)
+        return PriorDraws(target, chains, draws, seed)
     with held_warnings() as announced:
-        density, search = approximation(target, seed)
-    problem, mode = density.problem, search.optima[0]
+        problem, search = _modes(target, seed)
+        target = _with_chance(target, problem.predictor(search.optima[0].values), chance)
+        if target.chance:
+            _check_size(target, draws * chains)
+            problem, search = _modes(target, seed)
+        density = _about_the_mode(problem, search)
+    mode = search.optima[0]
     centre = target.prior.values(problem.coordinates(mode.point, mode.hyper))
     sizes = centre[problem.predictor.size : len(target.likelihood.names)]
     of_data = check_data(problem.predictor(mode.values), problem.noise, sizes)
@@ -122,17 +140,39 @@ def sample(
     return posterior
 
 
-def approximation(target: Target, seed: int) -> tuple[Laplace, Search]:
-    """Search for the mode, and return the approximation about it.
+def _with_chance(target: Target, curve: Prediction, chance: bool | str) -> Target:
+    """Return the target with chance in transmission, if that is counted about this curve."""
+    if not counts_chance(curve, chance):
+        return target
+    return target.with_chance(chance_about(curve, is_asked_for=chance != "auto"))
 
-    The solver's grid is refined at the mode, and then serves every draw.
-    """
+
+def _check_size(target: Target, draws: int) -> None:
+    if draws * target.prior.size > _MOST_VALUES:
+        raise LimitError(
+            f"{draws:,} draws of {target.prior.size:,} parameters are more than the limit "
+            f"of {_MOST_VALUES:,} values.",
+            "Lower draws or chains.",
+        )
+
+
+def approximation(target: Target, seed: int) -> tuple[Laplace, Search]:
+    """Search for the mode, and return the approximation about it."""
+    problem, search = _modes(target, seed)
+    return _about_the_mode(problem, search), search
+
+
+def _modes(target: Target, seed: int) -> tuple[PosteriorProblem, Search]:
+    """Search for the modes. The solver's grid is refined at the best, and serves every draw."""
     likelihood = target.likelihood
     names = likelihood.names[: likelihood.predictor.size]
     problem = PosteriorProblem(names, likelihood.predictor, likelihood.noise, target.prior)
     found = explore(problem, problem.point(likelihood.typical), None, seed, None)
-    problem, found = checked(problem, found, None)
-    return Laplace(problem, found.optima[0], found.error <= problem.predictor.solver.rtol), found
+    return checked(problem, found, None)
+
+
+def _about_the_mode(problem: PosteriorProblem, found: Search) -> Laplace:
+    return Laplace(problem, found.optima[0], found.error <= problem.predictor.solver.rtol)
 
 
 def _values_at(density: Laplace, points: Array) -> tuple[Array, Array]:

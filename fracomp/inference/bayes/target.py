@@ -11,6 +11,7 @@ from fracomp.declaration.names import base_name
 from fracomp.inference.bayes import hierarchy
 from fracomp.inference.bayes.joint import JointPrior
 from fracomp.inference.bayes.priors import Pooled, Prior, RandomWalk, positive
+from fracomp.inference.chance import Chance
 from fracomp.inference.columns import LOGNORMAL, NEGATIVE_BINOMIAL, SQUARES, Column
 from fracomp.inference.frames import align_start
 from fracomp.inference.likelihood import DefaultRtol, Likelihood
@@ -34,7 +35,13 @@ class Target:
         prior: Its values are those, and then the pools' and the walks' own, such as an ``sd``.
         chosen: The names whose priors the user gave.
         walks: Those of them that have a random walk.
+        chance: The chance in transmission, if it is counted. Each of its latent parameters is a
+            further walk, whose levels are independent.
+        latent: The places of those levels among the prior's values.
     """
+
+    chance: Chance | None = None
+    latent: frozenset[int] = frozenset()
 
     def __init__(
         self,
@@ -61,11 +68,29 @@ class Target:
             self.likelihood = self.with_levels(self.counts) if self._walks else probe
         self.prior, self.chosen = self._joint(of_noise), set(priors)
         self.chosen |= {f"{name}.{field}" for name in self._pooled for field in ("centre", "sd")}
-        self.walks = list(self._walks)
+        self.walks, self._of_noise = list(self._walks), of_noise
 
-    @staticmethod
-    def levels_to(walk: RandomWalk, end: float, inclusive: bool) -> int:
+    def with_chance(self, chance: Chance) -> "Target":
+        """The same target, with the latent parameters of chance in transmission."""
+        from scipy import stats
+
+        other, predictor = copy.copy(self), self.likelihood.unrefined
+        luck = RandomWalk(stats.lognorm(1), chance.period, sd=1, persistence=0, level=1)
+        count = chance.levels_to(float(predictor.solver.times[-1]))
+        other.chance, other._walks = chance, self._walks | dict.fromkeys(chance.latent, luck)
+        other.counts = self.counts + [count] * len(chance.latent)
+        with held_warnings():  # The target without chance has given them.
+            other._model = chance.added_to(self._model)
+            other.likelihood = other.with_levels(other.counts)
+        other.prior = other._joint(self._of_noise)
+        names = enumerate(other.prior.names)
+        other.latent = frozenset(i for i, name in names if base_name(name) in chance.latent)
+        return other
+
+    def levels_to(self, walk: RandomWalk, end: float, inclusive: bool) -> int:
         """How many levels begin before ``end``, or at it if ``inclusive``."""
+        if self.chance and walk is self._walks[self.chance.latent[0]]:
+            return self.chance.levels_to(end)
         count = max(math.ceil(end / walk.every + (1e-9 if inclusive else -1e-9)), 1)
         if count > MOST_LEVELS:
             raise LimitError(

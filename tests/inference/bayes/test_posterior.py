@@ -82,7 +82,6 @@ def school_backtest(table, **options):
     return fc.backtest(*arguments, start="1978-01-21", method="laplace", draws=50, **options)
 
 
-@pytest.mark.filterwarnings("ignore:.*chance in transmission")
 def test_a_backtest_scores_by_the_hubs_formula_and_never_sees_the_future(data):
     table = fc.read_series(data / "boarding_school_1978.csv")
     test = school_backtest(table)
