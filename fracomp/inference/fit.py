@@ -12,7 +12,7 @@ from fracomp.declaration.values import is_number
 from fracomp.inference import predictive
 from fracomp.inference.chance import chance_about, check_chance, counts_chance
 from fracomp.inference.checks import check_data
-from fracomp.inference.columns import NEGATIVE_BINOMIAL
+from fracomp.inference.columns import DISPERSED
 from fracomp.inference.diagnosis import doubts_of_optimum
 from fracomp.inference.drawing import Drawing
 from fracomp.inference.frames import align_start
@@ -162,7 +162,7 @@ class Fit:
         loss: The weighted sum of squares or, if any column has a likelihood, minus the
             log-likelihood.
         aic: Akaike's criterion, which counts the noise's parameters too. Lower is better.
-        dispersion: For each negative binomial column, the k of its variance μ + μ²/k.
+        dispersion: The k of each negative binomial or beta-binomial column.
         agreed: Whether more than one start reached this optimum.
         chance: Whether the intervals and bands count the chance in transmission.
     """
@@ -205,7 +205,7 @@ class Fit:
         self.dispersion = {
             column.name: k
             for column, k in zip(noise.columns, self._noise, strict=True)
-            if column.loss == NEGATIVE_BINOMIAL
+            if column.loss in DISPERSED
         }
         self.agreed = search.agreeing > 1
 

@@ -94,7 +94,7 @@ def draw_parameters(
         run_tasks(task, items, executor=executor, label="Sampling")
     )
     # The variance of the noise grows with σ², but with 1 / k.
-    powers = np.array([-2 if column.counts else 1 for column in objective.noise.columns])
+    powers = np.array([1 if column.is_normal else -2 for column in objective.noise.columns])
     return values, objective.noise.by_column(curvature.noise) * spreads[:, None] ** powers
 
 

@@ -3,7 +3,7 @@
 import textwrap
 from typing import NamedTuple
 
-from fracomp.inference.columns import LOGNORMAL, NEGATIVE_BINOMIAL, SQUARES, Column
+from fracomp.inference.columns import BETA_BINOMIAL, LOGNORMAL, NEGATIVE_BINOMIAL, SQUARES, Column
 from fracomp.inference.intervals import Intervals
 from fracomp.inference.objective import Objective
 from fracomp.inference.search import Search
@@ -75,8 +75,10 @@ def _column(calendar: Calendar, column: Column, size: float) -> str:
         noise = f"lognormal, standard deviation of the logarithm {typical:.4g}"
     elif column.loss == NEGATIVE_BINOMIAL:
         noise = f"negative binomial, dispersion {size:.4g}"
+    elif column.loss == BETA_BINOMIAL:
+        noise = f"beta-binomial, dispersion {size:.4g}"
     else:
-        noise = "Poisson"
+        noise = "Poisson" if column.counts else "binomial"
     return visible(f"  {column.name} = {column.observed}{over}: {noise}")
 
 

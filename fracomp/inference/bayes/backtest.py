@@ -9,7 +9,7 @@ import numpy as np
 from fracomp.declaration.values import is_number
 from fracomp.inference.bayes.sample import sample
 from fracomp.inference.bayes.scores import LEVELS, baseline, weighted_interval_score
-from fracomp.inference.columns import UpTo
+from fracomp.inference.columns import UpTo, in_shares
 from fracomp.inference.frames import as_table, column_of
 from fracomp.inference.options import check_whole, is_whole
 from fracomp.model import Model
@@ -61,7 +61,7 @@ def backtest(
         DataError: If an origin is no row of the data, or has no row after it.
     """
     given = as_table(data)
-    rows = given.sort_index()
+    rows = in_shares(given.sort_index(), observe)
     steps = range(1, horizons + 1) if is_whole(horizons) else np.ravel(horizons).tolist()
     if not steps or not all(map(is_whole, steps)):
         raise ModelError(f"horizons={horizons!r:.80} are not valid.", "Count rows: [1, 2, 3, 4].")
@@ -101,7 +101,7 @@ def _forecasts(
 ) -> "DataFrame":
     """The quantiles from one origin, each with the outcome and the baseline's quantile."""
     model, given, observe, priors = problem
-    rows = given.sort_index()
+    rows = in_shares(given.sort_index(), observe)
     origin, ahead = rows.index[place], rows.index[place + 1 : place + 1 + steps[-1]]
     first = rows.index[max(place + 1 - window, 0) if window else 0]
     options = options | {"weights": UpTo(options.get("weights"), origin)}

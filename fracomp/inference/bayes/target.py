@@ -12,7 +12,7 @@ from fracomp.inference.bayes import hierarchy
 from fracomp.inference.bayes.joint import JointPrior
 from fracomp.inference.bayes.priors import Pooled, Prior, RandomWalk, positive
 from fracomp.inference.chance import Chance
-from fracomp.inference.columns import LOGNORMAL, NEGATIVE_BINOMIAL, SQUARES, Column
+from fracomp.inference.columns import DISPERSED, LOGNORMAL, SQUARES, Column
 from fracomp.inference.frames import align_start
 from fracomp.inference.likelihood import DefaultRtol, Likelihood
 from fracomp.inference.space import space_of
@@ -204,6 +204,6 @@ def _defaults(columns: Sequence[Column], weekdays: int) -> list[Any]:
             found[-1] = stats.halfnorm(scale=np.sqrt(np.mean(np.hstack(squares) ** 2)) or 1)
         elif column.loss == LOGNORMAL:
             found[index] = stats.halfnorm(scale=np.sqrt(column.weights.mean()))
-        elif column.loss == NEGATIVE_BINOMIAL:
+        elif column.loss in DISPERSED:
             found[index] = stats.levy()  # So that 1/√k is half-normal, and may be all but 0.
     return [stats.lognorm(1)] * weekdays + list(found.values())
