@@ -5,17 +5,22 @@ for that. So the infections of each period are multiplied by a random factor, wh
 ``derivation.luck``. Its *latent* parameters are schedules, with a standard lognormal level for each
 period. A posterior samples those levels, and a fit asks how far they would move its estimate.
 
-The factor's variance is that of a Poisson count, and that of a case's total infectiousness.
+The factor's variance is that of a Poisson count, and that of a case's total infectiousness. It
+falls with the period's infections. While there is data those are about known, and are taken from
+the best curve without chance. That keeps the logarithms of the means nearly linear in the latent
+parameters, as Laplace's approximation and NUTS both need. After the data it follows each draw.
 """
 
 import math
 from collections.abc import Collection
 from typing import Any, NamedTuple
 
+import attrs
 import numpy as np
 
 from fracomp.analysis.network import Network
 from fracomp.declaration.schema import LUCK_KEY, Edge, Luck, Source
+from fracomp.declaration.timing import Schedule
 from fracomp.inference.checks import has_noise
 from fracomp.inference.prediction import Prediction
 from fracomp.integrators.alignment import common_step
@@ -34,7 +39,7 @@ _FEWEST_PEOPLE = 2
 """If no group has so many, they are shares, since an infection takes two people."""
 _FEWEST_PERIODS, _MOST_PERIODS = 16, 64
 """The span of the data has about so many periods."""
-_MOST_GROWTH = 2.0
+_MOST_GROWTH = 1.0
 """In a period in which an outbreak grows by e to this power, one level has 90% of the variance."""
 _MOST_LEVELS = 1000
 """A forecast draws no more levels of one latent parameter."""
@@ -43,6 +48,9 @@ _MOST_GROUPS = 16
 _MOST_VARIATION = 4.0
 """The cap on the squared coefficient of variation of a case's infectiousness. That of a heavy tail
 comes from a few very long stays, which a lognormal factor in every period would overstate."""
+_MOST_VARIANCE = 1.0
+"""The cap on a variance that does not follow the outbreak. A larger one would let a fraction of a
+person start an outbreak within one period, since the factor would not fade as that grew."""
 _AGES = np.append(0, np.geomspace(1e-6, 1, 100))
 """The edges of the cells in which a stay is summed, as shares of the data's span."""
 
@@ -54,27 +62,36 @@ class Chance(NamedTuple):
         period: The time for which each level holds.
         edges: The luck of each infection, by source, target and key.
         latent: The parameters that are drawn: one for each infection, or for each and each group.
-        by_group: For each parameter of a luck that differs by group, the latent ones by label.
+        others: The values of the other new parameters, such as the variances.
     """
 
     period: float
     edges: dict[tuple[str, str, Any], Luck]
     latent: tuple[str, ...]
-    by_group: dict[str, dict[Any, str]]
+    others: dict[str, Any]
 
-    def added_to(self, model: Model, keeps_mean: bool = True) -> Model:
-        """Return the model with a factor on each infection, and 1 for each latent parameter."""
+    def added_to(self, model: Model, levels: int, keeps_mean: bool = True) -> Model:
+        """Return the model with a factor on each infection, and 1 for each latent parameter.
+
+        Args:
+            levels: For how many periods it is to be solved.
+            keeps_mean: As in ``Luck``.
+        """
         graph, ad_hoc, strata = parts_of(model)
         graph = graph.copy()
-        graph.graph[LUCK_KEY] = {
-            ends: luck._replace(keeps_mean=keeps_mean) for ends, luck in self.edges.items()
-        }
-        given = model.parameters | dict.fromkeys(self.latent, 1.0) | self.by_group
+        graph.graph[LUCK_KEY] = lucks = {}
+        for ends, luck in self.edges.items():
+            until = luck.until if self.start_of(levels) > luck.until else math.inf
+            lucks[ends] = luck._replace(until=until, keeps_mean=keeps_mean)
+        given = model.parameters | dict.fromkeys(self.latent, 1.0) | self.others
         return assemble(graph, given, ad_hoc, strata)
+
+    def start_of(self, level: int) -> float:
+        return _start_of(level, self.period)
 
     def levels_to(self, end: float) -> int:
         """Return how many periods begin before ``end``."""
-        count = max(math.ceil(round(end / self.period, 9)), 1)
+        count = _levels_to(end, self.period)
         if count > _MOST_LEVELS:
             raise LimitError(
                 f"Chance in transmission is drawn for {count:,} periods by t = {end:g}, and the "
@@ -82,6 +99,14 @@ class Chance(NamedTuple):
                 "Take a shorter span, or leave it out with chance=False.",
             )
         return count
+
+
+def _start_of(level: int, period: float) -> float:
+    return float(f"{level * period:.12g}")
+
+
+def _levels_to(end: float, period: float) -> int:
+    return max(math.ceil(round(end / period, 9)), 1)
 
 
 def check_chance(chance: object) -> None:
@@ -140,22 +165,48 @@ def _is_small(found: Prediction) -> bool:
     return bool(infections[-1] < _FEW_INFECTIONS or fewest < _FEW_INFECTED)
 
 
-def chance_about(found: Prediction, is_asked_for: bool) -> Chance:
-    """Return the chance in transmission, with the period and the spreads that suit a best curve."""
+def chance_about(found: Prediction, is_asked_for: bool, has_data: bool = True) -> Chance:
+    """Return the chance in transmission, with the period and the variances that suit a curve.
+
+    Args:
+        found: The best curve without chance.
+        is_asked_for: Whether the user forced it.
+        has_data: False for draws from the prior, in which the variances follow each draw from 0.
+    """
     model, instance = found.predictor.assembly.model, found.curves.instance
     is_shared = len(model.groups) > _MOST_GROUPS and not is_asked_for
     period, stem = _period(found), _unused("chance", [*model.parameters, *model.compartments])
-    variation = _Variation(found)
-    edges, latent, by_group = {}, [], {}
-    infections = (edge for edge in instance.system.declaration.edges if edge.infectivity)
-    for index, edge in enumerate(infections):
-        name = f"{stem}_{index}"
-        luck = Luck(name, period, 1 + variation.of_edge(edge), is_shared)
+    variation, expected = _Variation(found), _moved_by_period(found, period)
+    expected = expected.sum(axis=2, keepdims=True) if is_shared else expected
+    expected = expected if has_data else expected[:0]
+    starts = [_start_of(level, period) for level in range(len(expected) + 1)]
+    edges, latent, others = {}, [], dict[str, Any]()
+    for index, edge in enumerate(instance.system.declaration.edges):
+        if not edge.infectivity:
+            continue
+        name, spread = f"{stem}_{index}", 1 + variation.of_edge(edge)
+        luck = Luck(name, f"{name}_variance", starts[-1], period, spread, is_shared)
         edges[edge.source, edge.target, edge.key] = luck
+        with np.errstate(divide="ignore", over="ignore"):
+            variances = np.log1p(spread / np.abs(expected[:, index])).clip(max=_MOST_VARIANCE)
+        steps = [dict(zip(starts, [*own, 0.0], strict=True)) for own in variances.T.tolist()]
         if model.groups and not is_shared:
-            by_group[name] = {label: f"{name}_{g}" for g, label in enumerate(model.groups)}
-        latent += by_group[name].values() if name in by_group else [name]
-    return Chance(period, edges, tuple(latent), by_group)
+            others[name] = {label: f"{name}_{g}" for g, label in enumerate(model.groups)}
+            others[luck.variance] = dict(zip(model.groups, map(Schedule, steps), strict=True))
+            latent += others[name].values()
+        else:
+            others[luck.variance] = Schedule(steps[0])
+            latent.append(name)
+    return Chance(period, edges, tuple(latent), others)
+
+
+def _moved_by_period(found: Prediction, period: float) -> Array:
+    """Return the people moved, by period, flow and group. A last part counts as a whole one."""
+    solver = found.predictor.solver
+    span = float(solver.times[-1]) or period
+    times = np.append(period * np.arange(_levels_to(span, period)), span)
+    moved = attrs.evolve(solver, times=times)(found.curves.values).moved
+    return np.diff(moved, axis=0) * (period / np.diff(times))[:, None, None]
 
 
 def _unused(stem: str, names: Collection[str]) -> str:
@@ -166,10 +217,9 @@ def _unused(stem: str, names: Collection[str]) -> str:
 
 def _period(found: Prediction) -> float:
     """Return a period that follows the fastest growth, and lies on the grid of the data's rows."""
-    solver, (_, people, infections) = found.predictor.solver, _outbreak(found)
+    solver, people = found.predictor.solver, _outbreak(found)[1]
     span = float(solver.times[-1]) or 1.0
-    ever = np.log(np.maximum(people[0] + infections, 1))
-    fastest = (np.diff(ever) / np.diff(solver.times)).max(initial=0)
+    fastest = (np.diff(np.log(np.maximum(people, 1))) / np.diff(solver.times)).max(initial=0)
     period = span / np.clip(fastest * span / _MOST_GROWTH, _FEWEST_PERIODS, _MOST_PERIODS)
     rows = np.concatenate([column.times for column in found.predictor.columns])
     unit = solver.dt or common_step(rows, span, span / _MOST_LEVELS) or period

@@ -6,7 +6,7 @@ the parameters. So ``G Gᵀ`` is added to its covariance.
 
 A draw for a band takes its own ``z``, and the parameters with which that outbreak fits the data.
 
-The factor has the median 1 here, so that at ``z = 0`` the model gives the fitted curve.
+Within the data the factor has the median 1, so that at ``z = 0`` the model gives the fitted curve.
 """
 
 from collections.abc import Callable
@@ -72,11 +72,12 @@ class LuckyFit:
     def _with_levels(self, count: int) -> Predictor:
         """Return the fit's predictor, with the levels of so many periods after its free values."""
         plain, chance = self._objective.predictor, self._chance
-        starts = [float(f"{j * chance.period:.12g}") for j in range(count)]
+        starts = list(map(chance.start_of, range(count)))
         levels = [level_name(name, start) for start in starts for name in chance.latent]
         schedules = dict.fromkeys(chance.latent, Schedule(dict.fromkeys(starts, 1.0)))
         with held_warnings():  # The fit has given them.
-            model = extended(chance.added_to(plain.assembly.model, keeps_mean=False), schedules)
+            model = chance.added_to(plain.assembly.model, count, keeps_mean=False)
+            model = extended(model, schedules)
         assembly = Assembly(model, [*plain.assembly.names, *levels])
         scales = np.append(
             np.broadcast_to(plain.solver.scales, plain.owners.size), np.ones(len(levels))

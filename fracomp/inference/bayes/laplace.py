@@ -18,7 +18,7 @@ its score. That would be a narrow, curved ridge, so the map bends with it.
 
 import math
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +28,7 @@ from fracomp.autodiff.variable import concatenate
 from fracomp.inference.bayes.joint import JointPrior, link, replaced
 from fracomp.inference.bayes.mode import Linearised, PosteriorProblem, inverse_root
 from fracomp.inference.bayes.priors import Prior, record_quantiles
+from fracomp.inference.bayes.ridge import ToRidge
 from fracomp.inference.problem import Optimum
 from fracomp.integrators.batch import run_batch
 from fracomp.support.arrays import Array
@@ -120,12 +121,15 @@ class Laplace:
         problem: The problem that was searched.
         mode: Its best optimum.
         may_coarsen: Whether the solver meets its tolerance there, and so has accuracy to spare.
+        is_curved: Whether its draws must be moved back to the data, as ``ridge.py`` explains.
 
     Attributes:
         predictor: The one that solves the draws.
     """
 
-    def __init__(self, problem: PosteriorProblem, mode: Optimum, may_coarsen: bool) -> None:
+    def __init__(
+        self, problem: PosteriorProblem, mode: Optimum, may_coarsen: bool, is_curved: bool = False
+    ) -> None:
         self.problem, self.prior = problem, problem.prior
         self._count = problem.predictor.size + len(problem.noise.names)
         """How many of the prior's values the likelihood takes."""
@@ -145,10 +149,12 @@ class Laplace:
         self._bend = _Bend.of(self.prior, self._inner, root)
         self._draw = Function.of_method(self._record_draw, self.size)
         self.predictor = problem.predictor
+        self._to_ridge = ToRidge(problem, mode, self._axes, self.draw) if is_curved else None
         if may_coarsen:
             points = np.random.default_rng(0).standard_normal((_TRIAL_DRAWS, self.size))
+            points = self._on_the_ridge(_WIDENED * points)
             with np.errstate(all="ignore"):
-                trials = [self.draw(point)[1][: self.predictor.size] for point in _WIDENED * points]
+                trials = [self.draw(point)[1][: self.predictor.size] for point in points]
             self.predictor = self.predictor.coarsened([mode.values, *trials])
         self._density = Function.of_method(self._record_density, self.size)
 
@@ -243,8 +249,10 @@ class Laplace:
         """
         points, log_weights, tried = np.empty((0, self.size)), np.empty(0), 0
         while len(points) < count:
-            more = rng.standard_normal((count - len(points), self.size))
+            normal = rng.standard_normal((count - len(points), self.size))
+            more = self._on_the_ridge(normal)
             found, failure = self._log_weights(more)
+            found += ((normal**2).sum(axis=1) - (more**2).sum(axis=1)) / 2
             valid, tried = ~np.isnan(found), tried + len(more)
             points, log_weights = (
                 np.vstack([points, more[valid]]),
@@ -257,6 +265,13 @@ class Laplace:
                     "Keep the priors to values at which the model is valid, or use method='nuts'.",
                 )
         return points, log_weights
+
+    def _on_the_ridge(self, points: Array) -> Array:
+        if self._to_ridge is None:
+            return points
+        batch = run_batch(partial(self._to_ridge, self.predictor), points, label="Sampling")
+        batch.raise_faults()
+        return np.array([outcome.result for outcome in batch.outcomes])
 
     def _log_weights(self, points: Array) -> tuple[Array, str]:
         """Return the logarithm of each point's importance weight, and why the first one fails.

@@ -15,7 +15,6 @@ from fracomp.inference.chance import chance_about, check_chance, counts_chance
 from fracomp.inference.checks import check_data
 from fracomp.inference.columns import NoWeight
 from fracomp.inference.options import check_choice, check_probability, check_whole
-from fracomp.inference.prediction import Prediction
 from fracomp.inference.search import Search, checked, explore
 from fracomp.model import Model
 from fracomp.parallel.executors import as_executor, warn_once_each
@@ -25,6 +24,8 @@ from fracomp.support.progress import Progress
 
 METHODS = "nuts", "laplace"
 _MOST_VALUES = 50_000_000
+_STARTS_WITH_CHANCE = 2
+"""Luck can bend any start to the data, and each descent is costly."""
 
 
 def sample(
@@ -100,15 +101,17 @@ def sample(
     if not has_weight:
         if chance and chance != "auto":  # With no data, no curve shows whether chance matters.
             typical = target.likelihood.unrefined(target.likelihood.typical)
-            target = _with_chance(target, typical, chance)
+            if counts_chance(typical, chance):
+                target = target.with_chance(chance_about(typical, True, has_data=False))
         return PriorDraws(target, chains, draws, seed)
     with held_warnings() as announced:
         problem, search = _modes(target, seed)
-        target = _with_chance(target, problem.predictor(search.optima[0].values), chance)
-        if target.chance:
+        best = problem.predictor(search.optima[0].values)
+        if counts_chance(best, chance):
+            target = target.with_chance(chance_about(best, is_asked_for=chance != "auto"))
             _check_size(target, draws * chains)
             problem, search = _modes(target, seed)
-        density = _about_the_mode(problem, search)
+        density = _about_the_mode(target, problem, search)
     mode = search.optima[0]
     centre = target.prior.values(problem.coordinates(mode.point, mode.hyper))
     sizes = centre[problem.predictor.size : len(target.likelihood.names)]
@@ -140,13 +143,6 @@ def sample(
     return posterior
 
 
-def _with_chance(target: Target, curve: Prediction, chance: bool | str) -> Target:
-    """Return the target with chance in transmission, if that is counted about this curve."""
-    if not counts_chance(curve, chance):
-        return target
-    return target.with_chance(chance_about(curve, is_asked_for=chance != "auto"))
-
-
 def _check_size(target: Target, draws: int) -> None:
     if draws * target.prior.size > _MOST_VALUES:
         raise LimitError(
@@ -159,7 +155,7 @@ def _check_size(target: Target, draws: int) -> None:
 def approximation(target: Target, seed: int) -> tuple[Laplace, Search]:
     """Search for the mode, and return the approximation about it."""
     problem, search = _modes(target, seed)
-    return _about_the_mode(problem, search), search
+    return _about_the_mode(target, problem, search), search
 
 
 def _modes(target: Target, seed: int) -> tuple[PosteriorProblem, Search]:
@@ -167,12 +163,14 @@ def _modes(target: Target, seed: int) -> tuple[PosteriorProblem, Search]:
     likelihood = target.likelihood
     names = likelihood.names[: likelihood.predictor.size]
     problem = PosteriorProblem(names, likelihood.predictor, likelihood.noise, target.prior)
-    found = explore(problem, problem.point(likelihood.typical), None, seed, None)
+    starts = _STARTS_WITH_CHANCE if target.chance else None
+    found = explore(problem, problem.point(likelihood.typical), starts, seed, None)
     return checked(problem, found, None)
 
 
-def _about_the_mode(problem: PosteriorProblem, found: Search) -> Laplace:
-    return Laplace(problem, found.optima[0], found.error <= problem.predictor.solver.rtol)
+def _about_the_mode(target: Target, problem: PosteriorProblem, found: Search) -> Laplace:
+    is_accurate = found.error <= problem.predictor.solver.rtol
+    return Laplace(problem, found.optima[0], is_accurate, is_curved=target.chance is not None)
 
 
 def _values_at(density: Laplace, points: Array) -> tuple[Array, Array]:

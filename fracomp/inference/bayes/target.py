@@ -80,7 +80,6 @@ class Target:
         other.chance, other._walks = chance, self._walks | dict.fromkeys(chance.latent, luck)
         other.counts = self.counts + [count] * len(chance.latent)
         with held_warnings():  # The target without chance has given them.
-            other._model = chance.added_to(self._model)
             other.likelihood = other.with_levels(other.counts)
         other.prior = other._joint(self._of_noise)
         names = enumerate(other.prior.names)
@@ -103,6 +102,8 @@ class Target:
     def with_levels(self, counts: Sequence[int]) -> Likelihood:
         """The likelihood, with so many levels of each walk."""
         model, free = self._model, {name: own.median for name, own in self._constant.items()}
+        if self.chance:
+            model = self.chance.added_to(model, counts[-1])
         for name, rule in self._pooled.items():
             model, entries = hierarchy.with_entries(model, name, rule)
             free |= entries
