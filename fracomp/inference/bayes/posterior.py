@@ -288,7 +288,7 @@ def _beyond_the_table(target: Target) -> dict[str, Any]:
     walks = zip(target.walks, target.prior.walks, target.counts, strict=False)
     return dict(
         start=start and start.isoformat(),
-        chance=False,
+        chance=target.chance is not None,
         walks={name: float(count * walk.rule.every) for name, walk, count in walks},
     )
 

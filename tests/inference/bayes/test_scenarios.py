@@ -131,6 +131,24 @@ def test_a_future_that_is_drawn_again_is_the_same_in_a_scenario():
     assert np.array(found) == approx(posterior.trajectories(27, noise=False).to_numpy(), rel=1e-5)
 
 
+def test_chance_in_transmission_goes_on_into_scenarios():
+    model = outbreak(N=500, i0=1, beta=0.5)
+    ill = next(run for run in fc.simulate(model, 20, runs=9, seed=1)["I"] if run[-1] > 20)
+    data = pd.DataFrame({"I": ill}).rename_axis("day")
+    posterior = sampled(model, data, None, {"beta": (0.2, 1)}, chance=True)
+    study = posterior.scenarios(30, {"none": {}, "cut": {"beta": fc.Scale(0.5, since=20)}})
+    none, cut = (np.array([own["I"] for own in study.solutions[name]]) for name in CHANGES)
+    assert none == approx(posterior.trajectories(30, noise=False).to_numpy(), rel=1e-3)
+    assert cut[:, :21] == approx(none[:, :21], rel=1e-4)
+    assert (cut[:, 22] < none[:, 22]).all()
+    with pytest.raises(fc.ModelError, match=r"chance.*posterior\.scenarios"):
+        fc.scenarios(model, 10, {"none": {}}, posterior.draws)
+
+    numbers = posterior.draws["beta"] / 0.2 * [own["S"][8] / 500 for own in study.solutions["none"]]
+    found = posterior.reproduction_number([8], 0.01)["value"][0]
+    assert found == approx(numbers.min(), rel=1e-4)
+
+
 def test_each_group_keeps_its_own_walk_in_a_scenario():
     model = fc.stratify(
         outbreak(), ["a", "b"], None, {"beta": [0.25, 0.3], "N": [1e6, 2e6], "i0": [2e3, 1e3]}
