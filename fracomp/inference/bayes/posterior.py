@@ -49,6 +49,9 @@ class Posterior(Printed):
     """
 
     chance = False
+    # For scores, and no part of the public API: by draw, the logarithm of the ratio of the
+    # posterior to Laplace's approximation, but for a constant.
+    log_weights: Array | None = None
 
     def __init__(
         self, target: Target, values: Array, statistics: dict[str, Array] | None, seed: int
