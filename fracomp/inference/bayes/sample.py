@@ -132,6 +132,7 @@ def sample(
     posterior = Posterior(target, values.reshape(chains, draws, -1), statistics, seed)
 
     if statistics is None:
+        posterior.log_weights = log_weights
         doubts = list(diagnosis.doubts_of_laplace(density, mode, points, log_weights))
     else:
         doubts = list(diagnosis.doubts_of_chains(posterior, statistics))
