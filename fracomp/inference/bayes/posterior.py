@@ -34,6 +34,8 @@ _BLACK = 6
 """The place in the palette of the colour of R(t)."""
 _ENOUGH = 1000
 """No more draws than these are solved for a plot or for the reproduction number."""
+_JUST_AFTER = 1e-6
+"""A share of a time that is more than its rounding, and far less than any period."""
 
 
 class Posterior(Printed):
@@ -134,7 +136,9 @@ class Posterior(Printed):
             A long table of ``date`` (or ``t``), ``quantile`` and ``value``.
         """
         levels, times = quantile_levels(quantiles), forecast_times(self._calendar, t)
-        numbers = reproduction_numbers(self._futures(times[-1], _ENOUGH), times, group)
+        # The incidence at the last time has the chance of a period that may only begin then.
+        futures = self._futures(times[-1] * (1 + _JUST_AFTER), _ENOUGH)
+        numbers = reproduction_numbers(futures, times, group)
         return self._long(times, levels, predictive.quantiles(numbers, levels, True))
 
     def scenarios(

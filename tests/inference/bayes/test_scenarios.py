@@ -149,11 +149,22 @@ def test_chance_in_transmission_goes_on_into_scenarios():
     assert found == approx(numbers.min(), rel=1e-4)
 
 
+def test_r_with_chance_does_not_depend_on_the_last_time_asked_for():
+    split = {"N": [300, 500], "i0": [2, 1]}
+    model = fc.stratify(outbreak(beta=0.4), ["a", "b"], [[1, 0.2], [0.2, 0.6]], split)
+    truth, observe = fc.solve(model, np.arange(11)), {group: ("I", group) for group in "ab"}
+    data = pd.DataFrame({group: truth["I", group] for group in "ab"}).rename_axis("day").round()
+    posterior = sampled(model, data, observe, {"beta": (0.2, 1)}, chance=True)
+    longer = posterior.reproduction_number(20, 0.5)["value"]
+    for end in range(12, 17):
+        assert posterior.reproduction_number([end], 0.5)["value"][0] == approx(longer[end], 1e-4)
+
+
 def test_each_group_keeps_its_own_walk_in_a_scenario():
     model = fc.stratify(
         outbreak(), ["a", "b"], None, {"beta": [0.25, 0.3], "N": [1e6, 2e6], "i0": [2e3, 1e3]}
     )
-    truth = fc.solve(model, 13)
+    truth = fc.solve(model, np.arange(14))
     data = pd.DataFrame({group: truth["I", group] for group in "ab"}).rename_axis("day").round()
     model, observe = model.with_parameters(beta=0.3), {group: ("I", group) for group in "ab"}
     priors = {"beta": fc.RandomWalk((0.1, 0.5), group_sd=0.1)}
