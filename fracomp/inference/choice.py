@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from fracomp.declaration.schema import LUCK_KEY
 from fracomp.inference import predictive
 from fracomp.inference.bayes.posterior import Posterior
 from fracomp.inference.columns import Column
@@ -17,7 +18,7 @@ from fracomp.inference.prediction import Predictor
 from fracomp.inference.scoring import Scores, score_fits, score_posteriors
 from fracomp.integrators import Solution
 from fracomp.integrators.solve import solve_quietly
-from fracomp.model.model import Model, extended
+from fracomp.model.model import Model, assemble, extended, parts_of
 from fracomp.parallel.executors import warn_once_each
 from fracomp.plotting.forecasts import Fan, plot_rivals
 from fracomp.studies.audit import Audit, audit_quietly, verdict_rows
@@ -113,7 +114,7 @@ class FitComparison:
         verdicts = self._verdicts()
         notes = [self._scores.meaning, *self._scores.doubts]
         if any(isinstance(fit, Posterior) for fit in self.fits.values()):
-            notes.append("Each audit is that of one draw, near the centre of its posterior.")
+            notes.append("Each audit is that of a central draw, without chance in transmission.")
         write_page(
             path, fits_page(sections, self._rows() + verdicts, len(verdicts), overlays, notes)
         )
@@ -191,7 +192,20 @@ def _model(fit: Fit | Posterior) -> Model:
         return fit.model
     draws = fit.some_draws(0)
     assembly, values = draws.predictor.assembly, draws.typical()[draws.predictor.owners]
-    return extended(assembly.model, dict(zip(assembly.names, values.tolist(), strict=True)))
+    model = extended(assembly.model, dict(zip(assembly.names, values.tolist(), strict=True)))
+    return _without_chance(model) if fit.chance else model
+
+
+def _without_chance(model: Model) -> Model:
+    """Return the model as its user wrote it, with no factor of chance on its infections."""
+    graph, ad_hoc, strata = parts_of(model)
+    graph, given = graph.copy(), dict(model.parameters)
+    for luck in graph.graph.pop(LUCK_KEY).values():
+        latent = given.pop(luck.parameter)
+        # A factor that differs by group has a further parameter for each.
+        for name in (luck.variance, *(latent.values() if isinstance(latent, dict) else ())):
+            del given[name]
+    return assemble(graph, given, ad_hoc, strata)
 
 
 def _check_kinds(fits: Any) -> None:

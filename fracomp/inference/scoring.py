@@ -16,6 +16,12 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 
+_NEGLIGIBLE = 1.0
+"""A change of elpd by less than this decides no comparison."""
+_FEWEST_EFFECTIVE = 10
+"""A weighted mean over fewer effective draws than these is unreliable."""
+
+
 class Scores(NamedTuple):
     table: "DataFrame"
     meaning: str
@@ -34,6 +40,8 @@ def score_fits(fits: Mapping[Any, Fit]) -> Scores:
     table = _table(rows, fits)
     table["delta"] = table["aic"] - table["aic"].min()
     meaning = "A lower AIC is better, and delta is its rise from the best. Within 4 is a tie."
+    if any(fit.chance for fit in fits.values()):
+        meaning += "\nAIC leaves out the chance in transmission, so a larger delta may be luck too."
     return Scores(table, meaning, [])
 
 
@@ -47,8 +55,7 @@ def score_posteriors(posteriors: Mapping[Any, Posterior], orders: Sequence[Array
         if found.unreliable:
             doubts.append(
                 f"Model {name!r}: LOO is unreliable for {found.unreliable:,} of {order.size:,} "
-                f"values, whose Pareto k is above {found.good_k:.2g}, so its elpd may be far off. "
-                + _remedy(posterior)
+                f"values, {found.symptom}, so its elpd may be far off. " + _remedy(posterior)
             )
     table = _table(rows, posteriors)
     best = by_row[table["elpd"].to_numpy().argmax()]
@@ -82,23 +89,55 @@ class _LeftOut(NamedTuple):
     elpd: Array
     """By row, the logarithm of its density as all the other rows predict it."""
     unreliable: int
-    """How many rows have a Pareto shape above ``good_k``."""
-    good_k: float
+    """How many rows have the ``symptom``."""
+    symptom: str
 
 
 def _leave_one_out(posterior: Posterior) -> _LeftOut:
-    """By ArviZ's Pareto-smoothed importance sampling (Vehtari, Gelman and Gabry, 2017)."""
+    """Reweigh the draws for each row in turn, as if that row had not been seen.
+
+    Laplace's draws are not the posterior's. Where a valley is curved some lie far off it, and those
+    would decide the score. They are then weighted towards the posterior too.
+    """
     exported = posterior.to_arviz()
     (terms,) = exported["log_likelihood"].data_vars.values()
-    # Exporting has warned of any draws with no solution. The chains must stay of one length.
-    if not (is_solved := terms.notnull().all(["chain", "row"]).to_numpy()).all():
-        exported = exported.isel(draw=np.flatnonzero(is_solved))
+    by_chain = terms.to_numpy()
+    is_solved = ~np.isnan(by_chain).any(axis=2)  # Exporting has warned of any that is not.
+    if posterior.log_weights is not None:
+        solved, log_weights = by_chain[is_solved], posterior.log_weights[is_solved.ravel()]
+        weighted, plain = (_weighted(solved, own) for own in (log_weights, 0 * log_weights))
+        if abs(weighted.elpd.sum() - plain.elpd.sum()) > _NEGLIGIBLE:
+            return weighted
+    # The chains must stay of one length.
+    return _smoothed(exported.isel(draw=np.flatnonzero(is_solved.all(axis=0))))
+
+
+def _weighted(terms: Array, log_weights: Array) -> _LeftOut:
+    """By importance sampling, from the log-likelihood by draw and row, and each draw's weight."""
+    from scipy.special import logsumexp
+
+    ratios = log_weights[:, None] - terms
+    ratios -= logsumexp(ratios, axis=0)
+    effective = np.exp(-logsumexp(2 * ratios, axis=0))
+    return _LeftOut(
+        logsumexp(ratios + terms, axis=0),
+        int(np.count_nonzero(effective < _FEWEST_EFFECTIVE)),
+        f"which rest on fewer than {_FEWEST_EFFECTIVE} effective draws",
+    )
+
+
+def _smoothed(exported: Any) -> _LeftOut:
+    """By ArviZ's Pareto-smoothed importance sampling (Vehtari, Gelman and Gabry, 2017)."""
+    (terms,) = exported["log_likelihood"].data_vars.values()
+    elpd, lowest = (own(["chain", "draw"]).to_numpy() for own in (terms.max, terms.min))
+    # A row that is the same under every draw has that for its score, and no tail to smooth.
+    if not (varying := np.flatnonzero(elpd > lowest)).size:
+        return _LeftOut(elpd, 0, "")
+    arviz = extra("arviz")
     with warnings.catch_warnings(action="ignore"):  # The caller words the one that matters.
-        found = extra("arviz").loo(exported, pointwise=True)
+        found = arviz.loo(exported.isel(row=varying), pointwise=True)
     by_row = found.elpd_i if hasattr(found, "elpd_i") else found.loo_i  # From ArviZ 1, or before.
-    if getattr(found, "scale", "log") != "log":  # A user's settings of ArviZ may ask for another.
-        by_row = by_row / (-2 if found.scale == "deviance" else -1)
-    # A row that is the same under every draw has no tail to judge, and needs no smoothing.
-    varies = (terms.max(["chain", "draw"]) > terms.min(["chain", "draw"])).to_numpy()
-    unreliable = np.count_nonzero(varies & (np.asarray(found.pareto_k) > found.good_k))
-    return _LeftOut(np.asarray(by_row), int(unreliable), float(found.good_k))
+    # A user's settings of ArviZ may ask for another scale.
+    elpd[varying] = by_row / {"log": 1, "negative_log": -1, "deviance": -2}[found.scale]
+    unreliable = int(np.count_nonzero(found.pareto_k > found.good_k))
+    return _LeftOut(elpd, unreliable, f"whose Pareto k is above {found.good_k:.2g}")

@@ -67,6 +67,17 @@ def test_loo_is_the_exact_leave_one_out_of_a_conjugate_model():
     assert list(table["delta_se"]) == pytest.approx([20**0.5 * np.std(both - slope), 0], rel=0.05)
 
 
+def test_the_draws_of_a_poor_approximation_are_weighted():
+    """The data fixes the product a b, whose valley is curved. Its prior is lognormal."""
+    data, prior = DATA - 5 * T, stats.lognorm(0.3, scale=10)
+    with warnings.catch_warnings(action="ignore", category=fc.FracompWarning):
+        posterior = sampled({"a": prior, "b": stats.norm(10, 2)}, data, {"X": "a * b"})
+        elpd = fc.compare_fits({"curved": posterior}).table.loc["curved", "elpd"]
+    # Over the narrow range that the data leaves, the product's prior is all but flat.
+    exact = left_out(np.ones((20, 1)), [100], [40], data.to_numpy()).sum()
+    assert elpd == pytest.approx(exact, abs=0.3)
+
+
 def test_columns_are_paired_by_name_and_not_by_order():
     observe = {"X": "X", "double": "2 * X"}
     backwards = {"Double": "2 * X", "X": "X"}
@@ -169,6 +180,21 @@ def test_the_page_has_the_audits_and_keeps_names_as_text(tmp_path):
     assert name in page.text and column in page.text and "units pass FAIL" in page.text
     assert f"aic {fits[name].aic:,.1f} {fits['ad hoc'].aic:,.1f}" in page.text
     assert [audit.passed["units"] for audit in comparison.audits.values()] == [True, False]
+
+
+@pytest.mark.parametrize("labels", [(), ("a", "b")], ids=["whole", "groups"])
+def test_the_page_of_a_posterior_shows_the_model_without_its_latent_values(tmp_path, labels):
+    model = sir(N=300, i0=2, sigma=1, tau=3)
+    if labels:
+        model = fc.stratify(model, labels, parameters={"N": [200, 100], "i0": [2, 1]})
+    data = pd.DataFrame({"I": [5, 16, 41, 77, 80, 61]}, range(2, 13, 2))
+    options = dict(loss="poisson", start=0, method="laplace", draws=10, chance=True)
+    with warnings.catch_warnings(action="ignore", category=fc.FracompWarning):
+        posterior = fc.sample(model, data, priors={"sigma": (0.3, 3)}, **options)
+        fc.compare_fits({"small": posterior}).to_html(tmp_path / "fits.html")
+    text = Page(tmp_path / "fits.html").text
+    assert "with chance in transmission" in text and "chance_" not in text
+    assert any(f"sigma = {value:.12g}" in text for value in posterior.draws["sigma"])
 
 
 def test_a_model_that_cannot_be_audited_keeps_its_score(tmp_path):

@@ -59,7 +59,7 @@ def add_data(exported: Any, likelihood: Likelihood, values: Array) -> None:
         "observed_data": xarray.Dataset({name: ("row", observed)}, labels),
     }
     if _is_tree():
-        exported.update(groups)
+        exported.update({key: xarray.DataTree(group) for key, group in groups.items()})
     else:
         exported.add_groups(groups)
 

@@ -52,6 +52,20 @@ def test_every_loss_has_the_density_that_scipy_gives():
         assert arviz.loo(exported).n_data_points == 23
 
 
+@pytest.mark.parametrize("loss", ["binomial", "beta_binomial"])
+def test_a_proportion_has_the_density_of_its_counts(loss):
+    data = pd.DataFrame({"positive": COUNTS, "tested": 20 + T}, DATES)
+    observe = {"positive": fc.Proportion("X / 100", of="tested")}
+    posterior = sample(data, observe, {"b": (0.1, 10)}, {"positive": loss})
+    share = (10 + posterior.draws[["b"]].to_numpy() * T) / 100
+    expected = stats.binom(20 + T, share)
+    if loss == "beta_binomial":
+        k = posterior.draws[["dispersion[positive]"]].to_numpy()
+        expected = stats.betabinom(20 + T, k * share, k * (1 - share))
+    found = posterior.to_arviz().log_likelihood["positive"].to_numpy().reshape(50, 6)
+    assert found == pytest.approx(expected.logpmf(COUNTS), abs=1e-4)
+
+
 def test_it_is_conditional_on_each_draw_of_a_walk():
     data = pd.DataFrame({"b": COUNTS}, DATES)  # The column has the name of a parameter.
     posterior = sample(data, ARRIVALS, {"b": fc.RandomWalk((1, 10), every=3, sd=0.5)}, "poisson")
