@@ -52,7 +52,6 @@ def _results(fit: Fit, level: float | None) -> dict[str, Any]:
         "start": calendar.row(0) if calendar.dated else calendar.offset,
         "level": level,
         "intervals": findings.intervals,
-        "chance": findings.chance,
         "dispersion": fit.dispersion,
         "loss": fit.loss,
         "aic": fit.aic,
