@@ -7,6 +7,7 @@ concentrations are credited in data/README.md.
 
 from itertools import product
 from pathlib import Path
+from typing import Any
 
 import networkx as nx
 from matplotlib import pyplot
@@ -19,7 +20,7 @@ subjects = list(data.columns)
 observe = {subject: ("blood", subject) for subject in subjects}
 
 
-def for_each_subject(graph, **parameters):
+def for_each_subject(graph: nx.DiGraph, **parameters: Any) -> fc.Model:
     return fc.stratify(fc.Model(graph, c0=2.5, **parameters), subjects, parameters={"c0": 2.5})
 
 
@@ -41,7 +42,7 @@ candidates = {
 }
 
 
-def fit_each_subject(model, names):
+def fit_each_subject(model: fc.Model, names: list[str]) -> Any:
     free, initial = {}, {}
     for name, subject in product(names, subjects):
         free[f"{name}[{subject}]"] = (0.3, 1) if name in ("alpha", "order") else (0.01, 50)

@@ -172,7 +172,8 @@ class JointPrior(Transform):
     def record(self, coordinates: Variable) -> Variable:
         """As a call, within a function that is being recorded."""
         values = self._record_scores(coordinates[: len(self.places)])
-        for part, steps in zip([*self.walks, *self.pools], self.steps, strict=True):
+        parts: list[Walk | Pool] = [*self.walks, *self.pools]
+        for part, steps in zip(parts, self.steps, strict=True):
             values = part.record(values, coordinates[steps])
         return values
 

@@ -194,6 +194,11 @@ class RandomWalk:
             if getattr(self, name) is not None:
                 field_of(self, name)
 
+    def __getattr__(self, name: str) -> None:
+        """A walk that was pickled with no ``group_sd`` leaves that slot empty."""
+        if name != "group_sd":
+            raise AttributeError(f"'RandomWalk' object has no attribute {name!r}")
+
 
 @attrs.frozen(eq=False)
 class Pooled:
