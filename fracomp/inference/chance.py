@@ -254,7 +254,8 @@ class _Variation:
         instance, system = self._instance, self._instance.system
         mean = square = 0.0
         for stay in system.stays_of[system.compartments.index(source.compartment)]:
-            people = pressure = Headcount(instance.kernels[stay][group])
+            people = Headcount(instance.kernels[stay][group])
+            pressure: Weight = people
             for term in system.stays[stay].pressures:
                 if system.terms[term].profile == source.profile:
                     pressure = instance.weights[term][group]
