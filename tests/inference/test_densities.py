@@ -16,7 +16,8 @@ def log_density(y, mean, k):
 @pytest.mark.parametrize("y", [0, 0.5, 3, 15, 4000, 1e9])
 def test_a_count_keeps_its_digits_at_any_size(y, k):
     means = np.array([1e-9, 1, 1e6, *((y + 1) * np.array([0.5, 1.0001, 1.02, 30]))])
-    rows = Rows(np.full(means.size, COUNTS), np.full(means.size, float(y)), np.ones(means.size))
+    ones = np.ones(means.size)
+    rows = Rows(np.full(means.size, COUNTS), y * ones, weights=ones, tested=ones)
     terms = rows.terms(means, np.full(means.size, k))
     with mpmath.workdps(60):
         y, k = mpmath.mpf(y), mpmath.mpf(k)
