@@ -215,7 +215,8 @@ def test_a_level_that_is_not_valid_fails_though_the_run_ends_before_it():
 def test_each_point_of_a_random_model_states_its_error(family, seed, method):
     case, levels, rtol = family(seed), [1.0, 0.3, 1.6], 1e-4
     points = [(level,) for level in levels]
-    found = solves.solve_batch(case.model(), case.times, ["level@0"], points, method, rtol)
+    name = "level@0" if len(case.levels) > 1 else "level"
+    found = solves.solve_batch(case.model(), case.times, [name], points, method, rtol)
     for level, outcome in zip(levels, found.batch.outcomes, strict=True):
         case.levels[0] = level
         exact, run = case.exact(), outcome.result
