@@ -10,7 +10,7 @@ from fracomp.analysis.network import Network
 from fracomp.analysis.next_generation import require_infections
 from fracomp.declaration.values import is_number
 from fracomp.inference import predictive
-from fracomp.inference.bayes import exporting, nuts
+from fracomp.inference.bayes import exporting, hubverse, nuts
 from fracomp.inference.bayes.futures import Futures
 from fracomp.inference.bayes.reproduction import reproduction_numbers
 from fracomp.inference.bayes.scenarios import PosteriorScenarios
@@ -206,6 +206,27 @@ class Posterior(Printed):
         days = forecast_times(calendar, end) if 20 <= end <= 1000 else np.linspace(0, end, 201)
         curves = predictive.quantiles(reproduction_numbers(futures, days), LEVELS, exact=True)
         return Fan("R(t)", _BLACK, calendar.axis(days), curves)
+
+    def to_hubverse(self, t: Any, target: str, period: int = 7) -> "DataFrame":
+        """The forecast as a hub such as FluSight takes it, at 23 quantiles from 0.01 to 0.99.
+
+        The values are those of ``forecast``. Under any loss they are whole if a column's data is,
+        and they are not negative unless a column that is no flow has been.
+
+        Args:
+            t: One date, or several in rising order. Each is the last day of a period, and the first
+                is the ``reference_date``, whose ``horizon`` is 0.
+            target: The hub's name for what is forecast, such as ``"wk inc flu hosp"``.
+            period: The days in a period, which is also the unit of ``horizon``.
+
+        Returns:
+            A table of ``reference_date``, ``target``, ``horizon``, ``target_end_date``,
+            ``location``, ``output_type``, ``output_type_id`` and ``value``. A location is the name
+            of an observed column, as text.
+        """
+        times = hubverse.target_times(self._predictor, t, target, period)
+        paths = [own for _, own in self._predicted(times, period)]
+        return hubverse.hub_table(self._predictor, times, target, period, paths)
 
     def to_arviz(self) -> Any:
         """The draws and the sampler's statistics, for ArviZ's own summaries and plots.
