@@ -3,11 +3,12 @@
 import math
 import threading
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
+from fracomp.autodiff.colouring import Colouring, colouring_of, probes_for
 from fracomp.autodiff.in_python import copy_into
 from fracomp.autodiff.recording import ADJOINTS, TANGENTS, VALUES, Recorder
 from fracomp.autodiff.variable import Variable
@@ -17,6 +18,9 @@ from fracomp.support.errors import FracompError
 from fracomp.support.progress import Progress
 
 Record = Callable[[Variable], Variable]
+
+_MOST_PROBING = 1 / 8
+"""The search for inputs that can share a pass may cost this share of a pass for each of them."""
 
 
 class Function:
@@ -59,12 +63,21 @@ class Function:
         """Return the gradient of the sum of ``weights`` times the result, by one reverse pass."""
         return self._use(_Replay.gradient, x, weights)
 
-    def jacobian(self, x: Array) -> Array:
-        """Return the derivatives by each entry of ``x`` along a first axis, by a pass for each."""
+    def jacobian(self, x: Array, blocks: Array | None = None) -> Array:
+        """Return the derivatives by each entry of ``x`` along a first axis, by a pass for each.
+
+        ``blocks`` numbers parts of a vector result, which may each depend on few entries. Entries
+        that meet in no block then share a pass. The derivatives are the same for any ``blocks``.
+        """
         key, last = np.asarray(x, float).tobytes(), self._last_jacobian
         if last is None or last[0] != key:
-            last = self._last_jacobian = key, self._use(_Replay.jacobian, x)
+            last = self._last_jacobian = key, self._use(_Replay.jacobian, x, blocks)
         return last[1].copy()
+
+    def passes(self, x: Array, blocks: Array) -> int:
+        """Return how many passes the ``jacobian`` takes."""
+        found = self._use(_Replay.colouring, x, blocks)
+        return self.size if found is None else probes_for(blocks) + int(found.colours.max()) + 1
 
     def tangent(self, x: Array, direction: Array) -> Array:
         """Return the change of the result along one direction, by one forward pass."""
@@ -116,6 +129,7 @@ class _Replay:
             copy_into(self._y, found)
         self._evaluated_at: bytes | None = None
         self._second: _Replay | None = None
+        self._last_colouring: tuple[bytes, Colouring] | None = None
 
     def either_way(self, method: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
         try:
@@ -164,13 +178,28 @@ class _Replay:
         self._recording.run(TANGENTS)
         return self._y.change.copy()
 
-    def jacobian(self, x: Array) -> Array:
-        found = np.empty((self._x.size, *self._y.shape))
-        with Progress("Differentiating", len(found)) as progress:
-            for place in range(len(found)):
-                found[place] = self.tangent(x, np.arange(len(found)) == place)
-                progress.update(place)
-        return found
+    def colouring(self, x: Array, blocks: Array | None) -> Colouring | None:
+        """None if it is not worth seeking."""
+        if blocks is None or not blocks.any():
+            return None
+        if probes_for(blocks) * (1 + self.slopes_in_python(x)) > _MOST_PROBING * self._x.size:
+            return None
+        key = self._x.value.tobytes() + blocks.tobytes()
+        if self._last_colouring is None or self._last_colouring[0] != key:
+            self._last_colouring = key, colouring_of(partial(self.gradient, x), blocks)
+        return self._last_colouring[1]
+
+    def jacobian(self, x: Array, blocks: Array | None) -> Array:
+        shared = self.colouring(x, blocks)
+        colours = np.arange(self._x.size) if shared is None else shared.colours
+        tangents = np.empty((colours.max(initial=-1) + 1, *self._y.shape))
+        with Progress("Differentiating", len(tangents)) as progress:
+            for colour in range(len(tangents)):
+                tangents[colour] = self.tangent(x, colours == colour)
+                progress.update(colour)
+        if shared is None:
+            return tangents
+        return np.where(shared.reach[:, blocks], tangents[colours], 0.0)
 
     def slopes_in_python(self, x: Array) -> int:
         self._reach(x)

@@ -1,6 +1,5 @@
 """The descent from one point to the nearest minimum of a sum of squares."""
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -124,7 +123,7 @@ def _step(
     """Try ever shorter steps, until one gains or none promises more than ``least``."""
     while True:
         progress.update(0)
-        solve = _damped_step(model, here.values, point, radius, bounded)
+        solve = _damped_step(model, point, radius, bounded)
         trial = solve(here.values)
         length, change = float(np.linalg.norm(trial - point)), model.times(trial - point)
         hoped = here.cost - float(np.sum((here.values + change) ** 2))
@@ -153,29 +152,27 @@ def _step(
 
 
 def _damped_step(
-    model: LinearModel, residuals: Array, point: Array, radius: float, bounded: bool
+    model: LinearModel, point: Array, radius: float, bounded: bool
 ) -> Callable[[Array], Array]:
     """Return a function from any residuals to the point that damped least squares lead to.
 
-    The damping keeps the step for the given ``residuals`` within ``radius``. A bounded step closes
+    The damping keeps the step for the model's residuals within ``radius``. A bounded step closes
     in on a face of the cube by stages, since the slopes often vanish there and would hold it.
     """
-    free, sizes, right = model.free, model.sizes, model.right
-    damping = model.damping(model.project(residuals), radius)
+    free, damped = model.free, model.damped(radius)
 
     def unbounded_step(residuals: Array) -> Array:
         moved = point.copy()
-        moved[free] -= (sizes * model.project(residuals) / (sizes**2 + damping)) @ right
+        moved[free] += damped.step(residuals)
         return moved
 
     if not bounded:
         return unbounded_step
-    matrix = np.vstack([sizes[:, None] * right, math.sqrt(damping) * np.eye(len(right.T))])
-    start = point[free]
+    matrix, start = damped.matrix(), point[free]
     low, high = np.where(start > 1e-3, start / 10, 0), np.where(start < 0.999, 0.9 + start / 10, 1)
 
     def step(residuals: Array) -> Array:
-        target = np.append(-model.project(residuals), np.zeros(start.size))
+        target = -damped.project(residuals)
         x, loose = start.copy(), np.ones(start.size, bool)
         # Go towards the optimum until a limit is met, hold that coordinate, and solve again.
         while loose.any():

@@ -3,7 +3,8 @@
 With few coordinates it is their Jacobian J, which takes a sweep for each. With many, the descent
 keeps a guess at the curvature JᵀJ, and corrects it in each step along the few directions that
 conjugate gradients pick (Morales and Nocedal, 2000). Each of those takes two sweeps. The gradient
-is exact either way, so both lead to the same optimum.
+is exact either way, so both lead to the same optimum. Where groups do not mix, J takes few sweeps
+however many they are, and it is taken whenever the guess is poor.
 """
 
 from collections.abc import Callable
@@ -16,13 +17,15 @@ from fracomp.support.arrays import Array
 _MANY = 40
 """With more free coordinates than this, a step does without the whole Jacobian if it can."""
 _MOST_DIRECTIONS = 1 / 6
-"""A step that needs more directions than this share of the coordinates takes the Jacobian."""
+"""A step that needs more directions than this share of the Jacobian's passes takes that."""
 _SOLVED = 0.01
 """Conjugate gradients stop when the gain that is left seems below this share of that so far."""
 _PROBES = 8
 """So many random sums of the Jacobian's rows give the first guess at the curvature's diagonal."""
 _ROUNDING = 1e-14
 """An eigenvalue of a curvature is lost in rounding below this share of the largest."""
+_AIM, _MOST_FACTORINGS = 0.7, 50
+"""A damping is sought for a step of this share of the radius, so that few tries fall within it."""
 _DAMPINGS = 2.0 ** np.arange(-90, 60)
 
 
@@ -35,25 +38,30 @@ class Slopes(NamedTuple):
     transposed_times: Callable[[Array], Array]
     has_cheap_products: Callable[[], bool]
     """Whether those two cost far less than the Jacobian, as they do unless they are differences."""
+    passes: Callable[[], int] | None = None
+    """How many passes the Jacobian takes, if that may be less than one for each coordinate."""
+
+
+class Damped(NamedTuple):
+    """The least-squares problem of one damped step in the free coordinates.
+
+    The step for some residuals minimises the norm of ``matrix() @ step + project(residuals)``.
+    """
+
+    matrix: Callable[[], Array]
+    project: Callable[[Array], Array]
+    step: Callable[[Array], Array]
+    """It takes residuals to that step."""
 
 
 class LinearModel(NamedTuple):
-    """The singular value decomposition of a Jacobian's ``free`` columns, or of a stand-in."""
+    """A Jacobian's ``free`` columns, or a stand-in for them."""
 
     free: Array
-    sizes: Array
-    right: Array
-    project: Callable[[Array], Array]
-    """It takes residuals to their parts along the left singular vectors."""
+    damped: Callable[[float], Damped]
+    """For a radius, the problem with about the least damping that keeps the step within it."""
     times: Callable[[Array], Array]
     is_exact: bool
-
-    def damping(self, projected: Array, radius: float) -> float:
-        """Return the least that keeps the step for these residuals within ``radius``."""
-        dampings = self.sizes.max(initial=0) ** 2 * _DAMPINGS
-        steps = self.sizes * projected / (self.sizes**2 + dampings[:, None])
-        too_long = np.count_nonzero(np.linalg.norm(steps, axis=1) > radius)
-        return float(dampings[min(too_long, dampings.size - 1)])
 
 
 class Planner:
@@ -65,6 +73,8 @@ class Planner:
 
     def __init__(self, curvature: Array | None = None) -> None:
         self.curvature = curvature
+        self._passes = 0
+        """How many the whole Jacobian took, where the descent began."""
 
     def exact(
         self, slopes: Slopes, residuals: Array, free_at: Callable[[Array], Array]
@@ -75,7 +85,19 @@ class Planner:
             self.curvature = jacobian.T @ jacobian
         free = free_at(residuals @ jacobian) & jacobian.any(axis=0)
         left, sizes, right = np.linalg.svd(jacobian[:, free], full_matrices=False)
-        return LinearModel(free, sizes, right, left.T.dot, jacobian.dot, is_exact=True)
+
+        def damped(radius: float) -> Damped:
+            dampings = sizes.max(initial=0) ** 2 * _DAMPINGS
+            steps = sizes * (residuals @ left) / (sizes**2 + dampings[:, None])
+            too_long = np.count_nonzero(np.linalg.norm(steps, axis=1) > radius)
+            damping, count = dampings[min(too_long, dampings.size - 1)], len(right.T)
+            return Damped(
+                lambda: np.vstack([sizes[:, None] * right, np.sqrt(damping) * np.eye(count)]),
+                lambda given: np.append(left.T @ given, np.zeros(count)),
+                lambda given: -(sizes * (left.T @ given) / (sizes**2 + damping)) @ right,
+            )
+
+        return LinearModel(free, damped, jacobian.dot, is_exact=True)
 
     def cheapest(
         self,
@@ -88,49 +110,87 @@ class Planner:
         """Return a model of ``size`` coordinates that is good for a step up to ``radius``."""
         if size <= _MANY or not slopes.has_cheap_products():
             return self.exact(slopes, residuals, free_at)
+        self._passes = self._passes or min(slopes.passes() if slopes.passes else size, size)
         gradient = slopes.transposed_times(residuals)
-        if self.curvature is None:
+        free = free_at(gradient) & (gradient != 0)
+        if not (free.any() and np.isfinite(gradient.sum())):
+            return self.exact(slopes, residuals, free_at)
+        if self.curvature is None and self._passes > _MANY:
             signs = np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, residuals.size))
             self.curvature = np.diag(
                 np.mean([slopes.transposed_times(u) ** 2 for u in signs], axis=0)
             )
-        free = free_at(gradient) & (gradient != 0)
-        if free.any() and np.isfinite(self.curvature.sum() + gradient.sum()):
-            guess = _from_curvature(self.curvature, slopes, residuals, gradient, free)
-            damping = guess.damping(guess.project(residuals), radius)
-            if found := _conjugate_directions(guess, slopes, gradient, damping):
+        if self.curvature is not None and np.isfinite(self.curvature.sum()):
+            guess = _factored(self.curvature, gradient, free, radius)
+            most = _MOST_DIRECTIONS * self._passes
+            if found := _conjugate_directions(*guess, free, slopes, gradient, most):
                 self.curvature = _corrected(self.curvature, *found)
                 return _from_curvature(self.curvature, slopes, residuals, gradient, free)
-        return self.exact(slopes, residuals, free_at)
+        jacobian = slopes.jacobian()
+        self.curvature = jacobian.T @ jacobian
+        if not np.isfinite(self.curvature.trace()):
+            return self.exact(slopes, residuals, free_at)
+        known = slopes._replace(times=jacobian.dot, transposed_times=jacobian.T.dot)
+        return _from_curvature(self.curvature, known, residuals, gradient, free)
+
+
+def _factored(curvature: Array, gradient: Array, free: Array, radius: float) -> tuple[Array, float]:
+    """Return the upper Cholesky factor of the damped curvature, and the damping.
+
+    That is raised by Newton's method until the step is within ``radius`` (Moré and Sorensen, 1983).
+    """
+    from scipy.linalg.lapack import dpotrf, dpotrs, dtrtrs
+
+    own = curvature if free.all() else curvature[np.ix_(free, free)]
+    damping = _ROUNDING * np.abs(own.diagonal()).max() + 1e-300
+    for _ in range(_MOST_FACTORINGS):
+        matrix = own.copy()
+        matrix.flat[:: len(own) + 1] += damping
+        root, failed = dpotrf(matrix.T, overwrite_a=True)
+        if failed:  # Rounding has left a guess indefinite.
+            damping *= 100
+            continue
+        step = dpotrs(root, gradient[free])[0]
+        if not (length := np.linalg.norm(step)) > radius:
+            break
+        weighted = np.linalg.norm(dtrtrs(root, step / length, trans=1)[0])
+        damping += (length / (_AIM * radius) - 1) / weighted**2
+    return root, damping
 
 
 def _from_curvature(
     curvature: Array, slopes: Slopes, residuals: Array, gradient: Array, free: Array
 ) -> LinearModel:
-    squares, axes = np.linalg.eigh(curvature[np.ix_(free, free)])
-    sizes = np.sqrt(squares.clip(_ROUNDING * squares.max() + 1e-300))
+    from scipy.linalg.lapack import dtrtrs
 
-    def project(given: Array) -> Array:
-        pulled = gradient if given is residuals else slopes.transposed_times(given)
-        return pulled[free] @ axes / sizes
+    def damped(radius: float) -> Damped:
+        root = _factored(curvature, gradient, free, radius)[0]
 
-    return LinearModel(free, sizes, axes.T, project, slopes.times, is_exact=False)
+        def project(given: Array) -> Array:
+            pulled = gradient if given is residuals else slopes.transposed_times(given)
+            return dtrtrs(root, pulled[free], trans=1)[0]
+
+        return Damped(lambda: root, project, lambda given: -dtrtrs(root, project(given))[0])
+
+    return LinearModel(free, damped, slopes.times, is_exact=False)
 
 
 def _conjugate_directions(
-    guess: LinearModel, slopes: Slopes, gradient: Array, damping: float
+    root: Array, damping: float, free: Array, slopes: Slopes, gradient: Array, most: float
 ) -> tuple[Array, Array] | None:
-    """Solve for the damped step by conjugate gradients, with the ``guess`` as preconditioner.
+    """Solve for the damped step by conjugate gradients, with a guess's ``root`` as preconditioner.
 
     Returns:
         The directions, and the true curvature times each, as rows. None if they are too many.
     """
-    free, left, gain = guess.free, -gradient * guess.free, 0.0
+    from scipy.linalg.lapack import dpotrs
+
+    left, gain = -gradient * free, 0.0
     directions: list[Array] = []
     curved: list[Array] = []
-    while len(directions) <= _MOST_DIRECTIONS * gradient.size:
+    while len(directions) <= most:
         direction = np.zeros(gradient.size)
-        direction[free] = (guess.right @ left[free] / (guess.sizes**2 + damping)) @ guess.right
+        direction[free] = dpotrs(root, left[free])[0]
         if directions and left @ direction <= _SOLVED * gain:
             return np.array(directions), np.array(curved)
         for earlier, own in zip(directions, curved, strict=True):

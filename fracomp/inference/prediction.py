@@ -151,6 +151,11 @@ class Predictor:
         return evaluated(record, values, self.assembly.numbers_at(named), curves)
 
     @property
+    def row_columns(self) -> Array:
+        """For each mean, the place of its column."""
+        return np.repeat(np.arange(len(self.rows)), [own.times.size for own in self.rows])
+
+    @property
     def weeks(self) -> list[slice]:
         """For each column with weekdays, where its factors stand among the values."""
         return [weekdays.values for weekdays in self._weekdays.values()]
@@ -320,7 +325,12 @@ class Prediction:
     def jacobian(self) -> Array:
         """The derivatives of the means, by row and value."""
         with held_warnings(), np.errstate(all="ignore"):
-            return self.predictor.means.jacobian(self.values).T
+            return self.predictor.means.jacobian(self.values, self.predictor.row_columns).T
+
+    def passes(self) -> int:
+        """How many passes that takes. They are few if each column has values of its own."""
+        with held_warnings(), np.errstate(all="ignore"):
+            return self.predictor.means.passes(self.values, self.predictor.row_columns)
 
     def has_cheap_products(self) -> bool:
         """Whether a ``tangent`` or a ``gradient`` costs far less than the whole Jacobian."""

@@ -121,8 +121,10 @@ class Problem(ABC):
         """Return coordinates that are close only for optima with nearly the same values."""
         return optimum.point
 
-    def scores(self, point: Array) -> tuple[float, float]:
+    def scores(self, point: Array, with_cost: bool = True) -> tuple[float, float]:
         """Return a point's cost at the likeliest noise, and its misfit by ratios, for a screening.
+
+        The noise of many columns takes longer than a solve, so the cost may be left infinite.
 
         Raises:
             FracompError: Where the model is not valid, or cannot be solved.
@@ -130,7 +132,7 @@ class Problem(ABC):
         with np.errstate(all="ignore"):
             means = self.predictor(self.values(point)).means
             ratios = np.append(self.noise.ratios(means)[0], self.penalty(None, point).values)
-            return self.noise.cost(means), float(ratios @ ratios)
+            return self.noise.cost(means) if with_cost else math.inf, float(ratios @ ratios)
 
     def residuals(self, hyper: Array | None, point: Array) -> Residuals | None:
         """Return the data's residuals and then the penalty's, or None if the trial fails.
@@ -162,7 +164,7 @@ class Problem(ABC):
             of_data, of_penalty = np.split(weights, [misfit.size])
             return found.gradient(by_means * of_data) @ of_values() + of_penalty @ penalty.jacobian
 
-        slopes = Slopes(jacobian, times, transposed_times, found.has_cheap_products)
+        slopes = Slopes(jacobian, times, transposed_times, found.has_cheap_products, found.passes)
         return Residuals(residuals, slopes, found.means)
 
     def is_valid(self, values: Array) -> bool:

@@ -97,7 +97,8 @@ def explore(
         points[:, axes] = problem.spread(sobol.random(effort.points))
         if turn == 0:
             points[0] = guess
-        found = run_tasks(partial(_screen, rough), points, executor=executor, label="Screening")
+        screen = partial(_screen, rough, with_cost=not effort.always_by_ratios)
+        found = run_tasks(screen, points, executor=executor, label="Screening")
         screened += found
         chosen = _choose(points, found, effort, effort.points ** (-1 / max(axes.size, 1)))
         optima = _ranked(optima + _polished(problem, _descents(rough, chosen, executor), executor))
@@ -143,9 +144,9 @@ def _rough(problem: Problem) -> Problem:
     return problem.with_predictor(problem.predictor.with_solver(loose))
 
 
-def _screen(problem: Problem, point: Array) -> _Screened:
+def _screen(problem: Problem, point: Array, with_cost: bool = True) -> _Screened:
     with Trial() as trial:
-        return _Screened(*problem.scores(point))
+        return _Screened(*problem.scores(point, with_cost))
     failure = f"At {problem.describe(problem.values(point))}: {trial.failure}"
     return _Screened(failure=failure, invalid=isinstance(trial.failure, ModelError))
 

@@ -164,7 +164,10 @@ class JointPrior(Transform):
 
     def jacobian(self, coordinates: Array) -> Array:
         """Return the derivatives of those, by value and coordinate."""
-        return self._function.jacobian(coordinates).T
+        groups = np.zeros(len(self.names) + 1, np.int64)
+        for pool in self.pools:
+            groups[pool.entries] = 1 + np.arange(groups[pool.entries].size) % pool.groups
+        return self._function.jacobian(coordinates, groups).T
 
     def values(self, coordinates: Array) -> Array:
         return self(coordinates)[:-1]

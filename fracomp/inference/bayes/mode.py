@@ -115,8 +115,8 @@ class PosteriorProblem(Problem):
             scale * np.vstack([weight.jacobian, np.diag(roots * self.units)]),
         )
 
-    def scores(self, point: Array) -> tuple[float, float]:
-        cost, by_ratios = super().scores(point)
+    def scores(self, point: Array, with_cost: bool = True) -> tuple[float, float]:
+        cost, by_ratios = super().scores(point, with_cost)
         with np.errstate(all="ignore"):
             penalty = self.penalty(np.zeros(self.prior.hyper), point).values
         return cost + float(penalty @ penalty) / 2, by_ratios
