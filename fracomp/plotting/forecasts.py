@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from fracomp.plotting.curves import DASHES
-from fracomp.plotting.style import by_size, colour, label_time, panels, plain
+from fracomp.plotting.style import COLOURS, by_size, colour, grid, label_time, panels, plain
 from fracomp.support.arrays import Array
 
 if TYPE_CHECKING:
@@ -48,6 +48,8 @@ def plot_fans(
 ) -> "Axes":
     """Draw the fans, in panels if they differ tenfold in size, and return the top axes.
 
+    If there are more fans than colours, each has its own place in a grid.
+
     Args:
         fans: If they have residuals, those get a panel at the foot.
         title: That of the legend.
@@ -57,18 +59,23 @@ def plot_fans(
         end_of_data: The time after this is shaded, as a forecast.
         log: Give the data's panels a logarithmic scale.
     """
-    groups = by_size([np.abs(fan.values).max() for fan in fans])
     has_residuals = fans[0].residuals is not None
-    heights: list[float] = [3 if len(groups) == 1 else 1.8] * len(groups)
-    if has_residuals or below is not None:
-        heights.append(1.2)
-    made = panels(ax, heights)
-    if ax is None:
-        made[0].figure.set_size_inches(8, max(4.8, 1 + 1.7 * len(made)))
+    has_foot = has_residuals or below is not None
+    if len(fans) > COLOURS:
+        fans = [fan._replace(colour=0) for fan in fans]
+        groups, made = [[index] for index in range(len(fans))], grid(ax, len(fans) + has_foot)
+        made[1].set_title(title, size="small")
+    else:
+        groups = by_size([np.abs(fan.values).max() for fan in fans])
+        made = panels(ax, [3 if len(groups) == 1 else 1.8] * len(groups) + [1.2] * has_foot)
+        if ax is None:
+            made[0].figure.set_size_inches(8, max(4.8, 1 + 1.7 * len(made)))
     for panel, group in zip(made, groups, strict=False):
         shown = [fans[index] for index in group]
-        _draw_data(panel, shown, title if panel is made[0] else None)
+        _draw_data(panel, shown)
         _scale(panel, shown, log)
+        if len(fans) <= COLOURS:
+            panel.legend(title=title if panel is made[0] else None)
     if has_residuals:
         for fan in fans:
             _draw_points(made[-1], fan, fan.residuals)
@@ -115,12 +122,11 @@ def plot_rivals(
     return made[0]
 
 
-def _draw_data(panel: "Axes", fans: Sequence[Fan], title: str | None) -> None:
+def _draw_data(panel: "Axes", fans: Sequence[Fan]) -> None:
     for fan in fans:
         _draw_curves(panel, fan)
         # Alone in its panel, a column's data shows best in a colour other than its bands'.
         _draw_points(panel, fan, fan.values, "0.15" if len(fans) == 1 else None)
-    panel.legend(title=title)
     panel.set_ylabel(plain(fans[0].label) if len(fans) == 1 else "observed")
 
 

@@ -1,5 +1,6 @@
 """What all plots share: axes, panels, colours and the handling of users' names."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,6 +12,7 @@ _PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#
 _RATIO = 10
 """Series that differ in size by more than this do not share axes."""
 _MOST_PANELS = 5
+COLOURS = len(_PALETTE)
 
 
 def axes(ax: Any = None) -> Any:
@@ -84,15 +86,47 @@ def panels(ax: Any, heights: Sequence[float]) -> list[Any]:
     figure = top.figure
     if ax is None:
         figure.set_figheight(max(figure.get_figheight(), 1.4 * len(heights)))
-    place = top.get_subplotspec()
-    if place is None:
-        left, bottom, right, upper = top.get_position().extents
-        place = figure.add_gridspec(left=left, bottom=bottom, right=right, top=upper)[0]
-    first, *rest = place.subgridspec(len(heights), 1, height_ratios=heights, hspace=0.08)
+    first, *rest = _place_of(top).subgridspec(len(heights), 1, height_ratios=heights, hspace=0.08)
     top.set_subplotspec(first)
     made = [top, *(figure.add_subplot(cell, sharex=top) for cell in rest)]
-    for panel in made[:-1]:
+    _hide_times(made[:-1])
+    return made
+
+
+def grid(ax: Any, count: int) -> list[Any]:
+    """As ``panels``, but in rows and columns."""
+    top, (down, across) = axes(ax), _grid_shape(count)
+    if ax is None:
+        top.figure.set_size_inches(grid_inches(count))
+    first, *rest = _place_of(top).subgridspec(down, across)
+    top.set_subplotspec(first)
+    made = [top, *(top.figure.add_subplot(cell, sharex=top) for cell in rest[: count - 1])]
+    for panel in made:
+        panel.tick_params(labelsize="small")
+    _hide_times(made[:-across])
+    return made
+
+
+def grid_inches(count: int) -> tuple[float, float]:
+    """The width and the height of a figure in which a ``grid`` can be read."""
+    down, across = _grid_shape(count)
+    return 3.0 * across, 1 + 1.4 * down
+
+
+def _grid_shape(count: int) -> tuple[int, int]:
+    across = math.ceil(math.sqrt(count / 2))
+    return math.ceil(count / across), across
+
+
+def _place_of(ax: Any) -> Any:
+    if (place := ax.get_subplotspec()) is not None:
+        return place
+    left, bottom, right, top = ax.get_position().extents
+    return ax.figure.add_gridspec(left=left, bottom=bottom, right=right, top=top)[0]
+
+
+def _hide_times(upper: Sequence[Any]) -> None:
+    for panel in upper:
         panel.tick_params(labelbottom=False)
         panel.xaxis.label.set_visible(False)
         panel.xaxis.get_offset_text().set_visible(False)
-    return made
