@@ -1,5 +1,6 @@
 """``fracomp fit``."""
 
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -68,10 +69,11 @@ def fit(
             initial=guess or None,
             chance="auto" if chance is None else chance,
         )
+        draw = partial(result.plot, given["until"] and end)
         files = (
             (out, lambda path: write_fit(path, result, model, settings, level)),
             (forecast, lambda path: write_frame(path, result.forecast(end).reset_index())),
-            (given["plot"], plot_writer(lambda ax: result.plot(given["until"] and end, ax))),
+            (given["plot"], plot_writer(draw, columns=len(stated.observe))),
         )
         deliver(lambda: result.summary(level), *files)
     for message in dict.fromkeys(said):

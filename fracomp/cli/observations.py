@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import attrs
@@ -14,7 +14,7 @@ from fracomp.expressions.parser import Scope, parse
 from fracomp.expressions.tree import walk
 from fracomp.inference.bayes.priors import Pooled, RandomWalk
 from fracomp.inference.frames import column_of, matching
-from fracomp.inference.observations import Flow, Proportion
+from fracomp.inference.observations import Flow, Proportion, flows_of
 from fracomp.kernels import available_kernels
 from fracomp.support.errors import DataError, ModelError, suggestion
 
@@ -65,6 +65,20 @@ def read_observed(text: str) -> Any:
     if not re.search(r"\bFlow\(|->", text):
         return text
     return sum(map(_flow, re.split(r"(?<=\))\s*\+\s*(?=Flow\()", text)))
+
+
+def for_each_group(observed: Any, groups: Sequence[Any]) -> dict[str, Any]:
+    """What ``*=VALUE`` stands for: a column for each group, which measures that group alone."""
+    flows, is_named = flows_of(observed), bool(groups) and not isinstance(groups[0], tuple)
+    if not is_named or isinstance(observed, Proportion) or any(f.group for f in flows):
+        raise ModelError(
+            "--observe '*=...' needs a model with one stratification, and an expression or flows "
+            "with no group=.",
+            "Give each column its own --observe.",
+        )
+    if not flows:
+        return {str(group): (observed, group) for group in groups}
+    return {str(group): sum(attrs.evolve(f, group=group) for f in flows) for group in groups}
 
 
 def _proportion(parts: list[str]) -> Proportion:

@@ -6,6 +6,7 @@ from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from fracomp.plotting.style import COLOURS, grid_inches
 from fracomp.support.errors import FracompError
 from fracomp.support.files import replacing, write_csv
 from fracomp.support.text import table
@@ -18,14 +19,18 @@ _MOST_ROWS = 30
 Writer = Callable[[Path], None]
 
 
-def plot_writer(plot: Callable[..., object], height: float = 4.2) -> Writer:
-    """Saves what ``plot(ax=...)`` draws, on a figure of this height in inches."""
+def plot_writer(plot: Callable[..., object], height: float = 4.2, columns: int = 1) -> Writer:
+    """Saves what ``plot(ax=...)`` draws, on a figure of this height in inches.
+
+    Many ``columns`` of data are drawn in a grid, which has a size of its own.
+    """
+    inches = grid_inches(columns + 1) if columns > COLOURS else (7, height)
 
     def write(path: Path) -> None:
         # A bare figure needs no display, nor the time that pyplot takes to import.
         from matplotlib.figure import Figure
 
-        figure = Figure(figsize=(7, height), layout="constrained")
+        figure = Figure(figsize=inches, layout="constrained")
         plot(ax=figure.subplots())
         with replacing(path) as scratch:
             figure.savefig(scratch, format=path.suffix[1:].lower(), dpi=150)

@@ -8,6 +8,7 @@ from typer import Argument, Option
 
 from fracomp.cli import options, reading
 from fracomp.cli.loading import load_varied
+from fracomp.cli.observations import for_each_group
 from fracomp.model import Model
 
 if TYPE_CHECKING:
@@ -83,8 +84,10 @@ def read_problem(given: Mapping[str, Any], trials: Mapping[str, list[float]], lo
     """
     observe = reading.observations(given["observe"])
     weights = reading.named_values("--weight", given["weight"], "deaths=10")
-    losses = reading.losses(given["loss"], observe, loss)
     model, added = load_varied(given["model"], given["settings"], trials)
+    if "*" in observe:
+        observe = for_each_group(observe.pop("*"), model.groups) | observe
+    losses = reading.losses(given["loss"], observe, loss)
     settings = [*(given["settings"] or ()), *(f"{name}={value!r}" for name, value in added.items())]
     table = reading.observed_table(given["data"], observe, given)
     model, table, start, end = reading.span(model, table, given)

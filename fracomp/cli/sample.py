@@ -13,6 +13,7 @@ from fracomp.cli.outputs import deliver, plot_writer, write_frame
 from fracomp.cli.problem import read_problem, takes_problem
 from fracomp.cli.settings import read_value
 from fracomp.inference.bayes import sample as sampling
+from fracomp.inference.bayes.hubverse import check_request, target_times
 from fracomp.inference.bayes.posterior import (
     check_forecast,
     check_outlook,
@@ -21,7 +22,13 @@ from fracomp.inference.bayes.posterior import (
 )
 from fracomp.inference.bayes.priors import Pooled, Prior, RandomWalk
 from fracomp.inference.bayes.target import Target
+from fracomp.inference.prediction import Predictor
+from fracomp.support.arrays import Array
+from fracomp.support.calendar import ROUNDING, WEEK
 from fracomp.support.errors import ModelError, held_warnings, located
+
+_HORIZONS = 4
+"""A hub asks for so many periods, unless --until says otherwise."""
 
 
 @takes_problem
@@ -54,6 +61,14 @@ def sample(
     period: Annotated[
         float | None, Option(metavar="DAYS", help="Forecast totals over periods of this length.")
     ] = None,
+    hubverse: Annotated[Path | None, options.output("a forecast hub's table", ".csv")] = None,
+    target: Annotated[
+        str | None, Option(metavar="NAME", help="The hub's target, such as 'wk inc flu hosp'.")
+    ] = None,
+    reference_date: Annotated[
+        str | None,
+        Option(metavar="DATE", help="The hub's first date. By default, a period after the data."),
+    ] = None,
     **given: Any,
 ) -> None:
     """Draw from the posterior of a model's parameters, print its summary, and forecast."""
@@ -66,16 +81,28 @@ def sample(
     stated = read_problem(given, trials, "negative_binomial")
     arguments = stated.model, stated.table, stated.observe, priors, stated.loss, stated.start
     end = stated.end
-    if period is not None and forecast is None:
+    if period is not None and not (forecast or hubverse):
         raise ModelError("--period applies only to a forecast.", "Add --forecast FILE.")
-    if forecast or reproduction or given["plot"]:
+    if bool(hubverse) != bool(target) or (reference_date and not hubverse):
+        raise ModelError(
+            "--hubverse and --target go together, and --reference-date needs both.",
+            "Write --hubverse hub.csv --target 'wk inc flu hosp'.",
+        )
+    hub_period = WEEK if period is None else period
+    if forecast or reproduction or hubverse or given["plot"]:
         with held_warnings():  # Sampling gives them.
-            target = Target(*arguments, stated.weights, given["rtol"])
-            check_outlook(target, end)
+            problem = Target(*arguments, stated.weights, given["rtol"])
+            predictor = problem.likelihood.unrefined
+            check_outlook(problem, end)
             if forecast:
-                check_forecast(target, end, period, draws * chains)
+                check_forecast(problem, end, period, draws * chains)
             if reproduction:
-                check_reproduction_number(target, end, draws * chains)
+                check_reproduction_number(problem, end, draws * chains)
+            if hubverse:
+                check_request(predictor.calendar, target, hub_period)
+                until = None if given["until"] is None else end
+                hub_times = _hub_times(predictor, reference_date, until, hub_period)
+                check_outlook(problem, target_times(predictor, hub_times, hub_period))
     with options.connected(given["scheduler"]) as executor:
         posterior = sampling.sample(
             *arguments,
@@ -90,14 +117,50 @@ def sample(
             target_accept=target_accept,
             chance="auto" if chance is None else chance,
         )
-    height = 3 + 1.8 * min(len(stated.observe), 5)
+
+    def write_forecast(path: Path) -> None:
+        table = posterior.forecast(end, levels, period)
+        # A total is dated by the end of its period, even if the data's rows are not.
+        last = _end_of_data(predictor) if period else max(c.times[-1] for c in predictor.columns)
+        calendar = predictor.calendar
+        times = calendar.times_of(table["date" if calendar.dated else "t"])
+        write_frame(path, table.assign(future=times > last + ROUNDING))
+
+    def write_hubverse(path: Path) -> None:
+        write_frame(path, posterior.to_hubverse(hub_times, str(target), hub_period))
+
+    columns = len(stated.observe)
+    height = 3 + 1.8 * min(columns, 5)
     deliver(
         lambda: str(posterior),
         (out, lambda path: write_frame(path, posterior.draws)),
-        (forecast, lambda path: write_frame(path, posterior.forecast(end, levels, period))),
+        (forecast, write_forecast),
+        (hubverse, write_hubverse),
         (reproduction, lambda path: write_frame(path, posterior.reproduction_number(end, levels))),
-        (given["plot"], plot_writer(lambda ax: posterior.plot(end, ax), height)),
+        (given["plot"], plot_writer(lambda ax: posterior.plot(end, ax), height, columns)),
     )
+
+
+def _end_of_data(predictor: Predictor) -> float:
+    """The time up to which the last value counts."""
+    return max(column.ends(column.times[-1:])[0] for column in predictor.columns)
+
+
+def _hub_times(
+    predictor: Predictor, first: str | None, until: float | None, period: float
+) -> Array:
+    """The ends of the periods from the reference date on."""
+    calendar, start = predictor.calendar, _end_of_data(predictor) + period
+    if first is not None:
+        start = calendar.time_of(first, "--reference-date")
+    if until is None:
+        return start + period * np.arange(_HORIZONS)
+    if until < start:
+        raise ModelError(
+            f"--until is before the reference date, {calendar.row(start)}.",
+            "Give a later --until, or an earlier --reference-date.",
+        )
+    return np.arange(start, until + ROUNDING, period)
 
 
 def _typical(prior: Any) -> list[float]:

@@ -1,6 +1,6 @@
 """Forecasts from past origins, scored against what then happened."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -9,6 +9,7 @@ import numpy as np
 from fracomp.declaration.values import is_number
 from fracomp.inference.bayes.sample import sample
 from fracomp.inference.bayes.scores import LEVELS, baseline, weighted_interval_score
+from fracomp.inference.bayes.vintages import only_reported, read_vintage
 from fracomp.inference.columns import UpTo, in_shares
 from fracomp.inference.frames import as_table, column_of
 from fracomp.inference.options import check_whole, is_whole
@@ -32,6 +33,7 @@ def backtest(
     origins: Any,
     horizons: Any = (1, 2, 3, 4),
     window: int | None = None,
+    vintages: Callable[[Any], Any] | None = None,
     executor: Any = None,
     **options: Any,
 ) -> "Backtest":
@@ -41,7 +43,8 @@ def backtest(
     at 23 levels ``p`` from 0.01 to 0.99. It is in the units of the data, and lower is better.
 
     Each row covers what it does in the whole table. Under ``truncation=`` it is as complete as it
-    is there too, since the file was made at its last row and not at the origin.
+    is there too, since the file was made at its last row and not at the origin. With ``vintages``,
+    each was made at its own last row, and the outcomes are taken to be complete.
 
     Args:
         model: As in ``sample``, and so are ``data``, ``observe`` and ``priors``.
@@ -50,6 +53,9 @@ def backtest(
             ``n``. A row that is empty, or beyond the data, is not scored.
         window: Use only so many rows up to each origin. Unless ``start`` or the model gives a
             start, the model then begins at the first of them.
+        vintages: A function from an origin, as a ``Timestamp`` or a day number, to the table as it
+            stood then. The forecast and the baseline use only its rows up to the origin, and
+            ``data`` gives the outcomes. A column that has no value in it is not forecast.
         executor: A ``concurrent.futures.Executor`` or a Dask client, to run an origin in each task.
         **options: Those of ``sample``, such as ``loss``, ``start``, ``method`` and ``chance``.
 
@@ -58,19 +64,50 @@ def backtest(
 
     Raises:
         ModelError: If an option is not valid.
-        DataError: If an origin is no row of the data, or has no row after it.
+        DataError: If an origin is no row of the data, or has no row after it, or if a vintage
+            does not match the data.
     """
     given = as_table(data)
-    rows = in_shares(given.sort_index(), observe)
+    data = given.sort_index()
+    rows = in_shares(data, observe)
     steps = range(1, horizons + 1) if is_whole(horizons) else np.ravel(horizons).tolist()
     if not steps or not all(map(is_whole, steps)):
         raise ModelError(f"horizons={horizons!r:.80} are not valid.", "Count rows: [1, 2, 3, 4].")
     if window is not None:
         check_whole("window", window, 1)
+    if vintages is not None and not callable(vintages):
+        raise ModelError(
+            f"vintages is {type(vintages).__name__}, not a function.",
+            "Give one from an origin to its table, such as lambda origin: tables[origin].",
+        )
     steps = sorted(set(steps[: len(rows)] if isinstance(steps, range) else steps))
     places = _places(rows.index, origins, steps[0])
-    task = partial(_forecasts, (model, given, observe, priors), steps, window, options)
-    return Backtest(rows, run_tasks(task, places, executor=executor, label="Back-testing"))
+    # Read here, so that the function need not reach a worker, and a mistake in it shows at once.
+    tables = [
+        None if vintages is None else read_vintage(vintages, rows.index[place], data)
+        for place in places
+    ]
+    options["weights"] = _by_row(options.get("weights"), given.index)
+    task = partial(_forecasts, (model, data, observe, priors), steps, window, options)
+    cases = zip(places, tables, strict=True)
+    return Backtest(rows, run_tasks(task, cases, executor=executor, label="Back-testing"))
+
+
+def _by_row(weights: Any, index: "Index") -> Any:
+    """Label a list of weights by the data's rows, since a window or a vintage has other rows."""
+    import pandas as pd
+
+    if isinstance(weights, Mapping):
+        return {name: _by_row(own, index) for name, own in weights.items()}
+    if isinstance(weights, pd.Series | pd.DataFrame | str) or not np.iterable(weights):
+        return weights
+    weights = list(weights)
+    if len(weights) != len(index):
+        raise DataError(
+            f"There are {len(weights)} weights for the {len(index)} rows of the data.",
+            "Give one for each row, or a Series by date.",
+        )
+    return pd.Series(weights, index)
 
 
 def _places(index: "Index", origins: Any, nearest: int) -> list[int]:
@@ -97,32 +134,45 @@ def _places(index: "Index", origins: Any, nearest: int) -> list[int]:
 
 
 def _forecasts(
-    problem: tuple[Any, ...], steps: list[int], window: int | None, options: Any, place: int
+    problem: tuple[Any, ...],
+    steps: list[int],
+    window: int | None,
+    options: dict[str, Any],
+    case: "tuple[int, DataFrame | None]",
 ) -> "DataFrame":
-    """The quantiles from one origin, each with the outcome and the baseline's quantile."""
-    model, given, observe, priors = problem
-    rows = in_shares(given.sort_index(), observe)
+    """The quantiles from one origin, each with the outcome and the baseline's quantile.
+
+    ``case`` has the origin's place among the sorted rows, and its vintage if there is one.
+    """
+    (model, data, observe, priors), (place, vintage) = problem, case
+    rows, known = in_shares(data, observe), data if vintage is None else vintage
     origin, ahead = rows.index[place], rows.index[place + 1 : place + 1 + steps[-1]]
-    first = rows.index[max(place + 1 - window, 0) if window else 0]
-    options = options | {"weights": UpTo(options.get("weights"), origin)}
+    so_far = known.index.union(rows.index)
+    first = so_far[so_far <= origin][-(window or 0) :][0]
+    used = known[known.index >= first]
     if window and is_number(first) and options.get("start") is None:
-        options["start"] = first
+        options = options | {"start": first}
     where = f"At the origin {Calendar.of_rows(rows.index, origin).row(0)}"
     try:
         with held_warnings() as said:
-            posterior = sample(model, given[given.index >= first], observe, priors, **options)
-            columns, forecast = posterior.as_filed(ahead, np.array(LEVELS))
+            if vintage is not None:
+                used, observe, options = only_reported(used, data, observe, options)
+            options = options | {"weights": UpTo(options.get("weights"), origin)}
+            posterior = sample(model, used, observe, priors, **options)
+            revised = None if vintage is None else rows
+            columns, forecast = posterior.as_filed(ahead, np.array(LEVELS), revised)
+            known = in_shares(known, observe)
     except FracompError as error:
         raise type(error)(f"{where}: {error.message}", error.hint) from error
     for message in said:
         warn(f"{where}: {message}")
     calendar, outcomes, baselines = columns[0].rhythm.calendar, [], []
-    every, times = calendar.times_of(rows.index), calendar.times_of(ahead)
+    every, times = calendar.times_of(known.index), calendar.times_of(ahead)
     horizons = np.arange(1, times.size + 1)
     for column in columns:
-        values = column_of(rows, column.name)
+        values = column_of(known, column.name)
         past = ~np.isnan(values) & (every <= column.times[-1])
-        outcomes.append(values[place + horizons])
+        outcomes.append(column_of(rows, column.name)[place + horizons])
         baselines.append(baseline(every[past], values[past], times))
     forecast.insert(0, "horizon", np.tile(horizons, len(columns)).repeat(len(LEVELS)))
     forecast.insert(0, "origin", origin)
@@ -132,8 +182,15 @@ def _forecasts(
     return forecast[forecast["horizon"].isin(steps)]
 
 
+def _means(scores: "DataFrame") -> "DataFrame":
+    names = ["wis", "baseline_wis", "covered_50", "covered_90"]
+    means = scores.groupby("column", sort=False)[names].mean()
+    means.insert(2, "relative_wis", means["wis"] / means["baseline_wis"])
+    return means
+
+
 class Backtest(Printed):
-    """What ``backtest`` returns. Printing it gives the mean scores by column.
+    """What ``backtest`` returns. Printing it gives the mean scores by column, and of all together.
 
     Attributes:
         table: A row for each ``origin``, ``column`` and ``horizon``: the ``observed`` value, the
@@ -165,10 +222,7 @@ class Backtest(Printed):
 
     def summary(self) -> "DataFrame":
         """By column, the means of the table's scores, and ``relative_wis``, their ratio."""
-        names = ["wis", "baseline_wis", "covered_50", "covered_90"]
-        means = self.table.groupby("column", sort=False)[names].mean()
-        means.insert(2, "relative_wis", means["wis"] / means["baseline_wis"])
-        return means
+        return _means(self.table)
 
     def plot(self, ax: Any = None) -> Any:
         """Draw each origin's median, 50% and 90% bands over the data, and return the top axes."""
@@ -189,7 +243,10 @@ class Backtest(Printed):
 
     def __str__(self) -> str:
         rows = [["column", "WIS", "baseline's", "ratio", "in 50%", "in 90%"]]
-        for name, (ours, theirs, ratio, *shares) in self.summary().iterrows():
+        lines = list(self.summary().iterrows())
+        if len(lines) > 1:
+            lines += _means(self.table.assign(column="together")).iterrows()
+        for name, (ours, theirs, ratio, *shares) in lines:
             cells = amount(ours), amount(theirs), f"{ratio:.2f}", *(f"{x:.0%}" for x in shares)
             rows.append([str(name), *cells])
         return f"{self._title()}.\n\n{table(rows)}"

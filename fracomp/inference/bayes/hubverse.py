@@ -11,7 +11,7 @@ from fracomp.inference.bayes.scores import LEVELS
 from fracomp.inference.columns import Column
 from fracomp.inference.prediction import Predictor
 from fracomp.support.arrays import Array
-from fracomp.support.calendar import ROUNDING
+from fracomp.support.calendar import ROUNDING, Calendar
 from fracomp.support.errors import DataError, ModelError
 
 if TYPE_CHECKING:
@@ -21,9 +21,7 @@ _LARGEST_WHOLE = 2.0**63
 """From here on, a whole number does not fit in a column of integers."""
 
 
-def target_times(predictor: Predictor, t: Any, target: Any, period: Any) -> Array:
-    """Return the times of the dates ``t``, or raise if they make no table for a hub."""
-    calendar = predictor.calendar
+def check_request(calendar: Calendar, target: Any, period: Any) -> None:
     if not calendar.dated:
         raise DataError(
             "A hub's table has dates, but the data has day numbers.", "Index the data by dates."
@@ -34,6 +32,11 @@ def target_times(predictor: Predictor, t: Any, target: Any, period: Any) -> Arra
         raise ModelError(
             f"period={period!r:.80} is no whole number of days.", "Give 7 for weeks, or 1 for days."
         )
+
+
+def target_times(predictor: Predictor, t: Any, period: float) -> Array:
+    """Return the times of the dates ``t``, or raise if they make no table for a hub."""
+    calendar = predictor.calendar
     each = list(t) if np.ndim(t) else [t]
     times = np.ravel([predictive.forecast_times(calendar, [when]) for when in each])
     if not times.size or np.any(np.diff(times) <= 0):

@@ -1,5 +1,6 @@
 """The result of sampling: draws, and what they forecast."""
 
+import copy
 import math
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
@@ -15,6 +16,7 @@ from fracomp.inference.bayes.futures import Futures
 from fracomp.inference.bayes.reproduction import reproduction_numbers
 from fracomp.inference.bayes.scenarios import PosteriorScenarios
 from fracomp.inference.bayes.target import Target
+from fracomp.inference.bayes.vintages import as_revised
 from fracomp.inference.columns import Column
 from fracomp.inference.drawing import Drawing, place_of
 from fracomp.inference.options import check_whole
@@ -34,6 +36,8 @@ _BLACK = 6
 """The place in the palette of the colour of R(t)."""
 _ENOUGH = 1000
 """No more draws than these are solved for a plot or for the reproduction number."""
+_MOST_PRINTED, _OF_A_KIND = 150, 5
+"""A summary of more rows than these is printed with only the first few of each parameter."""
 _JUST_AFTER = 1e-6
 """A share of a time that is more than its rounding, and far less than any period."""
 
@@ -180,7 +184,7 @@ class Posterior(Printed):
     ) -> Any:
         """Draw the data with the median and the 50% and 90% bands, and return the top axes.
 
-        Columns that differ tenfold in size have their own panels.
+        Columns that differ tenfold in size have their own panels, as do all of nine or more.
 
         Args:
             t: Go on to this day or date, as ``forecast`` does.
@@ -207,7 +211,7 @@ class Posterior(Printed):
         curves = predictive.quantiles(reproduction_numbers(futures, days), LEVELS, exact=True)
         return Fan("R(t)", _BLACK, calendar.axis(days), curves)
 
-    def to_hubverse(self, t: Any, target: str, period: int = 7) -> "DataFrame":
+    def to_hubverse(self, t: Any, target: str, period: float = 7) -> "DataFrame":
         """The forecast as a hub such as FluSight takes it, at 23 quantiles from 0.01 to 0.99.
 
         The values are those of ``forecast``. Under any loss they are whole if a column's data is,
@@ -224,7 +228,8 @@ class Posterior(Printed):
             ``location``, ``output_type``, ``output_type_id`` and ``value``. A location is the name
             of an observed column, as text.
         """
-        times = hubverse.target_times(self._predictor, t, target, period)
+        hubverse.check_request(self._calendar, target, period)
+        times = hubverse.target_times(self._predictor, t, period)
         paths = [own for _, own in self._predicted(times, period)]
         return hubverse.hub_table(self._predictor, times, target, period, paths)
 
@@ -242,13 +247,22 @@ class Posterior(Printed):
         return exported
 
     def __str__(self) -> str:
-        summary = self.summary()
+        whole = summary = self.summary()
+        if len(whole) > _MOST_PRINTED:
+            # The entries and levels of one parameter, such as beta[CA]@7, are of one kind.
+            kinds = whole.index.str.replace(r"^(?!walk_)(.*?[\[@]).*", r"\1", regex=True)
+            summary = whole.groupby(kinds).head(_OF_A_KIND)
         rows = [["parameter", "mean", "sd", "2.5%", "97.5%", "ess", "r_hat"]]
         for name, (*sizes, ess, r_hat) in zip(summary.index, summary.to_numpy(), strict=True):
             rows.append([name, *map(amount, sizes), f"{ess:.0f}", f"{r_hat:.3f}"])
         if self._statistics is None:
             rows = [row[:-2] for row in rows]
-        return "\n".join([f"{self._title()}.", "", table(rows)])
+        lines = [f"{self._title()}.", "", table(rows)]
+        if more := len(whole) - len(summary):
+            lines.append(
+                f"and {more:,} more entries and levels, which summary() and the draws have"
+            )
+        return "\n".join(lines)
 
     def __repr__(self) -> str:
         doubts = f", with {len(self.warnings)} warning(s)" if self.warnings else ""
@@ -283,12 +297,18 @@ class Posterior(Printed):
         # For comparisons, and no part of the public API: enough draws for a plot up to ``end``.
         return self._futures(end, _ENOUGH)
 
-    def as_filed(self, rows: "Index", levels: Array) -> "tuple[Sequence[Column], DataFrame]":
+    def as_filed(
+        self, rows: "Index", levels: Array, revised: "DataFrame | None"
+    ) -> "tuple[Sequence[Column], DataFrame]":
         # For back-tests, and no part of the public API: the fitted columns, and their forecast at
         # some rows of the data, with reports that are only as complete as the file has them.
+        # If the data was a vintage, they are complete reports at rows of the ``revised`` table.
         times = self._calendar.times_of(rows)
         futures, wanted = self._futures(times[-1]), [times] * len(self._columns)
-        paths = predictive.observations(futures, wanted, self._seed, truncated=True)
+        if revised is not None:
+            futures.predictor = ahead = copy.copy(futures.predictor)
+            ahead.columns = [as_revised(column, revised) for column in ahead.columns]
+        paths = predictive.observations(futures, wanted, self._seed, truncated=revised is None)
         return self._columns, self._table([(times, own) for own in paths], levels)
 
     def _table(self, predicted: list[tuple[Array, Array]], levels: Array) -> "DataFrame":

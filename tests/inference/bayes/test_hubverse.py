@@ -129,3 +129,18 @@ def test_data_without_dates_is_refused():
     posterior = sample(pd.Series(10, range(9)), ARRIVALS)
     with pytest.raises(fc.DataError, match="Index the data by dates"):
         posterior.to_hubverse([14, 21], TARGET)
+
+
+def test_many_places_have_a_panel_each_and_a_short_summary():
+    names = [f"P{place}" for place in range(10)]
+    model = fc.stratify(arrivals(), names, parameters={"rate": 10})
+    observe = {name: fc.Flow(None, "A", group=name) for name in names}
+    priors = {"rate": fc.RandomWalk(10, every=2, sd=0.01, group_sd=0.01), "factor": (0.5, 2)}
+    data = pd.DataFrame(70, WEEKS, names)
+    posterior = fc.sample(
+        model, data, observe, priors, "poisson", method="laplace", draws=10, weights=0
+    )
+    assert [panel.get_ylabel() for panel in posterior.plot(reproduction=False).figure.axes] == names
+    lines = str(posterior).splitlines()
+    assert len(lines) < 20 and any(line.startswith("factor") for line in lines)
+    assert lines[-1].startswith(f"and {len(posterior.summary()) - len(lines) + 4} more")
