@@ -77,14 +77,18 @@ class Variable(NDArrayOperatorsMixin):
             return self.reshape(*shape)
         return linear(shape, [(SparseMap.by_row(rows, 1.0, self.size), self)])
 
+    def swapped(self) -> "Variable":
+        """Exchange the last two axes."""
+        return self.sums_of(self.places.swapaxes(-1, -2)[..., None])
+
     def mapped(self, matrix: SparseMap) -> "Variable":
         """Apply a matrix along the first axis."""
         return linear((matrix.shape[0], *self.shape[1:]), [(matrix, self)])
 
     def running_sum(self, kept: float = 1.0) -> "Variable":
-        """Each entry of the result is this one's, plus the share ``kept`` of the entry before."""
-        result = linear(self.shape, [(SparseMap.diagonal(np.ones(self.size)), self)])
-        later = np.arange(1, self.size)
+        """Each row of the result is this one's, plus the share ``kept`` of the row before."""
+        count = self.shape[0]
+        result, later = self.mapped(SparseMap.diagonal(np.ones(count))), np.arange(1, count)
 
         def rule(kind: int) -> list[Step]:
             # A product takes its entries in order, so one that works in place is a recurrence.
@@ -92,7 +96,7 @@ class Variable(NDArrayOperatorsMixin):
                 (later[::-1] - 1, later[::-1]) if kind == ADJOINTS else (later, later - 1)
             )
             own = result.value if kind == VALUES else result.change
-            return [SparseMap.of(rows, columns, kept, (self.size, self.size)).adding(own, own)]
+            return [SparseMap.of(rows, columns, kept, (count, count)).adding(own, own)]
 
         self.recorder.add(rule)
         return result

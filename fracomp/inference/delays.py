@@ -63,12 +63,14 @@ class Delay:
         )
 
     def record(self, kernel: Kernel, people: Variable) -> Variable:
+        """The people are by node and column, and the reports by target and column."""
         blocks = blocks_of([(1.0, Headcount(kernel), None)], True, self._h, self._steps, _ACCURACY)
         sums = _convolved(blocks, self._h, people.mapped(self._signals))
         moved = people.running_sum()[NODES * (self._targets + 1) - 1]
         waiting = linear(moved.shape, [(self._waiting, sums), (self._others(kernel), people)])
         reported = moved - waiting
-        people.recorder.add_to_values(Call(_drop_rounding, _Reports(reported.value, moved.value)))
+        fields = _Reports(reported.value.ravel(), moved.value.ravel())
+        people.recorder.add_to_values(Call(_drop_rounding, fields))
         return reported
 
     def _others(self, kernel: Kernel) -> SparseMap:
@@ -108,12 +110,17 @@ def _usual_step(times: Array) -> tuple[float, float]:
 
 
 def _convolved(blocks: Blocks, h: float, signals: Variable) -> Variable:
-    """Record the sums of one memory. Signals and sums are by step and port together."""
-    steps, sums = signals.size // PORTS, signals.new(signals.size)
-    shape, undiscounted = (steps, 1, 1, PORTS), np.ones((steps, 1, 1))
+    """Record the sums of one memory. Both are by step and port together, and then by column."""
+    steps, columns = signals.shape[0] // PORTS, signals.shape[1]
+    signals, sums = (
+        signals.reshape(steps, PORTS, columns).swapped(),
+        signals.new(steps, columns, PORTS),
+    )
+    shape, undiscounted = (steps, 1, columns, PORTS), np.ones((steps, 1, columns))
+    table = np.zeros((1, columns), np.int64)
 
     def rule(kind: int) -> list[Call]:
-        tables = tables_of([blocks], np.zeros((1, 1), np.int64), [True], h, steps, kind == ADJOINTS)
+        tables = tables_of([blocks], table, [True], h, steps, kind == ADJOINTS)
         if kind != ADJOINTS:
             given, found = (own.value if kind == VALUES else own.change for own in (signals, sums))
             return [convolving(tables, given.reshape(shape), undiscounted, found.reshape(shape))]
@@ -129,7 +136,7 @@ def _convolved(blocks: Blocks, h: float, signals: Variable) -> Variable:
         ]
 
     signals.recorder.add(rule)
-    return sums
+    return sums.swapped().reshape(steps * PORTS, columns)
 
 
 class _Reports(NamedTuple):

@@ -16,7 +16,8 @@ from fracomp.autodiff.variable import concatenate
 from fracomp.inference.columns import Column
 from fracomp.inference.mesh import Fineness, Meshes, distinct
 from fracomp.inference.noise import Noise
-from fracomp.inference.reporting import Reporter, RowTimes, is_integral
+from fracomp.inference.observations import Part
+from fracomp.inference.reporting import Reporter, RowTimes, is_integral, likeness
 from fracomp.inference.weekdays import Weekdays
 from fracomp.integrators.solution_map import Curves, SolutionMap
 from fracomp.integrators.trajectory import Trajectory
@@ -32,6 +33,8 @@ _MESH_SLACK = 10
 _NEGLIGIBLE = 0.01
 """A change of the standardised residuals by this norm moves no estimate by more than this share
 of its standard error. The mesh may take up to half of it, and the solver has the rest."""
+_SPARE = 0.2
+"""The share of a strict ``rtol`` that longer steps may use up."""
 _LARGEST_MEAN = 1e100
 """Beyond this, the square of a residual could overflow."""
 _FEW_SLOPES = 0.1
@@ -91,13 +94,18 @@ class Predictor:
         self.meshes = Meshes(assembly, scales, times, fineness) if scales else None
         times = times if self.meshes is None else self.meshes.times
         self.solver = attrs.evolve(solver, times=times)
-        self._reporters: dict[int, list[Reporter]] = {}
-        """By column that has rows, one for each of its parts."""
-        for part, index in parts:
-            reporter = Reporter(
-                assembly, part, rows[index], times, self.meshes, columns[index].filed
-            )
-            self._reporters.setdefault(index, []).append(reporter)
+        kinds = [likeness(part, rows[index], columns[index].filed) for part, index in parts]
+        alike: dict[object, list[Part]] = {kind: [] for kind in kinds}
+        places = {kind: place for place, kind in enumerate(alike)}
+        self._readings: dict[int, list[tuple[int, int]]] = {}
+        """By column that has rows, each part's reporter and its place in that."""
+        for kind, (part, index) in zip(kinds, parts, strict=True):
+            self._readings.setdefault(index, []).append((places[kind], len(alike[kind])))
+            alike[kind].append(part)
+        self._reporters: list[Reporter] = []
+        for kind, index in {k: index for k, (_, index) in zip(kinds, parts, strict=True)}.items():
+            given = rows[index], times, self.meshes, columns[index].filed
+            self._reporters.append(Reporter(assembly, alike[kind], *given))
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy records its own functions, since it may be given another solver."""
@@ -124,10 +132,11 @@ class Predictor:
     def _record_columns(
         self, values: Variable, reports: Callable[[Reporter], Variable]
     ) -> Variable:
-        columns = [values.new(0)]
-        for index, reporters in self._reporters.items():
+        columns, found = [values.new(0)], [reports(own).swapped() for own in self._reporters]
+        for index, readings in self._readings.items():
             sums: dict[bool, Variable] = {}
-            for part, own in zip(self.columns[index].parts, map(reports, reporters), strict=True):
+            for part, (reporter, place) in zip(self.columns[index].parts, readings, strict=True):
+                own = found[reporter][place : place + 1].reshape(-1)
                 sums[part.divides] = sums[part.divides] + own if part.divides in sums else own
             means = sums[False] / sums[True] if True in sums else sums[False]
             weekdays = self._weekdays.get(index)
@@ -241,22 +250,30 @@ class Predictor:
             )
         return (best if solver is best.solver else best.with_solver(solver)), error, doubts
 
-    def coarsened(self, trials: Sequence[Array]) -> "Predictor":
-        """One with longer steps, if at all these values the noise hides what those change.
+    def coarsened(self, trials: Sequence[Array], rtol: float | None = None) -> "Predictor":
+        """One with longer steps, if at all these values those change too little to matter.
 
-        It suits a sampler, which stays near the trials and solves very often.
+        The noise must hide the change, and it must be well within an ``rtol`` that is strict. Or
+        else it must only be within the ``rtol`` given here. This suits a sampler, which stays near
+        the trials and solves very often.
         """
-        if self.is_strict:
-            return self
-        known = [(values, found.means) for values in trials if (found := self.attempt(values))]
-        for solver in self.solver.coarser():
+        noise = self.noise if rtol is None else None
+        rtol = rtol or (_SPARE * self.solver.rtol if self.is_strict else np.inf)
+        solvers = self.solver.coarser() if trials else []
+        known = [found for values in trials if solvers and (found := self.attempt(values))]
+
+        def is_good(other: Predictor, exact: Prediction) -> bool:
+            found = other.unchecked(exact.values)
+            return (
+                not other.means.takes_second_way(exact.values)
+                and all(gap <= rtol for gap in map(_relative_change, found.columns, exact.columns))
+                and (noise is None or noise.distance(found.means, exact.means) <= _NEGLIGIBLE / 2)
+            )
+
+        for solver in solvers if known else ():
             other = self.with_solver(solver)
             with Trial(), held_warnings(), np.errstate(all="ignore"):
-                if all(
-                    not other.means.takes_second_way(values)
-                    and self._shift(other.means(values), exact) <= _NEGLIGIBLE / 2
-                    for values, exact in known
-                ):
+                if all(is_good(other, exact) for exact in known):
                     return other
         return self
 

@@ -37,6 +37,8 @@ _MOST_STEPS = 10_000
 """A forecast of sub-daily data goes by the day if it would have more steps than this."""
 _DRAWS_AT_ONCE = 16
 """So many share the cost of a task, which is a good part of that of one quick solve."""
+_LOOSE_RTOL, _MANY_DRAWS, _TRIAL_DRAWS = 1e-4, 200, 8
+"""From this tolerance and this many draws, longer steps are tried at a few of the draws."""
 _KINKED_RTOL = 1e-4
 """The default tolerance for draws of a model with kinks, where a grid converges slowly.
 
@@ -339,7 +341,9 @@ def _refined(ahead: Predictor, draws: Draws) -> Predictor:
     ahead, _, doubts = ahead.refined(draws.typical())
     for doubt in doubts:
         warn(doubt)
-    return ahead
+    if doubts or ahead.solver.rtol < _LOOSE_RTOL or len(draws) < _MANY_DRAWS:
+        return ahead
+    return ahead.coarsened(list(draws.values()[:: len(draws) // _TRIAL_DRAWS]))
 
 
 def _means(predictors: list[Predictor], draws: Array) -> Array:

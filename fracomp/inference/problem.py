@@ -117,6 +117,10 @@ class Problem(ABC):
     def rescored(self, optimum: Optimum) -> Optimum:
         """Return the same optimum, with the cost that this problem's solver gives it."""
 
+    def plausible_values(self) -> list[Array]:
+        """Return a few that stand for all that a search will meet, or none if a few cannot."""
+        return []
+
     def position(self, optimum: Optimum) -> Array:
         """Return coordinates that are close only for optima with nearly the same values."""
         return optimum.point

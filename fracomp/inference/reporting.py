@@ -1,6 +1,6 @@
 """Each part of an observation, as a readout at the rows of its column."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -10,6 +10,7 @@ from fracomp.assembly.assembly import Assembly, Varied
 from fracomp.assembly.routine import Routine
 from fracomp.autodiff import SparseMap, Variable, evaluated
 from fracomp.autodiff.in_python import rerecorded, with_slopes
+from fracomp.declaration.values import is_number
 from fracomp.inference.delays import Delay, waiting_shares
 from fracomp.inference.mesh import Meshes, distinct, increments, positions, step_times
 from fracomp.inference.observations import Part, Wait
@@ -17,6 +18,7 @@ from fracomp.integrators.differences import SECOND_ORDER, Rule, difference, with
 from fracomp.integrators.grid.basis import NODES
 from fracomp.integrators.readout import Readout
 from fracomp.kernels import Kernel, check_kernel, resolve
+from fracomp.kernels.deferred import fields
 from fracomp.support.arrays import Array
 
 
@@ -45,10 +47,26 @@ def is_integral(assembly: Assembly, part: Part) -> bool:
     return part.flows is not None and bool(varies or part.delay or part.truncation)
 
 
+def likeness(part: Part, rows: RowTimes, filed: float) -> tuple[object, ...]:
+    """Return what is equal for parts that differ only in their groups, and can be read together."""
+    groups = part.groups if part.fields else part.groups and len(part.groups)
+    edges = rows.edges(part).tobytes(), rows.times.size, filed
+    waits = (wait and _identity(wait.kernel) for wait in (part.delay, part.truncation))
+    return *edges, groups, part.value, part.flows and tuple(part.flows), *waits
+
+
+def _identity(kernel: Kernel) -> object:
+    """Its class and fields. A plugin's own equality might raise, or overlook a difference."""
+    if "__attrs_attrs__" not in vars(type(kernel)):
+        return id(kernel)
+    return type(kernel), *((k, v if is_number(v) else id(v)) for k, v in fields(kernel).items())
+
+
 class Reporter:
-    """Takes the curves of a solve to the reports of one part, in each row.
+    """Takes the curves of a solve to the reports of some parts, by row and part.
 
     Args:
+        parts: They have the same ``likeness``.
         times: Those of the solve.
         meshes: Needed if the part is an integral.
         filed: When the file was made.
@@ -57,16 +75,18 @@ class Reporter:
     def __init__(
         self,
         assembly: Assembly,
-        part: Part,
+        parts: Sequence[Part],
         rows: RowTimes,
         times: Array,
         meshes: Meshes | None,
         filed: float,
     ) -> None:
+        part, everyone = parts[0], range(assembly.instance.width)
         self._assembly, self._part, self._rows = assembly, part, rows
         self._times, self._filed = times, filed
         self._meshes = meshes if is_integral(assembly, part) else None
-        self._readout = Readout(assembly, part.value, part.flows or (), part.groups)
+        self._groups = np.array([everyone if own.groups is None else own.groups for own in parts])
+        self._readout = Readout(assembly, part.value, part.flows or (), self._groups)
         self._fields = Routine(assembly.slots, part.fields) if part.fields else None
         self._in_kernels = assembly.moving(part.fields)
         """The places of the names in the fields of the kernels."""
@@ -95,7 +115,8 @@ class Reporter:
 
         The derivatives of those maps are differences, which serve for any kernel.
         """
-        shape, keyed = self._rows.times.shape, np.union1d(self._in_kernels, self._in_times)
+        shape = self._rows.times.size, len(self._groups)
+        keyed = np.union1d(self._in_kernels, self._in_times)
         found = rerecorded(
             named.new(*shape),
             key=lambda: named.value[keyed].tobytes(),

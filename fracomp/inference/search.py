@@ -111,7 +111,7 @@ def explore(
             failures[0] if failures else "Check the bounds or the priors.",
         )
     if _is_rugged(optima):
-        optima = _scanned(problem, optima, executor)
+        optima = _scanned(problem, rough, optima, executor)
     return Search(optima, _agreeing(problem, optima), len(screened), failures)
 
 
@@ -141,7 +141,8 @@ def _ranked(optima: list[Optimum]) -> list[Optimum]:
 def _rough(problem: Problem) -> Problem:
     solver = problem.predictor.solver
     loose = attrs.evolve(solver, rtol=max(solver.rtol, _ROUGH_RTOL))
-    return problem.with_predictor(problem.predictor.with_solver(loose))
+    predictor, trials = problem.predictor.with_solver(loose), problem.plausible_values()
+    return problem.with_predictor(predictor.coarsened(trials, _ROUGH_RTOL))
 
 
 def _screen(problem: Problem, point: Array, with_cost: bool = True) -> _Screened:
@@ -273,9 +274,10 @@ def _is_rugged(optima: list[Optimum]) -> bool:
     return bool(np.count_nonzero(np.diff(costs) > SAME_COST) >= 2)
 
 
-def _scanned(problem: Problem, optima: list[Optimum], executor: Executor | None) -> list[Optimum]:
+def _scanned(
+    problem: Problem, rough: Problem, optima: list[Optimum], executor: Executor | None
+) -> list[Optimum]:
     """Add any better optimum that a scan of the axes through the best one leads to."""
-    rough = _rough(problem)
     for _ in range(_MOST_ROUNDS):
         chosen = [_Start(point) for point in _dips(rough, optima[0].point, executor)]
         found = _polished(problem, _descents(rough, chosen, executor), executor)

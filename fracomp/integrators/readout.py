@@ -21,7 +21,7 @@ class Readout:
 
     Args:
         flows: The places of the flows whose people are added up.
-        groups: Those that are read. The default is all.
+        groups: Those that are read, along one axis or several. The default is all.
     """
 
     def __init__(
@@ -29,12 +29,12 @@ class Readout:
         assembly: Assembly,
         expr: Expr,
         flows: Sequence[int] = (),
-        groups: Sequence[int] | None = None,
+        groups: Array | None = None,
     ) -> None:
         self._assembly, self._routine = assembly, Routine(assembly.slots, [expr])
         self._compartments = assembly.instance.system.compartments
         self._channels = len(self._compartments) + np.array(flows, np.int64)
-        self._groups = np.arange(assembly.instance.width) if groups is None else np.array(groups)
+        self._groups = np.arange(assembly.instance.width) if groups is None else groups
         has_counts = any(leaf.op == "count" for leaf in self._routine.wanted)
         self._is_fixed = not has_counts and not assembly.moving([expr]).size
 
@@ -52,7 +52,7 @@ class Readout:
         routine, known = self._routine, self._assembly.numbers_at(named)
         times = points if routine.wanted else points[:1]
         leaves = routine.leaves(known, times, dict.fromkeys(routine.wanted, np.zeros(1)))
-        shape = points.size, self._groups.size
+        shape = points.size, *self._groups.shape
         if self._is_fixed:
             return numbers.constant(
                 np.broadcast_to(routine(known, leaves)[0][:, self._groups], shape)
@@ -69,6 +69,6 @@ class Readout:
 
     def people(self, curves: Variable, shares: SparseMap) -> Variable:
         """Record the people by point and group. ``shares`` gives them from those moved since 0."""
-        return curves.sums_of(curves.places[:, self._channels, self._groups[:, None]]).mapped(
+        return curves.sums_of(curves.places[:, self._channels, self._groups[..., None]]).mapped(
             shares
         )

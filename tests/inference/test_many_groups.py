@@ -70,3 +70,22 @@ def test_a_link_that_was_closed_at_one_point_is_seen_at_the_next():
     closed, opened = (np.append(likelihood.typical[:-1], share) for share in (0, 0.1))
     assert not likelihood.residuals_and_jacobian(closed)[1][: WEEKS.size, source].any()
     assert likelihood.residuals_and_jacobian(opened)[1][: WEEKS.size, source].all()
+
+
+def test_columns_that_are_read_together_get_what_each_would_alone():
+    model, data = places(), pd.DataFrame(100.0, WEEKS, PLACES[:8])
+    data.iloc[2, 1] = np.nan
+    late = {"delay": Gamma(mean=4, sd=2), "truncation": Gamma(mean=2, sd=2), "period": 7}
+    observe = {place: fc.Flow("S", "I", group=place, scale="beta", **late) for place in "abcd"}
+    observe["e"] = fc.Flow("S", "I", group="e", scale="beta", **late | {"delay": Gamma(2, 1)})
+    observe["f"] = fc.Flow("S", "I", group="f") + fc.Flow("S", "I", group="n")
+    observe |= {"g": ("I", "g"), "h": ("I", "h")}
+
+    def residuals_and_jacobian(columns):
+        chosen = {name: observe[name] for name in columns}
+        likelihood = fc.Likelihood(model, data, chosen, FREE, "poisson", 0, "grid", dt=1)
+        x = likelihood.typical * np.random.default_rng(0).uniform(0.9, 1.1, len(FREE))
+        return np.column_stack(likelihood.residuals_and_jacobian(x))
+
+    alone = np.vstack([residuals_and_jacobian([name]) for name in observe])
+    assert residuals_and_jacobian(observe) == pytest.approx(alone, rel=1e-5, abs=1e-9)

@@ -12,6 +12,7 @@ from fracomp.inference.bayes.laplace import Laplace
 from fracomp.inference.bayes.posterior import Posterior
 from fracomp.inference.bayes.target import Target
 from fracomp.inference.descent import minimise
+from fracomp.inference.linear_models import Planner
 from fracomp.inference.problem import Optimum, Problem
 from fracomp.support.arrays import Array
 
@@ -127,15 +128,16 @@ def _missed_tail(density: Laplace, mode: Optimum) -> float:
     No weight tells of a place without draws, so each profile is followed outwards. The parameters
     that the data leaves most open are the likeliest to have such a tail.
     """
-    problem, covariance = density.problem, density.covariance()
+    problem, covariance = density.problem.with_predictor(density.predictor), density.covariance()
+    planner = Planner(np.linalg.inv(covariance) * np.outer(problem.units, problem.units))
     spreads, masses = np.sqrt(covariance.diagonal()), [0.0]
     for axis in sorted(problem.axes.tolist(), key=lambda axis: -spreads[axis])[:_MOST_PROBED]:
         step = covariance[axis] / spreads[axis] / problem.units
-        masses += [_tail_mass(problem, mode, axis, sign * step) for sign in (-1, 1)]
+        masses += [_tail_mass(problem, mode, axis, sign * step, planner) for sign in (-1, 1)]
     return max(masses) / (1 + max(masses))
 
 
-def _tail_mass(problem: Problem, mode: Optimum, axis: int, step: Array) -> float:
+def _tail_mass(problem: Problem, mode: Optimum, axis: int, step: Array, planner: Planner) -> float:
     """Sum the profile of one coordinate from 3 steps out, in units of the normal's whole mass.
 
     A step moves that coordinate by one standard deviation.
@@ -143,7 +145,7 @@ def _tail_mass(problem: Problem, mode: Optimum, axis: int, step: Array) -> float
     residuals, others = partial(problem.residuals, mode.hyper), np.arange(step.size) != axis
     top, point, mass = residuals(mode.point), mode.point + 2 * step, 0.0
     for _ in range(_PROFILE_STEPS):
-        point, there, _ = minimise(residuals, point + step, 10, 1e-3, others, bounded=False)
+        point, there, _ = minimise(residuals, point + step, 10, 1e-3, others, None, False, planner)
         if top is None or there is None or (fall := (there.cost - top.cost) / 2) > _NEGLIGIBLE:
             break
         mass += math.exp(-max(fall, 0)) / math.sqrt(2 * math.pi)

@@ -28,6 +28,8 @@ _WIDTH = 8.0
 """The side of the unit cube, in standard deviations of the prior."""
 _ROUGH_NOISE = 0.2
 """The relative error that is assumed while the mode is sought from afar."""
+_PLAUSIBLE = 8
+"""The search takes the longest steps that are good enough at so many draws from the priors."""
 _FARTHEST = 8.0
 """No hyperparameter's score goes beyond this in the search."""
 _MOST_TURNS, _MOST_STEPS = 12, 100
@@ -86,6 +88,13 @@ class PosteriorProblem(Problem):
         from scipy.special import ndtri
 
         return 0.5 + ndtri(shares.clip(1e-6, 1 - 1e-6)) / _WIDTH
+
+    def plausible_values(self) -> list[Array]:
+        """Draws from the priors, with half the steps: a long, free walk may be slow to solve."""
+        scores = np.random.default_rng(0).standard_normal((_PLAUSIBLE, self.units.size)) / 2
+        scores[:, self.axes] *= 2
+        with np.errstate(all="ignore"):
+            return [self.values(0.5 + own / _WIDTH) for own in scores]
 
     def values(self, point: Array) -> Array:
         return self.prior.values(self.coordinates(point))[: self.predictor.size]
