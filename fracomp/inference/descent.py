@@ -7,6 +7,7 @@ import numpy as np
 
 from fracomp.inference.linear_models import LinearModel, Planner, Slopes
 from fracomp.support.arrays import Array
+from fracomp.support.blas import one_blas_thread
 from fracomp.support.errors import Trial
 from fracomp.support.progress import Progress
 
@@ -33,6 +34,7 @@ Watch = Callable[[Array, Array], None]
 """Is shown the point and the means at each step of a descent, and may raise to end it."""
 
 
+@one_blas_thread()
 def minimise(
     function: Callable[[Array], Residuals | None],
     point: Array,

@@ -19,6 +19,7 @@ from fracomp.inference.search import Search, checked, explore
 from fracomp.model import Model
 from fracomp.parallel.executors import as_executor, warn_once_each
 from fracomp.support.arrays import Array
+from fracomp.support.blas import one_blas_thread
 from fracomp.support.errors import LimitError, held_warnings
 from fracomp.support.progress import Progress
 
@@ -28,6 +29,7 @@ _STARTS_WITH_CHANCE = 2
 """Luck can bend any start to the data, and each descent is costly."""
 
 
+@one_blas_thread()
 def sample(
     model: Model,
     data: Any,
