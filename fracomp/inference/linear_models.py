@@ -8,7 +8,7 @@ however many they are, and it is taken whenever the guess is poor.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,7 +26,19 @@ _ROUNDING = 1e-14
 """An eigenvalue of a curvature is lost in rounding below this share of the largest."""
 _AIM, _MOST_FACTORINGS = 0.7, 50
 """A damping is sought for a step of this share of the radius, so that few tries fall within it."""
+_LARGE, _THIN = 50_000, 0.05
+"""With so many entries, and at most this share of them in use, a sparse product is the faster."""
 _DAMPINGS = 2.0 ** np.arange(-90, 60)
+
+
+def thinned(matrix: Array) -> Any:
+    """Return a large matrix that is mostly zeros as a sparse one, to multiply a dense one by."""
+    from scipy.sparse import csr_array
+
+    if matrix.size < _LARGE or np.count_nonzero(is_used := matrix != 0) > _THIN * matrix.size:
+        return matrix
+    rows, columns = np.divmod(np.flatnonzero(is_used), matrix.shape[1])
+    return csr_array((matrix[rows, columns], (rows, columns)), matrix.shape)
 
 
 class Slopes(NamedTuple):
@@ -127,7 +139,7 @@ class Planner:
                 self.curvature = _corrected(self.curvature, *found)
                 return _from_curvature(self.curvature, slopes, residuals, gradient, free)
         jacobian = slopes.jacobian()
-        self.curvature = jacobian.T @ jacobian
+        self.curvature = thinned(jacobian).T @ jacobian
         if not np.isfinite(self.curvature.trace()):
             return self.exact(slopes, residuals, free_at)
         known = slopes._replace(times=jacobian.dot, transposed_times=jacobian.T.dot)

@@ -68,6 +68,11 @@ class Noise:
                 power = column.values**2 if column.loss == SQUARES else 1
                 self._powers[owner] += np.sum(column.weights * power)
 
+    @property
+    def row_owners(self) -> Array:
+        """For each row, the place of its noise's parameter among the ``names``, or -1."""
+        return self._row_owners
+
     def by_column(self, noise: Array) -> list[float]:
         """Each column's σ or dispersion. That of a Poisson or binomial column is infinite."""
         values = [*noise.tolist(), math.inf]

@@ -33,8 +33,9 @@ _MESH_SLACK = 10
 _NEGLIGIBLE = 0.01
 """A change of the standardised residuals by this norm moves no estimate by more than this share
 of its standard error. The mesh may take up to half of it, and the solver has the rest."""
-_SPARE = 0.2
-"""The share of a strict ``rtol`` that longer steps may use up."""
+_SPARE, _HIDDEN_IF_STRICT = 0.2, 0.05
+"""Longer steps may use up this share of a strict ``rtol``, and move an estimate by this share of
+its standard error. That is the chance error of the mean of 400 draws."""
 _LARGEST_MEAN = 1e100
 """Beyond this, the square of a residual could overflow."""
 _FEW_SLOPES = 0.1
@@ -259,6 +260,7 @@ class Predictor:
         """
         noise = self.noise if rtol is None else None
         rtol = rtol or (_SPARE * self.solver.rtol if self.is_strict else np.inf)
+        hidden = _HIDDEN_IF_STRICT if self.is_strict else _NEGLIGIBLE / 2
         solvers = self.solver.coarser() if trials else []
         known = [found for values in trials if solvers and (found := self.attempt(values))]
 
@@ -267,7 +269,7 @@ class Predictor:
             return (
                 not other.means.takes_second_way(exact.values)
                 and all(gap <= rtol for gap in map(_relative_change, found.columns, exact.columns))
-                and (noise is None or noise.distance(found.means, exact.means) <= _NEGLIGIBLE / 2)
+                and (noise is None or noise.distance(found.means, exact.means) <= hidden)
             )
 
         for solver in solvers if known else ():

@@ -10,6 +10,7 @@ descent holds them fixed, and they are estimated anew between descents.
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import cache, partial
 from typing import ClassVar, NamedTuple, Self
 
@@ -17,7 +18,7 @@ import attrs
 import numpy as np
 
 from fracomp.inference.descent import Residuals, Watch
-from fracomp.inference.linear_models import Slopes
+from fracomp.inference.linear_models import Slopes, thinned
 from fracomp.inference.noise import Noise
 from fracomp.inference.prediction import Predictor
 from fracomp.support.arrays import Array
@@ -117,6 +118,11 @@ class Problem(ABC):
     def rescored(self, optimum: Optimum) -> Optimum:
         """Return the same optimum, with the cost that this problem's solver gives it."""
 
+    def products(self, point: Array) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
+        """Return the products of ``slopes`` with a step, and of its transpose with a gradient."""
+        slopes = cache(partial(self.slopes, point))
+        return lambda step: slopes() @ step, lambda gradient: gradient @ slopes()
+
     def plausible_values(self) -> list[Array]:
         """Return a few that stand for all that a search will meet, or none if a few cannot."""
         return []
@@ -155,18 +161,18 @@ class Problem(ABC):
             if not np.isfinite(residuals @ residuals):
                 return None
 
-        of_values = cache(partial(self.slopes, point))
+        to_values, from_values = self.products(point)
 
         def jacobian() -> Array:
             by_values = finite(by_means[:, None] * found.jacobian())
-            return np.vstack([by_values @ of_values(), penalty.jacobian])
+            return np.vstack([thinned(by_values) @ self.slopes(point), penalty.jacobian])
 
         def times(step: Array) -> Array:
-            return np.append(by_means * found.tangent(of_values() @ step), penalty.jacobian @ step)
+            return np.append(by_means * found.tangent(to_values(step)), penalty.jacobian @ step)
 
         def transposed_times(weights: Array) -> Array:
             of_data, of_penalty = np.split(weights, [misfit.size])
-            return found.gradient(by_means * of_data) @ of_values() + of_penalty @ penalty.jacobian
+            return from_values(found.gradient(by_means * of_data)) + of_penalty @ penalty.jacobian
 
         slopes = Slopes(jacobian, times, transposed_times, found.has_cheap_products, found.passes)
         return Residuals(residuals, slopes, found.means)

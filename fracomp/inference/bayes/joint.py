@@ -169,6 +169,14 @@ class JointPrior(Transform):
             groups[pool.entries] = 1 + np.arange(groups[pool.entries].size) % pool.groups
         return self._function.jacobian(coordinates, groups).T
 
+    def tangent(self, coordinates: Array, step: Array) -> Array:
+        return self._function.tangent(coordinates, step)
+
+    def gradient(self, coordinates: Array, by_values: Array) -> Array:
+        """``by_values`` holds the derivatives by the first so many values."""
+        weights = np.pad(by_values, (0, len(self.names) + 1 - by_values.size))
+        return self._function.gradient(coordinates, weights)
+
     def values(self, coordinates: Array) -> Array:
         return self(coordinates)[:-1]
 

@@ -11,6 +11,7 @@ a mode and not its height.
 """
 
 import math
+from collections.abc import Callable
 from functools import cached_property, partial
 from typing import ClassVar
 
@@ -19,7 +20,7 @@ import numpy as np
 
 from fracomp.inference.bayes.joint import JointPrior
 from fracomp.inference.descent import Watch, minimise
-from fracomp.inference.linear_models import Planner
+from fracomp.inference.linear_models import Planner, thinned
 from fracomp.inference.problem import Effort, Optimum, Penalty, Problem, finite
 from fracomp.support.arrays import Array
 from fracomp.support.errors import Trial
@@ -53,6 +54,18 @@ class PosteriorProblem(Problem):
     def units(self) -> Array:
         """The derivative of each inner coordinate by the point's."""
         return _WIDTH / np.sqrt(self.prior.precisions(np.zeros(self.prior.hyper)))
+
+    @cached_property
+    def term_owners(self) -> Array:
+        """The hyperparameter of each row and then of each inner coordinate, or else their count."""
+        prior, rows = self.prior, self.noise.row_owners
+        by_place = np.full(len(prior.names), prior.hyper)
+        by_place[prior.places[: prior.hyper]] = np.arange(prior.hyper)
+        of_coordinates = np.full(prior.size, prior.hyper)
+        for sd, steps in zip(prior.sds, prior.steps, strict=True):
+            of_coordinates[steps] = by_place[sd]
+        of_rows = np.where(rows < 0, prior.hyper, by_place[self.predictor.size + rows])
+        return np.append(of_rows, of_coordinates[prior.hyper :])
 
     def inner(self, point: Array) -> Array:
         return (point - 0.5) * self.units
@@ -102,6 +115,15 @@ class PosteriorProblem(Problem):
     def slopes(self, point: Array) -> Array:
         return self._all_slopes(point)[: self.predictor.size]
 
+    def products(self, point: Array) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
+        prior, here, still = self.prior, self.coordinates(point), np.zeros(self.prior.hyper)
+
+        def to_values(step: Array) -> Array:
+            found = prior.tangent(here, np.append(still, step * self.units))
+            return finite(found[: self.predictor.size])
+
+        return to_values, lambda own: finite(prior.gradient(here, own)[prior.hyper :]) * self.units
+
     def _all_slopes(self, point: Array) -> Array:
         found = self.prior.jacobian(self.coordinates(point))
         return finite(found[:, self.prior.hyper :]) * self.units
@@ -119,10 +141,10 @@ class PosteriorProblem(Problem):
     def penalty(self, hyper: Array | None, point: Array) -> Penalty:
         roots = np.sqrt(self.prior.precisions(self.coordinates(point, hyper)[: self.prior.hyper]))
         weight, scale = self.weight_penalty(point), _ROUGH_NOISE if hyper is None else 1.0
-        return Penalty(
-            scale * np.append(weight.values, roots * self.inner(point)),
-            scale * np.vstack([weight.jacobian, np.diag(roots * self.units)]),
-        )
+        jacobian = np.zeros((1 + point.size, point.size))
+        jacobian[:1] = scale * weight.jacobian
+        np.fill_diagonal(jacobian[1:], scale * roots * self.units)
+        return Penalty(scale * np.append(weight.values, roots * self.inner(point)), jacobian)
 
     def scores(self, point: Array, with_cost: bool = True) -> tuple[float, float]:
         cost, by_ratios = super().scores(point, with_cost)
@@ -175,15 +197,18 @@ class Linearised:
         self._problem, self._inner = problem, problem.inner(point)
         found, weight = problem.predictor(problem.values(point)), problem.weight_penalty(point)
         self._means, self._log_weight = found.means, problem.log_weight(point)
-        self._jacobian = finite(found.jacobian()) @ problem.slopes(point) / problem.units
+        self._jacobian = thinned(finite(found.jacobian())) @ problem.slopes(point) / problem.units
+        self._thin = thinned(self._jacobian)
         self._weight = Penalty(weight.values, weight.jacobian / problem.units)
         self._last: tuple[bytes, Array, Array] | None = None
 
     def normal(self, hyper: Array) -> tuple[Array, Array]:
         """Return the curvature H of the log-likelihood, and its gradient."""
         misfit, slopes = self._problem.noise.residuals(self._means, self._problem.noise_at(hyper))
-        jacobian = np.vstack([slopes[:, None] * self._jacobian, self._weight.jacobian])
-        return jacobian.T @ jacobian, -np.append(misfit, self._weight.values) @ jacobian
+        curvature, weight = self._thin.T @ (slopes[:, None] ** 2 * self._jacobian), self._weight
+        if weight.jacobian.any():
+            curvature += weight.jacobian.T @ weight.jacobian
+        return curvature, -(misfit * slopes) @ self._jacobian - weight.values @ weight.jacobian
 
     def curvature(self, hyper: Array) -> Array:
         """Return Q."""
@@ -216,18 +241,21 @@ class Linearised:
         problem, (root, gain) = self._problem, self._factored(hyper)
         step = gain @ root
         shifts = self._jacobian @ step
-        squared_shifts = shifts**2 + ((root @ self._jacobian.T) ** 2).sum(axis=0)
+        squared_shifts = shifts**2 + ((self._thin @ root.T) ** 2).sum(axis=1)
         squared_inner = (self._inner + step) ** 2 + (root**2).sum(axis=0)
 
-        def mean_log_density(scores: Array) -> float:
+        def mean_log_densities(scores: Array) -> Array:
+            """A term for each row, and then for each inner coordinate."""
             noise, precisions = problem.noise_at(scores), problem.prior.precisions(scores)
             misfit, slopes = problem.noise.residuals(self._means, noise)
-            of_data = 2 * (misfit * slopes) @ shifts + slopes**2 @ squared_shifts
-            of_prior = scores @ scores + precisions @ squared_inner - np.log(precisions).sum()
-            return problem.noise.log_density(self._means, noise) - (of_data + of_prior) / 2
+            of_data = 2 * misfit * slopes * shifts + slopes**2 * squared_shifts
+            of_data -= 2 * problem.noise.log_densities(self._means, noise)
+            return -np.append(of_data, precisions * squared_inner - np.log(precisions)) / 2
 
-        near = [mean_log_density(own) for own in hyper + _SCORE_STEP * np.eye(hyper.size)]
-        return finite((np.array(near) - mean_log_density(hyper)) / _SCORE_STEP)
+        # A term depends on at most one hyperparameter, so one difference serves for them all.
+        changes = mean_log_densities(hyper + _SCORE_STEP) - mean_log_densities(hyper)
+        sums = np.bincount(problem.term_owners, changes, hyper.size + 1)[:-1]
+        return finite(sums / _SCORE_STEP - hyper)
 
     def better_hyperparameters(self, hyper: Array) -> tuple[Array, float]:
         """Return the nearby hyperparameters of the highest marginal, and how much that gains."""
