@@ -11,7 +11,8 @@ from fracomp.support.blas import one_blas_thread
 from fracomp.support.errors import Trial
 from fracomp.support.progress import Progress
 
-_FIRST_RADIUS = 0.5
+_FIRST_RADIUS, _FEW = 0.5, 20
+"""With more coordinates than these few, each may still move as far, if a prior holds it back."""
 _SHORTEST = 1e-12
 """A descent ends when its step, or the radius that bounds it, is as short as this."""
 _CORRECTIONS = 3
@@ -66,7 +67,8 @@ def minimise(
     """
     if (here := function(point)) is None:
         return point, None, False
-    radius, planner, confirming = _FIRST_RADIUS, planner or Planner(), False
+    radius = _FIRST_RADIUS * (1 if bounded else max(point.size / _FEW, 1) ** 0.5)
+    planner, confirming = planner or Planner(), False
 
     def free_at(gradient: Array) -> Array:
         is_inside = np.where(gradient > 0, point > 0, point < 1)

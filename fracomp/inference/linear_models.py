@@ -24,7 +24,7 @@ _PROBES = 8
 """So many random sums of the Jacobian's rows give the first guess at the curvature's diagonal."""
 _ROUNDING = 1e-14
 """An eigenvalue of a curvature is lost in rounding below this share of the largest."""
-_AIM, _MOST_FACTORINGS = 0.7, 50
+_AIM, _MOST_FACTORINGS = 0.8, 50
 """A damping is sought for a step of this share of the radius, so that few tries fall within it."""
 _LARGE, _THIN = 50_000, 0.05
 """With so many entries, and at most this share of them in use, a sparse product is the faster."""

@@ -89,3 +89,17 @@ def test_columns_that_are_read_together_get_what_each_would_alone():
 
     alone = np.vstack([residuals_and_jacobian([name]) for name in observe])
     assert residuals_and_jacobian(observe) == pytest.approx(alone, rel=1e-5, abs=1e-9)
+
+
+def test_a_loose_rtol_gives_the_posterior_and_the_forecast_of_a_tight_one():
+    model, weeks = places(), np.arange(7.0, 57, 7)
+    solution, rng = fc.solve(model, np.append(0, weeks)), np.random.default_rng(1)
+    counts = {place: rng.poisson(solution.flow("S", "I", group=place)[1:]) for place in PLACES}
+    observe = {place: fc.Flow("S", "I", group=place) for place in PLACES}
+    priors = {"boost": fc.RandomWalk(1, sd=0.05, group_sd=0.05), "dispersion": 50}
+    given = model, pd.DataFrame(counts, weeks), observe, priors, "negative_binomial", 0, "laplace"
+    loose, tight = (fc.sample(*given, 200, 1, rtol=rtol, chance=False) for rtol in (1e-3, 1e-6))
+    assert loose.warnings == tight.warnings == []
+    assert loose.draws.to_numpy() == pytest.approx(tight.draws.to_numpy(), rel=1e-3)
+    rough, exact = (own.trajectories([63, 70], "n", noise=False) for own in (loose, tight))
+    assert rough.to_numpy() == pytest.approx(exact.to_numpy(), rel=2e-3)
