@@ -81,32 +81,42 @@ class Predictor:
         self.slices = list(map(slice, ends, ends[1:]))
         self.size = int(owners.max(initial=-1)) + 1
         self._weekdays: dict[int, Weekdays] = {}
-        parts = []
         for index, (column, own) in enumerate(zip(columns, rows, strict=True)):
             if column.weekday:
                 week = slice(self.size, self.size + WEEK)
                 self._weekdays[index] = Weekdays(week, calendar.days_of_week(own.times))
                 self.size += WEEK
-            if own.times.size:
-                for part in column.parts:
-                    parts.append((part if truncated else part._replace(truncation=None), index))
+        parts = self._parts
         times = distinct(np.concatenate([[], *(rows[index].edges(part) for part, index in parts)]))
         scales = [part.value for part, _ in parts if is_integral(assembly, part)]
         self.meshes = Meshes(assembly, scales, times, fineness) if scales else None
         times = times if self.meshes is None else self.meshes.times
         self.solver = attrs.evolve(solver, times=times)
-        kinds = [likeness(part, rows[index], columns[index].filed) for part, index in parts]
-        alike: dict[object, list[Part]] = {kind: [] for kind in kinds}
-        places = {kind: place for place, kind in enumerate(alike)}
-        self._readings: dict[int, list[tuple[int, int]]] = {}
-        """By column that has rows, each part's reporter and its place in that."""
-        for kind, (part, index) in zip(kinds, parts, strict=True):
-            self._readings.setdefault(index, []).append((places[kind], len(alike[kind])))
-            alike[kind].append(part)
-        self._reporters: list[Reporter] = []
-        for kind, index in {k: index for k, (_, index) in zip(kinds, parts, strict=True)}.items():
-            given = rows[index], times, self.meshes, columns[index].filed
-            self._reporters.append(Reporter(assembly, alike[kind], *given))
+        _ = self._readings  # They are made first, so that copies share them.
+
+    @cached_property
+    def _parts(self) -> list[tuple[Part, int]]:
+        """Those of the columns that have rows, each with its column's place."""
+        return [
+            (part if self.truncated else part._replace(truncation=None), index)
+            for index, column in enumerate(self.columns)
+            for part in column.parts
+            if self.rows[index].times.size
+        ]
+
+    @cached_property
+    def _readings(self) -> dict[Reporter, list[int]]:
+        """The reporters, each with the places of its parts among them all."""
+        alike: dict[object, list[int]] = {}
+        for place, (part, index) in enumerate(self._parts):
+            kind = likeness(self.assembly, part, self.rows[index], self.columns[index].filed)
+            alike.setdefault(kind, []).append(place)
+        found = {}
+        for places in alike.values():
+            parts, (index, *_) = zip(*(self._parts[place] for place in places), strict=True)
+            given = self.rows[index], self.solver.times, self.meshes, self.columns[index].filed
+            found[Reporter(self.assembly, parts, *given)] = places
+        return found
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy records its own functions, since it may be given another solver."""
@@ -133,12 +143,14 @@ class Predictor:
     def _record_columns(
         self, values: Variable, reports: Callable[[Reporter], Variable]
     ) -> Variable:
-        columns, found = [values.new(0)], [reports(own).swapped() for own in self._reporters]
-        for index, readings in self._readings.items():
-            sums: dict[bool, Variable] = {}
-            for part, (reporter, place) in zip(self.columns[index].parts, readings, strict=True):
-                own = found[reporter][place : place + 1].reshape(-1)
+        by_column: dict[int, dict[bool, Variable]] = {index: {} for _, index in self._parts}
+        for reporter, places in self._readings.items():
+            found = reports(reporter).swapped()
+            for row, (part, index) in enumerate(self._parts[place] for place in places):
+                own, sums = found[row : row + 1].reshape(-1), by_column[index]
                 sums[part.divides] = sums[part.divides] + own if part.divides in sums else own
+        columns = [values.new(0)]
+        for index, sums in by_column.items():
             means = sums[False] / sums[True] if True in sums else sums[False]
             weekdays = self._weekdays.get(index)
             columns.append(means if weekdays is None else means * weekdays.factors(values))

@@ -47,9 +47,11 @@ def is_integral(assembly: Assembly, part: Part) -> bool:
     return part.flows is not None and bool(varies or part.delay or part.truncation)
 
 
-def likeness(part: Part, rows: RowTimes, filed: float) -> tuple[object, ...]:
+def likeness(assembly: Assembly, part: Part, rows: RowTimes, filed: float) -> tuple[object, ...]:
     """Return what is equal for parts that differ only in their groups, and can be read together."""
-    groups = part.groups if part.fields else part.groups and len(part.groups)
+    in_kernels = assembly.instance.evaluate.parameters.used_by(part.fields)
+    has_own_kernels = any(isinstance(assembly.model.parameters[name], dict) for name in in_kernels)
+    groups = part.groups if has_own_kernels else part.groups and len(part.groups)
     edges = rows.edges(part).tobytes(), rows.times.size, filed
     waits = (wait and _identity(wait.kernel) for wait in (part.delay, part.truncation))
     return *edges, groups, part.value, part.flows and tuple(part.flows), *waits
@@ -59,7 +61,9 @@ def _identity(kernel: Kernel) -> object:
     """Its class and fields. A plugin's own equality might raise, or overlook a difference."""
     if "__attrs_attrs__" not in vars(type(kernel)):
         return id(kernel)
-    return type(kernel), *((k, v if is_number(v) else id(v)) for k, v in fields(kernel).items())
+    return type(kernel), *(
+        (k, v if is_number(v) or isinstance(v, str) else id(v)) for k, v in fields(kernel).items()
+    )
 
 
 class Reporter:

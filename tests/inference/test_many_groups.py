@@ -72,19 +72,22 @@ def test_a_link_that_was_closed_at_one_point_is_seen_at_the_next():
     assert likelihood.residuals_and_jacobian(opened)[1][: WEEKS.size, source].all()
 
 
-def test_columns_that_are_read_together_get_what_each_would_alone():
+@pytest.mark.parametrize("lags", [{}, {"lag": 4}, {"lag": 4, "lag[c]": 4}], ids=len)
+def test_columns_that_are_read_together_get_what_each_would_alone(lags):
     model, data = places(), pd.DataFrame(100.0, WEEKS, PLACES[:8])
     data.iloc[2, 1] = np.nan
-    late = {"delay": Gamma(mean=4, sd=2), "truncation": Gamma(mean=2, sd=2), "period": 7}
+    delay, free = Gamma(mean="lag" if lags else 4, sd=2), dict.fromkeys(FREE, 1) | lags
+    late = {"delay": delay, "truncation": Gamma(mean=2, sd=2), "period": 7}
     observe = {place: fc.Flow("S", "I", group=place, scale="beta", **late) for place in "abcd"}
-    observe["e"] = fc.Flow("S", "I", group="e", scale="beta", **late | {"delay": Gamma(2, 1)})
-    observe["f"] = fc.Flow("S", "I", group="f") + fc.Flow("S", "I", group="n")
-    observe |= {"g": ("I", "g"), "h": ("I", "h")}
+    observe["e"] = fc.Flow("S", "I", group="e", **late | {"truncation": Gamma(2, 1)})
+    observe["f"] = fc.Flow("S", "I", group="f", **late) + fc.Flow("S", "I", group="n")
+    if not lags:  # Alone, these would leave a free name unused.
+        observe |= {"g": ("I", "g"), "h": ("I", "h")}
 
     def residuals_and_jacobian(columns):
         chosen = {name: observe[name] for name in columns}
-        likelihood = fc.Likelihood(model, data, chosen, FREE, "poisson", 0, "grid", dt=1)
-        x = likelihood.typical * np.random.default_rng(0).uniform(0.9, 1.1, len(FREE))
+        likelihood = fc.Likelihood(model, data, chosen, free, "poisson", 0, "grid", dt=1)
+        x = likelihood.typical * np.random.default_rng(0).uniform(0.9, 1.1, len(free))
         return np.column_stack(likelihood.residuals_and_jacobian(x))
 
     alone = np.vstack([residuals_and_jacobian([name]) for name in observe])
