@@ -89,15 +89,15 @@ def trusted(reports: pd.DataFrame) -> pd.DataFrame:
     return counts.mask(change.lt(LOW * usual_change, axis=0))
 
 
-def earlier_seasons(table: Any, weeks: pd.DatetimeIndex) -> dict[str, Any]:
-    """Return the same weeks of each earlier year in the table, dated as ``weeks`` are."""
+def earlier_seasons(series: pd.Series, weeks: pd.DatetimeIndex) -> pd.DataFrame:
+    """Return a column for the same weeks of each earlier year, dated as ``weeks`` are."""
     seasons = {}
-    for year in range(table.index[0].year, weeks[0].year):
+    for year in range(series.index[0].year, weeks[0].year):
         shift = round((weeks[0].year - year) * 365.25 / 7) * WEEK
-        seasons[f"season_{year}"] = table.reindex(weeks - shift).set_axis(weeks)
+        seasons[f"season_{year}"] = series.reindex(weeks - shift).set_axis(weeks)
     if not seasons:
         raise ValueError("The reports hold no earlier season. Give them from July of a year before.")
-    return seasons
+    return pd.DataFrame(seasons)
 
 
 def calendar(seasons: pd.DataFrame, people: float, share: float) -> pd.Series:
@@ -128,23 +128,27 @@ def posterior(reports: pd.DataFrame, population: pd.Series) -> Any:
     rates = counts / people
     country = counts.sum(axis=1, min_count=1) / counts.notna().mul(people).sum(axis=1)
 
-    # A place's usual admissions per person are taken halfway between its own and the country's.
-    years = earlier_seasons(rates, pd.date_range(july, periods=52, freq="W-SAT"))
-    own = pd.concat(years).sum() / len(years)
-    usual = np.average(own, weights=people)
-    share = usual * (own / usual).clip(0.25, 4) ** OWN / ATTACK_RATE
-
+    usual_season = earlier_seasons(country, pd.date_range(july, periods=52, freq="W-SAT")).sum().mean()
+    national_share = usual_season / ATTACK_RATE
     span = pd.date_range(july, weeks.index[-1] + 10 * WEEK, freq="W-SAT")
-    seasons = pd.DataFrame(earlier_seasons((country * people.sum()).round(), span))
-    r0 = calendar(seasons, people.sum(), usual / ATTACK_RATE)
+    seasons = earlier_seasons(country * people.sum(), span).round()
+    r0 = calendar(seasons, people.sum(), national_share)
 
-    like_the_country = people * country[weeks.index].bfill().iloc[0]
+    # Some places admit more than others in every season. The power draws them to the country's rate.
+    past = rates[:july]
+    relative = past.sum() / past.notna().mul(country[:july], axis=0).sum()
+    relative = relative.fillna(1).clip(0.25, 4) ** OWN
+    share = national_share * relative
+
+    # A place with no report in these weeks is taken to have begun them as the country did.
+    guess = (people * relative * country[weeks.index].bfill().iloc[0]).round()
+    weeks = weeks.fillna(guess[weeks.isna().all()], limit=1)
     groups = pd.DataFrame(
         {
             "N": people,
             "susceptible": np.exp(-rates[july:start].sum() / share),
             "share": share,
-            "admissions": weeks.bfill().iloc[0].fillna(like_the_country) + 1,
+            "admissions": weeks.bfill().iloc[0] + 1,
         }
     )
     model = seir(groups, start).with_parameters(season=fc.Schedule(r0[start:]))
