@@ -29,15 +29,15 @@ WINDOW = 7
 """The weeks of each place that are fitted. Earlier ones only use up its susceptible people."""
 LEAD = 2 * WEEK
 """A model starts so long before its first row ends, so that admissions are under way by then."""
-ATTACK_RATE = 0.16
+ATTACK_RATE = 0.15
 """The share of people whom a usual season infects. It sets how soon a large season turns."""
 PERSISTENCE = 0.7
 """The part of a departure from the calendar that is left after a week."""
-SD = 0.055
-GROUP_SD = 0.055
-DISPERSION = 50
+SD = 0.06
+GROUP_SD = 0.06
+DISPERSION = 40
 LATE = 0.6
-REPORTING_SD = 0.08
+REPORTING_SD = 0.1
 SEASON_SD = 0.02
 RECURRING_SD = 0.04
 OWN = 0.5
