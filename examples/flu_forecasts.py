@@ -33,17 +33,10 @@ ATTACK_RATE = 0.15
 """The share of people whom a usual season infects. It sets how soon a large season turns."""
 PERSISTENCE = 0.7
 """The part of a departure from the calendar that is left after a week."""
-SD = 0.06
-GROUP_SD = 0.06
-DISPERSION = 40
-LATE = 0.6
-REPORTING_SD = 0.1
-SEASON_SD = 0.02
-RECURRING_SD = 0.04
-OWN = 0.5
-DRAWS = 125
-DELAY = 3
-LOW = 0.45
+STEP = 0.06
+"""The standard deviation of a week's new departure, in the logarithm of R0."""
+LEAST_CHANGE = 0.45
+"""A count below this share of what the last weeks foretell lacks most of its hospitals."""
 
 
 def seir(groups: pd.DataFrame, start: pd.Timestamp) -> fc.Model:
@@ -65,16 +58,22 @@ def seir(groups: pd.DataFrame, start: pd.Timestamp) -> fc.Model:
     return split.with_start(start)
 
 
+def departures() -> fc.RandomWalk:
+    """Return the prior of a factor of R0 that has a shared part, and a part for each group."""
+    first = stats.lognorm(STEP / np.sqrt(1 - PERSISTENCE**2))
+    return fc.RandomWalk(first, sd=STEP, group_sd=STEP, persistence=PERSISTENCE, level=1)
+
+
 def sample(model: fc.Model, weeks: pd.DataFrame, priors: dict[str, Any], **reporting: Any) -> Any:
     """Return the posterior, given a column of weekly admissions for each group."""
-    delay = Gamma(mean=DELAY, sd=DELAY / 1.5)
+    delay = Gamma(mean=2, sd=1.4)
     observe = {
         group: fc.Flow("E", "I", group=group, period=7, delay=delay, **reporting) for group in weeks
     }
     priors = {"seed": fc.Pooled(stats.lognorm(1), sd=1), **priors}
     # The walks already hold the luck of transmission.
     return fc.sample(
-        model, weeks, observe, priors, method="laplace", draws=DRAWS, rtol=1e-3, chance=False
+        model, weeks, observe, priors, method="laplace", draws=125, rtol=1e-3, chance=False
     )
 
 
@@ -86,7 +85,7 @@ def trusted(reports: pd.DataFrame) -> pd.DataFrame:
     # Adding 5 keeps the chance falls of small counts from looking like missing hospitals.
     change = (counts + 5) / (counts.shift().rolling(3, min_periods=1).median() + 5)
     usual_change = change.median(axis=1).clip(upper=1)
-    return counts.mask(change.lt(LOW * usual_change, axis=0))
+    return counts.mask(change.lt(LEAST_CHANGE * usual_change, axis=0))
 
 
 def earlier_seasons(series: pd.Series, weeks: pd.DatetimeIndex) -> pd.DataFrame:
@@ -96,7 +95,7 @@ def earlier_seasons(series: pd.Series, weeks: pd.DatetimeIndex) -> pd.DataFrame:
         shift = round((weeks[0].year - year) * 365.25 / 7) * WEEK
         seasons[f"season_{year}"] = series.reindex(weeks - shift).set_axis(weeks)
     if not seasons:
-        raise ValueError("The reports hold no earlier season. Give them from July of a year before.")
+        raise ValueError("The reports hold no earlier season. Give them from an earlier July.")
     return pd.DataFrame(seasons)
 
 
@@ -108,10 +107,8 @@ def calendar(seasons: pd.DataFrame, people: float, share: float) -> pd.Series:
     )
     priors = {
         # A slow swing, and brief turns that come back each year, such as those of the holidays.
-        "season": fc.RandomWalk(stats.lognorm(0.1), sd=SEASON_SD),
-        "walk": fc.RandomWalk(
-            stats.lognorm(0.05), sd=RECURRING_SD, group_sd=SD, persistence=PERSISTENCE, level=1
-        ),
+        "season": fc.RandomWalk(stats.lognorm(0.1), sd=0.02),
+        "walk": departures(),
         "dispersion": 300,
     }
     draws = sample(seir(groups, start), seasons, priors, scale="share").draws
@@ -124,26 +121,27 @@ def posterior(reports: pd.DataFrame, population: pd.Series) -> Any:
     counts, people = trusted(reports), population[reports.columns]
     weeks = counts.iloc[-WINDOW:]
     start = weeks.index[0] - LEAD
-    july = pd.Timestamp(start.year - (start.month < 8), 7, 1)
+    july = pd.Timestamp(start.year - (start.month < 8), 7, 1)  # The season began then.
     rates = counts / people
     country = counts.sum(axis=1, min_count=1) / counts.notna().mul(people).sum(axis=1)
 
-    usual_season = earlier_seasons(country, pd.date_range(july, periods=52, freq="W-SAT")).sum().mean()
-    national_share = usual_season / ATTACK_RATE
+    year = pd.date_range(july, periods=52, freq="W-SAT")
+    national_share = earlier_seasons(country, year).sum().mean() / ATTACK_RATE
     span = pd.date_range(july, weeks.index[-1] + 10 * WEEK, freq="W-SAT")
     seasons = earlier_seasons(country * people.sum(), span).round()
     r0 = calendar(seasons, people.sum(), national_share)
 
-    # Some places admit more than others in every season. The power draws them to the country's rate.
+    # Some places admit more than others in every season. The root draws them towards the country.
     past = rates[:july]
     relative = past.sum() / past.notna().mul(country[:july], axis=0).sum()
-    relative = relative.fillna(1).clip(0.25, 4) ** OWN
+    relative = np.sqrt(relative.fillna(1).clip(0.25, 4))
     share = national_share * relative
 
     # A place with no report in these weeks is taken to have begun them as the country did.
     guess = (people * relative * country[weeks.index].bfill().iloc[0]).round()
     weeks = weeks.fillna(guess[weeks.isna().all()], limit=1)
-    groups = pd.DataFrame(
+
+    places = pd.DataFrame(
         {
             "N": people,
             "susceptible": np.exp(-rates[july:start].sum() / share),
@@ -151,16 +149,14 @@ def posterior(reports: pd.DataFrame, population: pd.Series) -> Any:
             "admissions": weeks.bfill().iloc[0] + 1,
         }
     )
-    model = seir(groups, start).with_parameters(season=fc.Schedule(r0[start:]))
+    model = seir(places, start).with_parameters(season=fc.Schedule(r0[start:]))
     priors = {
-        "walk": fc.RandomWalk(
-            stats.lognorm(0.08), sd=SD, group_sd=GROUP_SD, persistence=PERSISTENCE, level=1
-        ),
+        "walk": departures(),
         # What lifts or lowers one week's admissions in the whole country, such as a holiday.
-        "reported": fc.RandomWalk(1, sd=REPORTING_SD, persistence=0),
-        "dispersion": DISPERSION,
+        "reported": fc.RandomWalk(1, sd=0.1, persistence=0),
+        "dispersion": 40,
     }
-    late = stats.expon(scale=LATE)
+    late = stats.expon(scale=0.6)  # The last week then lacks about 8% of its admissions.
     return sample(model, weeks, priors, scale="share * reported", truncation=late)
 
 
