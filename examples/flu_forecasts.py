@@ -96,7 +96,7 @@ def earlier_seasons(series: pd.Series, weeks: pd.DatetimeIndex) -> pd.DataFrame:
         seasons[f"season_{year}"] = series.reindex(weeks - shift).set_axis(weeks)
     if not seasons:
         raise ValueError("The reports hold no earlier season. Give them from an earlier July.")
-    return pd.DataFrame(seasons)
+    return pd.DataFrame(seasons).dropna(axis=1, how="all")
 
 
 def calendar(seasons: pd.DataFrame, people: float, share: float) -> pd.Series:
@@ -121,7 +121,7 @@ def posterior(reports: pd.DataFrame, population: pd.Series) -> Any:
     counts, people = trusted(reports), population[reports.columns]
     weeks = counts.iloc[-WINDOW:]
     start = weeks.index[0] - LEAD
-    july = pd.Timestamp(start.year - (start.month < 8), 7, 1)  # The season began then.
+    july = pd.Timestamp(start.year - (start.month < 7), 7, 1)  # The season began then.
     rates = counts / people
     country = counts.sum(axis=1, min_count=1) / counts.notna().mul(people).sum(axis=1)
 
