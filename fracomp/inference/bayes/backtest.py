@@ -155,13 +155,14 @@ def _forecasts(
     where = f"At the origin {Calendar.of_rows(rows.index, origin).row(0)}"
     try:
         with held_warnings() as said:
+            options = options | {"observe": observe, "priors": priors}
             if vintage is not None:
-                used, observe, options = only_reported(used, data, observe, options)
+                used, options = only_reported(model, used, data, options)
             options = options | {"weights": UpTo(options.get("weights"), origin)}
-            posterior = sample(model, used, observe, priors, **options)
+            posterior = sample(model, used, **options)
             revised = None if vintage is None else rows
             columns, forecast = posterior.as_filed(ahead, np.array(LEVELS), revised)
-            known = in_shares(known, observe)
+            known = in_shares(known, options["observe"])
     except FracompError as error:
         raise type(error)(f"{where}: {error.message}", error.hint) from error
     for message in said:

@@ -158,7 +158,7 @@ def _sorted(
     for name, given in priors.items():
         if not isinstance(name, str):
             raise ModelError(f"priors= has the key {name!r}.", "Give the name of a parameter.")
-        if _is_of_noise(model, name, loss):
+        if is_of_noise(model, name, loss):
             of_noise[name] = given
         elif isinstance(given, Pooled):
             hierarchy.check_rule(model, name, priors)
@@ -174,7 +174,7 @@ def _sorted(
     return constant, pooled, walks, of_noise
 
 
-def _is_of_noise(model: Model, name: str, loss: Any) -> bool:
+def is_of_noise(model: Model, name: str, loss: Any) -> bool:
     """Whether a prior is that of the noise or of a weekday. The model's own names come first."""
     whole = base_name(name)
     if whole != "sd":

@@ -6,14 +6,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fracomp.data.cells import listed
+from fracomp.declaration.names import Name
+from fracomp.inference.bayes.target import is_of_noise
 from fracomp.inference.columns import Column
 from fracomp.inference.frames import as_table, column_of, matching
+from fracomp.model import Model
 from fracomp.support.calendar import ROUNDING, Calendar
 from fracomp.support.errors import DataError, located, warn
 from fracomp.support.periods import rhythm_of
 
 if TYPE_CHECKING:
     from pandas import DataFrame
+
+_BY_COLUMN = "observe", "loss", "weights"
 
 
 def read_vintage(vintages: Callable[[Any], Any], origin: Any, revised: "DataFrame") -> "DataFrame":
@@ -36,9 +41,10 @@ def read_vintage(vintages: Callable[[Any], Any], origin: Any, revised: "DataFram
 
 
 def only_reported(
-    vintage: "DataFrame", revised: "DataFrame", observe: Any, options: dict[str, Any]
-) -> "tuple[DataFrame, Any, dict[str, Any]]":
-    """Take the columns that have no value yet out of a vintage, ``observe`` and the options."""
+    model: Model, vintage: "DataFrame", revised: "DataFrame", options: dict[str, Any]
+) -> "tuple[DataFrame, dict[str, Any]]":
+    """Take the columns that have no value yet out of a vintage and the arguments of ``sample``."""
+    observe, priors = options["observe"], options["priors"]
     vintage = vintage.dropna(axis=1, how="all")
     lacking = [name for name in revised.columns if name not in vintage.columns]
 
@@ -56,8 +62,16 @@ def only_reported(
         if left_out == observed:
             raise DataError(f"{cause}.", "Name its columns as the data's, and check window=.")
         warn(f"{cause}, so there is no forecast of that.")
-    by_column = {name: without(options[name]) for name in ("loss", "weights") if name in options}
-    return vintage, without(observe), options | by_column
+    kept = {name: without(options[name]) for name in _BY_COLUMN if name in options}
+    if left_out and isinstance(priors, Mapping):
+        parts = tuple(f"[{name}{end}" for name in left_out for end in "],")
+        kept["priors"] = {
+            name: prior
+            for name, prior in priors.items()
+            if not Name.parse(str(name)).part.startswith(parts)
+            or not is_of_noise(model, name, options.get("loss"))
+        }
+    return vintage, options | kept
 
 
 def as_revised(column: Column, revised: "DataFrame") -> Column:
