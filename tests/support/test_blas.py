@@ -1,28 +1,24 @@
-"""OpenBLAS keeps to one thread during a search, and gets its own number back afterwards."""
+"""BLAS keeps to one thread during a search, and gets its own number back afterwards."""
 
 import pytest
+import scipy.linalg  # noqa: F401  It loads scipy's own copy.
+from threadpoolctl import threadpool_info, threadpool_limits
 
-from fracomp.support import blas
+from fracomp.support.blas import one_blas_thread
 
 
-def test_the_threads_come_back_when_the_last_of_two_overlapping_blocks_ends():
-    if not blas._controls():
-        pytest.skip("numpy and scipy use another BLAS.")
+def threads():
+    return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
 
-    def threads():
-        return {get() for get, _ in blas._controls()}
 
-    with blas.one_blas_thread():  # It undoes this test's own setting.
-        held, blas._found[:] = blas._found[:], []
-        try:
-            for _, put in blas._controls():
-                put(2)
-            first, second = blas.one_blas_thread(), blas.one_blas_thread()
-            first.__enter__()
-            second.__enter__()
-            first.__exit__(None, None, None)
-            during = threads()
-            second.__exit__(None, None, None)
-            assert (during, threads()) == ({1}, {2})
-        finally:
-            blas._found[:] = held
+def test_the_last_of_overlapping_blocks_restores_the_threads():
+    if not threads():
+        pytest.skip("This BLAS has no threads to set.")
+    with threadpool_limits(2, "blas"):
+        first, second = one_blas_thread(), one_blas_thread()
+        first.__enter__()
+        second.__enter__()
+        first.__exit__(None, None, None)
+        assert threads() == {1}
+        second.__exit__(None, None, None)
+        assert threads() == {2}

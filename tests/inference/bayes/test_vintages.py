@@ -94,11 +94,12 @@ def test_a_place_that_has_not_yet_reported_is_not_forecast(lacking):
 def test_the_prior_of_a_lacking_columns_noise_is_left_out_with_it():
     priors = PRIORS | {"dispersion[south]": 30}
     options = OPTIONS | {"loss": "negative_binomial"}
+    when = dict(origins=[ORIGIN], horizons=2)
     south = stood(ORIGIN)[["south"]]
     with pytest.warns(fc.FracompWarning, match="no value of 'north'"):
         both = priors | {"dispersion[north]": 5}
         test = fc.backtest(
-            MODEL, FINAL, OBSERVE, both, [ORIGIN], 2, vintages=lambda origin: south, **options
+            MODEL, FINAL, OBSERVE, both, vintages=lambda origin: south, **when, **options
         )
     alone = fc.sample(MODEL, south, {"south": OBSERVE["south"]}, priors, **options)
     assert list(test.forecasts["value"]) == list(alone.forecast(WEEKS[8:10], LEVELS)["value"])
