@@ -34,49 +34,39 @@ plugins:
             show_source: false
 nav:
   - Home: index.md
-  - Define a model:
-      - A first model: first-model.md
-      - Declaring: declaring.md
-      - Kernels: kernels.md
-      - From equations: equations.md
-      - Groups: groups.md
-      - Dates: dates.md
-      - Model files: model-files.md
-  - Compare with ad hoc models:
-      - Audit and compare: comparing.md
-      - Ad hoc operators: operators.md
+  - Tutorials:
+      - Define a model: first-model.md
+      - Compare constructive with ad hoc: first-comparison.md
+      - Add a kernel: new-kernel.md
+  - How-to guides:
+      - From a paper's equations: equations.md
+      - Age groups and regions: groups.md
+      - Solving and simulating: solving.md
+      - Audits and comparisons: comparing.md
       - The explorer: explorer.md
-  - Add a kernel: new-kernel.md
-  - Solve:
-      - Integrators and error: integrators.md
-      - Sweeps: sweeps.md
-      - Individuals: simulation.md
-      - Command line: command-line.md
-      - Clusters: cluster.md
-  - Analyse:
-      - A paper's analysis: paper.md
-      - R0 and equilibria: questions.md
-      - Formulas: formulas.md
-      - Sensitivity: sensitivity.md
-      - Bifurcations: bifurcations.md
-      - Derivatives: derivatives.md
-      - Optimal control: control.md
-  - Fit and forecast:
-      - Data files: data-files.md
+      - Reproduction numbers: reproduction.md
+      - Equilibria and bifurcations: equilibria.md
+      - Sweeps and sensitivity: sweeps.md
+      - Scenarios and control: scenarios.md
       - Fitting: fitting.md
       - Posteriors and forecasts: forecasts.md
-      - Programmes and scenarios: scenarios.md
-      - The likelihood: likelihood.md
-  - Look up:
-      - Theory: theory.md
-      - The adaptive step: collocation.md
-      - The grid: grid.md
-      - Published numbers: published.md
-      - Speed: benchmarks.md
+      - Derivatives and the likelihood: derivatives.md
+  - Reference:
+      - Graphs: declaring.md
+      - Names and dates: names.md
+      - Kernels: kernels.md
+      - Ad hoc operators: operators.md
+      - Data: data.md
+      - Model files: model-files.md
+      - The command line: command-line.md
       - What works with what: what-works.md
-      - Limits: limits.md
-      - Changelog: CHANGELOG.md
       - API: api.md
+      - Changelog: CHANGELOG.md
+  - Methods:
+      - Theory and sources: theory.md
+      - Numerical methods: numerics.md
       - The code: maintaining.md
-      - Sources: references.md
+  - Evidence:
+      - Results: evidence.md
+      - Speed: benchmarks.md
       - Example data: examples/data/README.md

@@ -1,4 +1,4 @@
-"""Keeps both columns of docs/published.md true: ours is what we compute, and is near theirs."""
+"""Keeps the papers' figures in docs/evidence.md true: ours are computed, and near theirs."""
 
 import re
 from pathlib import Path
@@ -10,14 +10,14 @@ import fracomp as fc
 from fracomp.models import ml_sir
 from tests.reference import model_of, total
 
-PAGE = Path(__file__).parent.parent / "docs/published.md"
+PAGE = Path(__file__).parent.parent / "docs/evidence.md"
 STUDY = dict(N=1e6, i0=1, omega=3, alpha=0.6, beta=0.9, tau=7, gamma=0.001)
 NAMES = {"α": "alpha", "β": "beta", "ω": "omega", "τ": "tau", "γ": "gamma"}
 
 
 def rows_of(heading):
     """By label, the known figures and ours, as they are written."""
-    section = PAGE.read_text(encoding="utf-8").split(f"## {heading}\n")[1].split("\n## ")[0]
+    section = PAGE.read_text(encoding="utf-8").split(f"### {heading}\n")[1].split("\n##")[0]
     rows = [line.split("|")[1:-1] for line in section.splitlines() if line.startswith("|")][2:]
     return {
         label.strip(): [re.findall(r"\d(?:[\d,.]*\d)?", cell) for cell in cells]
