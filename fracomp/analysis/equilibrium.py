@@ -41,14 +41,24 @@ _ROUNDING, _NO_RATE = 1e-9, 1e-15
 class Equilibrium:
     """A state that does not change.
 
+    Stability leaves out the root of each total population, which is minus the death rate, or 0 if
+    the population is closed. It also leaves out the root of a compartment, such as ``R``, that
+    affects nothing and loses people only by death. A species that is absent, or is a single
+    compartment, keeps its root. A signed system keeps all roots but those of its conserved sums,
+    and of the states that no equation reads.
+
     Attributes:
         state: The value of each compartment. ``state["I", "0-4"]`` is one group.
         stable: Whether every root of the characteristic equation has a negative real part.
         eigenvalue: The root with the largest real part, or None if no root can be shown to lead
-            where the kernels' transforms exist, or if a flow has an infinite slope here.
+            where the kernels' transforms exist, or if a flow has an infinite slope here. Its
+            imaginary part is 0 or more. It is an eigenvalue of the Jacobian if the kernels are
+            exponential, and each infectivity is constant or written as ``c*exp(-k*age)``.
         critical_order: For a model with rates alone, the Caputo order below which this state is
-            stable, at most 1, by Matignon's theorem. It is 0 if no order will do, and None if
-            the model has memory or a tempered operator, or if a lag acts on this state.
+            stable, by Matignon's theorem: ``2/π`` times the least argument of an eigenvalue of the
+            Jacobian, and at most 1. It holds the rates fixed, which ``units="power"`` does not.
+            It is 0 if there is a real eigenvalue of 0 or more. It is None if the model has memory
+            or a tempered operator, or if a lag acts on this state.
     """
 
     state: dict[Any, float]

@@ -42,6 +42,10 @@ _NO_CASES = 1e-250
 def final_size(model: Model) -> dict[Any, float]:
     """The people in each compartment as t → ∞, to 1e-6 of the population or better.
 
+    For an ad hoc model it is the stable equilibrium, if that is the only one and is isolated. With
+    a lag, a predator or signed states, it is the equilibrium that a solution closes in on. Any
+    other ad hoc model is refused.
+
     Args:
         model: Any model that settles, and that has no Python function of time.
 

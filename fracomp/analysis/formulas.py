@@ -22,7 +22,8 @@ class ClosedForms:
     """What ``symbolic`` returns. Each symbol is a plain ``sympy.Symbol`` of a parameter's name.
 
     Attributes:
-        r0: The basic reproduction number, or None for a model with no infection.
+        r0: The basic reproduction number, or None for a model with no infection. Several strains
+            make a ``Max``.
         disease_free: The state to which it belongs, by compartment. With groups, the keys are
             pairs such as ``("S", "0-4")``. None if there is no infection and no one such state.
         right_hand_sides: For a model with rates alone, those of its equations, with the same keys.
@@ -38,7 +39,10 @@ class ClosedForms:
 
     @property
     def jacobian(self) -> "Matrix | None":
-        """The Jacobian at the disease-free state, or None if the model has memory."""
+        """The Jacobian at the disease-free state, or None if the model has memory or a lag.
+
+        Its rows and columns are in the order of ``model.compartments``.
+        """
         return None if self.right_hand_sides is None else self.jacobian_at(self.disease_free)
 
     def jacobian_at(self, state: "dict[Any, Any] | None" = None) -> "Matrix":
@@ -70,6 +74,11 @@ def symbolic(model: Model, at: Any = None) -> ClosedForms:
 
     R0 is the spectral radius of the next-generation matrix of Diekmann, Heesterbeek and Roberts
     (2010). It is checked against ``r0`` at the model's own values.
+
+    A parameter that is defined by others is replaced by its definition. One whose value is 0 stays
+    a symbol, unless a positive value would change the disease-free state. Where the disease-free
+    equations have several roots, the one that holds at the model's values is used. A division by
+    an empty compartment takes its limit: with no cases, ``min(r, c / I)`` is ``r``.
 
     Args:
         model: A model whose stays are exponential, Mittag-Leffler, gamma or fixed, tempered or not.

@@ -35,17 +35,26 @@ _FLOW_RTOL = 1e-8
 def reproduction_number(solution: Solution, kind: str = "case", group: Any = None) -> Array:
     """The people whom someone infected at each output time ``s`` goes on to infect.
 
-    With several groups or infection edges it is the mean over the cases that arise at ``s``. Where
-    generations alternate, as with hosts and vectors, it is the root of that over a whole cycle.
-    With no incidence it is the spectral radius, as ``r0`` is. The first two kinds follow the model
-    beyond the last output time, and are good to a few millionths of their largest value.
+    A case's type is its infection edge and its group. Let ``K`` hold how many of each type one case
+    infects, and let ``v`` be the incidence by type at ``s``. The number is ``ΣKv / Σv``, the mean
+    over the cases that arise then, so a strain or a region with no cases does not count. Where
+    generations alternate in a cycle of ``p``, as with hosts and vectors, it is
+    ``(ΣKᵖv / Σv)^(1/p)``, which is per generation as ``r0`` is. With no incidence, as at the start
+    if all cases are still latent, it is the spectral radius of ``K``.
+
+    The case and frozen numbers solve the model beyond the last output time, by the solution's own
+    method, for as long as its cases matter. They are good to a few millionths of their largest
+    value, or to about 1e-4 under a rate that swings hundreds of times. A warning states an error
+    that may pass 1e-3, and one past 0.03 is refused. A model in which the infected are infected
+    again has no reproduction numbers over time.
 
     Args:
         solution: What ``solve`` returned.
         kind: ``"case"`` is ``∫ ω(t) S(t)/N θ(t,s) ρφ(t−s) dt`` from ``s`` on. ``"frozen"`` holds
             the susceptibles at ``S(s)``. ``"instantaneous"`` holds every rate too.
         group: Take only the cases in one group, or under one label of several stratifications.
-            All whom they infect count, in any group.
+            All whom they infect count, in any group. If the group has no cases, the number is what
+            one case there would infect, of the strain that spreads best.
 
     Returns:
         An array like ``solution.t``. For the first two kinds, see Monteiro and Mazorche (2021c).

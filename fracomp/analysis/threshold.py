@@ -38,12 +38,18 @@ def r0(model: Model, at: Any = None, state: Any = None, period: float | None = N
     With periodic rates it is the periodic threshold: the number by which all transmission must be
     divided for a few cases to neither grow nor fall from one period to the next.
 
+    The default state is the disease-free equilibrium, in each population whose births and deaths
+    fix one. Imported cases are left out in finding it. A plain rate from the susceptibles to the
+    infected imports cases, and where the graph cannot tell it from a relapse, ``state`` is needed.
+    In a closed population, or if several disease-free states are stable, the default is
+    ``"initial"``. That is the initial people, with the infected returned to the most susceptible
+    occupied compartment from which they could have come.
+
     Args:
         model: A model with an edge that has an ``infectivity``, or one that names its ``infected``.
         at: The time at whose values the parameters are held. By default, rates that are written as
             periodic go through their period, and those of any other model are held at 0.
-        state: By default, the disease-free equilibrium if births and deaths fix one, and else
-            ``"initial"``: the initial people, with the infected returned to the susceptibles.
+        state: The people among whom the first cases arise: ``"initial"``, or a dict.
             A dict gives people by compartment (with groups, a list or a dict for each), and
             what it leaves out is as in ``"initial"``.
         period: Take the rates from 0 to this time as repeating, as for a Python function.
@@ -68,9 +74,13 @@ def growth_rate(
 
     It is the root of the Euler–Lotka equation: offspring discounted at the rate ``r`` replace
     their parent. Where a heavy tail leaves that with no root, it is the rate at which the tail
-    is cut: minus the death rate, or 0 if the decay is slower than any exponential. With no
-    transmission, cases that all end within a bounded time give ``-inf``. With periodic rates it is
-    the Floquet exponent.
+    is cut: minus the death rate, or 0 if the decay is slower than any exponential. If the
+    infectivity also fades exponentially, the rate of that fading is subtracted too: exactly for
+    ``c*exp(-k*age)``, and otherwise to about 1%.
+
+    With no transmission, cases that all end within a bounded time give ``-inf``. Any other tail
+    that is lighter than every exponential gives the large negative rate at which its transform
+    overflows. With periodic rates the growth rate is the Floquet exponent.
 
     Returns:
         ``r``. It is positive just when R0 exceeds 1: see Diekmann, Heesterbeek and Roberts (2010).

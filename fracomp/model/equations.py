@@ -51,6 +51,10 @@ def from_equations(
     an edge. One that enters ``infected`` in proportion to an infected compartment is an infection.
     The rest are births and deaths. The order of the equations has no bearing on any of this.
 
+    If several compartments gain the same term, one receives the people and the others count them
+    as births. An infected compartment is preferred, then one that affects the source, and then one
+    that any equation uses. Among equals the larger gain wins, and then the name that sorts last.
+
     Args:
         equations: The right-hand side of each compartment's equation, as an expression.
         initial: Values at time 0, by compartment. The default is 0.
@@ -63,7 +67,8 @@ def from_equations(
             before time 0. The default is the initial value.
 
     Returns:
-        A model whose ``graph`` can be drawn, or given kernels.
+        A model whose ``graph`` can be drawn, or given kernels. The graph is a ``MultiDiGraph`` only
+        if a pair of compartments has both an infection and another flow.
     """
     arguments = dict(equations=equations, initial=initial, parameters=parameters, past=past)
     for name, given in arguments.items():
