@@ -260,7 +260,8 @@ class Fit:
 
         Args:
             name: One of the ``parameters``.
-            values: Numbers within its bounds. The default is the estimate and ten on each side.
+            values: Numbers within its bounds. The default is the estimate and ten on each side,
+                which span its 99.9% interval.
         """
         at_optimum = self._objective, self._search.optima, self._curvature.covariance
         return profile(*at_optimum, name, values, if_open(self._executor))
@@ -272,7 +273,8 @@ class Fit:
         and the parameters' uncertainty, and for chance in transmission if the fit counts it.
         A flow whose period begins before time 0 is NaN, and so is an expression where it has no
         value, such as ``log(R)`` at time 0. Up to a last day, a column of months or of other
-        uneven periods has rows only in its data's own rhythm.
+        uneven periods has rows only in its data's own rhythm. Other columns have a row for each
+        day or, if their dated rows are less than a day apart, for each of up to 10,000 such steps.
 
         Args:
             t: The last day, counted from ``t = 0``, or its date. Or several of either.
@@ -318,7 +320,10 @@ class Fit:
         return drawing.show(curves, title, ax, residuals, log=log)
 
     def summary(self, level: float | None = 0.95) -> str:
-        """What printing shows. With ``level=None`` it leaves out the intervals, and is quick."""
+        """What printing shows. With ``level=None`` it leaves out the intervals, and is quick.
+
+        A notebook that displays the fit shows the intervals only once they have been computed.
+        """
         return summarise(self.findings(level), self._error)
 
     def findings(self, level: float | None) -> Findings:

@@ -85,6 +85,9 @@ class Posterior(Printed):
     def summary(self) -> "DataFrame":
         """By parameter: ``mean``, ``sd``, the central 95% from ``low`` to ``high``, and ArviZ's
         bulk effective size ``ess`` and ``r_hat``. By Laplace the last two are NaN.
+
+        Printing the posterior shows this table. If it has more than 150 rows, only the first few
+        of each parameter are printed.
         """
         import pandas as pd
 
@@ -98,6 +101,8 @@ class Posterior(Printed):
         self, t: Any, quantiles: Any = _QUANTILES, period: float | None = None
     ) -> "DataFrame":
         """Quantiles of new observations, with their noise. Reports are complete, not truncated.
+
+        The forecast is refused if more than 1% of the draws cannot be solved.
 
         Args:
             t: The last day, counted from ``t = 0``, or its date. Or several of either. Up to a last
@@ -156,7 +161,8 @@ class Posterior(Printed):
         """Solve each of some named changes to the posterior's own model, in every draw.
 
         A draw has the same future in each scenario as in ``trajectories``: the same steps of its
-        walks, and the same chance in transmission.
+        walks, and the same chance in transmission. As in a forecast, the solver's error is checked
+        at a typical draw only, so the ``error`` column of the result's table is empty.
 
         Args:
             t: As in ``forecast``.
@@ -165,7 +171,10 @@ class Posterior(Printed):
             draws: Use only so many, evenly spaced.
 
         Returns:
-            What ``fracomp.scenarios`` does. Its ``difference`` also takes an observed column.
+            What ``fracomp.scenarios`` does. Its ``difference`` also takes an observed column that
+            counts a flow, and its ``table`` has such columns too. They hold the expected total from
+            the last row of data to ``t``, with the flow's scale, delay and weekdays, and with
+            complete reports.
         """
         if draws is not None:
             check_whole("draws", draws, 1)
@@ -185,6 +194,7 @@ class Posterior(Printed):
         """Draw the data with the median and the 50% and 90% bands, and return the top axes.
 
         Columns that differ tenfold in size have their own panels, as do all of nine or more.
+        Nine or more panels are drawn in a grid.
 
         Args:
             t: Go on to this day or date, as ``forecast`` does.
@@ -215,7 +225,9 @@ class Posterior(Printed):
         """The forecast as a hub such as FluSight takes it, at 23 quantiles from 0.01 to 0.99.
 
         The values are those of ``forecast``. Under any loss they are whole if a column's data is,
-        and they are not negative unless a column that is no flow has been.
+        and they are not negative unless a column that is no flow has been. A date within the data
+        gets a new, complete observation, and not the reported one. A ``Proportion`` is given as its
+        share, and a proportion of flows is refused unless its rows cover ``period``.
 
         Args:
             t: One date, or several in rising order. Each is the last day of a period, and the first
@@ -237,7 +249,10 @@ class Posterior(Printed):
         """The draws and the sampler's statistics, for ArviZ's own summaries and plots.
 
         It also has ``observed_data`` and, for LOO, the ``log_likelihood`` of each value under each
-        draw. That takes a solve for each draw.
+        draw. That takes a solve for each draw. Each of these two groups holds one variable, which
+        is named as the column or, if there are several columns, ``observed``. Its rows are labelled
+        by ``column`` and by ``date`` or ``t``. A running total of counts is there as its
+        increments, and a proportion as its share.
 
         From ArviZ 1 a name cannot hold ``/``, which becomes ``_per_``. A name that is taken, as
         ``chain`` and ``draw`` are, gets a ``_`` at its end.
