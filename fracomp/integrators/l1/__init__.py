@@ -1,4 +1,4 @@
-"""The first-order L1 scheme of the literature, as docs/integrators.md states it.
+"""The first-order L1 scheme of the literature, as docs/numerics.md states it.
 
 ``spacing`` settles the step, and ``weights`` gives each memory sum its weights. ``driver`` then
 goes block by block: ``far_past`` sums the earlier blocks, and ``loop`` steps through this one.

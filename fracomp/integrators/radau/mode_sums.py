@@ -1,7 +1,7 @@
 """The compiled sums over exponential modes. ``modes`` chooses their rates and weights.
 
 Each mode has a linear equation, so its collocation step is solved in closed form. The section
-"Modes" of docs/collocation.md derives the formulas.
+"Modes" of docs/numerics.md derives the formulas.
 """
 
 import math
