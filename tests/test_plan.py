@@ -360,4 +360,4 @@ def test_the_docs_show_the_plan():
 
 if __name__ == "__main__":
     page = PAGE.read_text(encoding="utf-8")
-    PAGE.write_text(re.sub(r"\| Call \|.*\n(\|.*\n)*", table(), page), encoding="utf-8")
+    PAGE.write_text(re.sub(r"\| Call \| Refuses.*\n(\|.*\n)*", table(), page), encoding="utf-8")
