@@ -7,6 +7,7 @@ import sys
 import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -131,7 +132,27 @@ def scenarios():
     report("2 scenarios of 1,000 draws", seconds, f"{20 * loop / seconds:.1f}x a loop over solve")
 
 
+def groups():
+    """Laplace's draws and a forecast for 52 groups that do not mix, with a walk for each."""
+    places, rng = [f"place_{k}" for k in range(52)], np.random.default_rng(0)
+    plain = weekly_model().with_parameters(beta=0.21)
+    model = fc.stratify(plain, places, parameters={"N": 1e6, "i0": 500})
+    observe = {place: fc.Flow("E", "I", group=place, scale=0.2) for place in places}
+    walk = fc.RandomWalk(stats.lognorm(0.15, scale=0.21), sd=0.05, persistence=0.7, group_sd=0.04)
+    options = dict(start=0, method="laplace", draws=125, rtol=1e-3, chance=False)
+    for weeks, noise in [(5, 50), (14, 50), (14, stats.lognorm(1, scale=50)), (20, 50), (47, 50)]:
+        days = 7 * np.arange(weeks + 1)
+        means = 0.2 * fc.solve(model, days).flow("E", "I", group=places[0])[1:, None]
+        counts = rng.negative_binomial(50, 50 / (50 + means), (weeks, len(places)))
+        arguments = model, pd.DataFrame(counts, days[1:], places), observe
+        priors = {"beta": walk, "dispersion": noise}
+        seconds, posterior = once(partial(fc.sample, *arguments, priors, **options))
+        ahead, _ = once(partial(posterior.forecast, days[-1] + 7 * np.arange(1, 5)))
+        label = f"{weeks} levels, dispersions {'fixed' if noise == 50 else 'free'}"
+        report(f"52 groups of {label}", seconds, f"and {ahead:.1f} s for the forecast")
+
+
 if __name__ == "__main__":
-    for part in (speed, calibration, reports, italy, scenarios):
+    for part in (speed, calibration, reports, italy, scenarios, groups):
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             part()
