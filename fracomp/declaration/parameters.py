@@ -169,6 +169,11 @@ class Parameters:
                 entries[parsed.base][parsed.label] = value
             elif parsed.is_level:
                 levels[parsed.base][key] = value
+            elif parsed.part and parsed.base in given:
+                raise ModelError(
+                    f"{key!r} is neither one entry of {parsed.base!r} nor one level of it.",
+                    "To vary a level of one group's Schedule, make that level a parameter.",
+                )
             else:
                 given[key] = value
         for name in (*entries, *levels):

@@ -31,7 +31,8 @@ _TOKEN = re.compile(
 )
 _SPELLINGS = {"^": "**", "−": "-", "×": "*", "·": "*"}
 _GRAMMAR = (
-    f"An expression holds numbers, names, + - * / ** and the functions {', '.join(FUNCTIONS)}."
+    "An expression holds numbers, names, + - * / ** and the functions "
+    f"{', '.join(FUNCTIONS)} and flow."
 )
 
 

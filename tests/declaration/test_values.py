@@ -36,6 +36,14 @@ def test_each_level_holds_from_its_time_on():
     assert instance("w", **given).breaks.tolist() == [40, 90]
 
 
+def test_a_level_of_one_groups_schedule_is_refused_with_the_way_to_vary_it():
+    given = {"N": 1000, "i0": 1, "sigma": [fc.Schedule({0: 0.3, 40: "late"}), 0.2], "late": 0.1}
+    model = fc.stratify(fc.models.sir(), ["a", "b"], parameters=given)
+    with pytest.raises(fc.ModelError, match="make that level a parameter"):
+        model.with_parameters(**{"sigma[a]@40": 0.5})
+    assert model.with_parameters(late=0.5).parameters["late"] == 0.5
+
+
 def test_a_schedule_may_begin_before_zero_and_its_levels_may_vary():
     schedule = fc.Schedule({-9: 7, -1: 1, 2: "t"})
     assert rates(schedule, [0, 2, 5]) == [1, 2, 5]
