@@ -1,6 +1,6 @@
 """The options that ``fracomp fit`` and ``fracomp sample`` share, and the problem they state."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
@@ -74,6 +74,18 @@ def trials_within(bounds: Mapping[str, tuple[float, float]]) -> dict[str, list[f
     return {name: [(low + high) / 2, (low + 3 * high) / 4] for name, (low, high) in bounds.items()}
 
 
+def read_data(
+    given: Mapping[str, Any], groups: Sequence[Any], loss: str
+) -> tuple["DataFrame", dict[str, Any], Any, Any]:
+    """The file's observed columns, what each measures, their losses and their weights."""
+    observe = reading.observations(given["observe"])
+    weights = reading.named_values("--weight", given["weight"], "deaths=10")
+    if "*" in observe:
+        observe = for_each_group(observe.pop("*"), groups) | observe
+    losses = reading.losses(given["loss"], observe, loss)
+    return reading.observed_table(given["data"], observe, given), observe, losses, weights
+
+
 def read_problem(given: Mapping[str, Any], trials: Mapping[str, list[float]], loss: str) -> Stated:
     """Load the model and the data.
 
@@ -82,13 +94,8 @@ def read_problem(given: Mapping[str, Any], trials: Mapping[str, list[float]], lo
         trials: For each free parameter, values at which to try a model that gives it none.
         loss: The default.
     """
-    observe = reading.observations(given["observe"])
-    weights = reading.named_values("--weight", given["weight"], "deaths=10")
     model, added = load_varied(given["model"], given["settings"], trials)
-    if "*" in observe:
-        observe = for_each_group(observe.pop("*"), model.groups) | observe
-    losses = reading.losses(given["loss"], observe, loss)
     settings = [*(given["settings"] or ()), *(f"{name}={value!r}" for name, value in added.items())]
-    table = reading.observed_table(given["data"], observe, given)
+    table, observe, losses, weights = read_data(given, model.groups, loss)
     model, table, start, end = reading.span(model, table, given)
     return Stated(model, settings, table, observe, losses, weights, start, end)

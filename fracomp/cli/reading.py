@@ -27,8 +27,7 @@ OBSERVE = Option(
     metavar="COLUMN=VALUE",
     help="What a column measures: in_bed=I, or 'cases=Flow(S, I, scale=share)'. The left "
     "side may combine columns: 'confirmed-recovered-deaths=I'. A name with = in it goes "
-    "in backticks. In 'fit' and 'sample', '*=Flow(S, I)' gives each group the column of its name. "
-    "May be repeated.",
+    "in backticks. '*=Flow(S, I)' gives each group the column of its name. May be repeated.",
 )
 Loss = Annotated[
     list[str] | None,
