@@ -19,6 +19,7 @@ from fracomp.inference.choice import FitComparison, compare_fits
 from fracomp.inference.fit import Fit, fit
 from fracomp.model import Model
 from fracomp.studies import comparison
+from fracomp.studies.audit import MEANINGS
 from fracomp.support.errors import (
     FracompError,
     ModelError,
@@ -27,7 +28,7 @@ from fracomp.support.errors import (
     suggestion,
     warn,
 )
-from fracomp.support.text import visible
+from fracomp.support.text import table, visible
 
 Bounds = dict[str, tuple[float, float]]
 _FORM = "Write --data cases.csv --observe in_bed=I --free tau=1:20."
@@ -108,17 +109,17 @@ def _fitted(names: list[str], settings: list[str] | None, given: dict[str, Any])
     """Fit each model, with those of the free parameters that it has."""
     if not (given["observe"] and given["free"]):
         raise ModelError("--data needs --observe and --free.", _FORM)
-    bounds, observe = read_bounds(given["free"]), reading.observations(given["observe"])
-    weights = reading.named_values("--weight", given["weight"], "deaths=10")
-    losses = reading.losses(given["loss"], observe)
+    bounds = read_bounds(given["free"])
     models = load_models(names, settings, problem.trials_within(bounds))
     free = _shared_out(bounds, models, given["observe"])
-    table, fits = reading.observed_table(given["data"], observe, given), {}
+    groups = next(iter(models.values())).groups
+    data, observe, losses, weights = problem.read_data(given, groups, "squares")
+    fits = {}
     with options.connected(given["scheduler"]) as executor:
         search = dict(starts=given["starts"], seed=given["seed"], executor=executor)
         for name, model in models.items():
             with located(f"Model {name!r}", FracompError), held_warnings() as said:
-                model, rows, start, _ = reading.span(model, table, given)
+                model, rows, start, _ = reading.span(model, data, given)
                 stated = model, rows, observe, free[name], losses, start
                 fits[name] = fit(*stated, weights=weights, rtol=given["rtol"], **search)
             for message in dict.fromkeys(said):
@@ -168,6 +169,9 @@ def _paragraphs(result: comparison.Comparison | FitComparison) -> Iterator[str]:
     """The table, and then for each model its fit, and its audit if that fails."""
     fits = result.fits if isinstance(result, FitComparison) else {}
     yield result.with_verdicts() if isinstance(result, FitComparison) else str(result)
+    tests = {test: MEANINGS[test] for audit in result.audits.values() for test in audit.passed}
+    if tests:
+        yield f"What a pass means:\n{table(list(tests.items()), left=2)}"
     for name in fits or result.audits:
         own, audit = fits.get(name), result.audits.get(name)
         lines = [own.summary(None)] if isinstance(own, Fit) else []

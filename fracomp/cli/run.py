@@ -55,8 +55,9 @@ def run(
 def _summary(solution: Solution) -> str:
     calendar = calendar_of(solution.model)
     names = solution.model.compartments
-    rows = ([name, *cells_of(solution.model, figures_of(solution, name))] for name in names)
-    header = ["", "peak", "on" if calendar.dated else "at t", calendar.at(solution.t[-1])]
+    end = solution.t[-1]
+    rows = ([name, *cells_of(solution.model, figures_of(solution, name), end)] for name in names)
+    header = ["", "peak", "on" if calendar.dated else "at t", calendar.at(end)]
     step = "" if solution.dt is None else f" with dt = {solution.dt:g}"
     return (
         f"{short_table(header, rows, len(names))}\nMethod: {solution.method}{step}. "

@@ -72,10 +72,10 @@ def _summary(
 
     def row(point: int) -> list[str]:
         figures = (columns[f"{name} {quantity}"][point] for quantity in QUANTITIES)
-        cells = ["failed", "", ""] if failures[point] else cells_of(model, figures)
+        cells = ["failed", "", ""] if failures[point] else cells_of(model, figures, end)
         return [*(shown(column[point]) for column in values), *cells]
 
     calendar = calendar_of(model)
-    end = calendar.at(calendar.times(until))
-    header = [*swept, f"peak of {name}", "on" if calendar.dated else "at t", end]
+    end = calendar.times(until)
+    header = [*swept, f"peak of {name}", "on" if calendar.dated else "at t", calendar.at(end)]
     return short_table(header, map(row, range(len(failures))), len(failures), left=len(swept))

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from fracomp.declaration.schema import LUCK_KEY
 from fracomp.inference import predictive
 from fracomp.inference.bayes.posterior import Posterior
 from fracomp.inference.columns import Column
@@ -18,10 +17,12 @@ from fracomp.inference.prediction import Predictor
 from fracomp.inference.scoring import Scores, score_fits, score_posteriors
 from fracomp.integrators import Solution
 from fracomp.integrators.solve import solve_quietly
-from fracomp.model.model import Model, assemble, extended, parts_of
+from fracomp.model.model import Model, extended
 from fracomp.parallel.executors import warn_once_each
 from fracomp.plotting.forecasts import Fan, plot_rivals
 from fracomp.studies.audit import Audit, audit_quietly, verdict_rows
+from fracomp.studies.draws import without_chance
+from fracomp.studies.wording import kind_of
 from fracomp.support.arrays import Array
 from fracomp.support.calendar import ROUNDING
 from fracomp.support.errors import DataError, ModelError, Trial, warn
@@ -110,21 +111,20 @@ class FitComparison:
             else:
                 summary = "\n".join([str(fit), *(f"Note: {note}" for note in fit.warnings)])
                 plot = partial(fit.plot, None, reproduction=False, log=log)
-            sections[name] = Fitted(summary, plot, height, self._audited[name])
-        verdicts = self._verdicts()
+            sections[name] = Fitted(_model(fit), summary, plot, height, self._audited[name])
         notes = [self._scores.meaning, *self._scores.doubts]
         if any(isinstance(fit, Posterior) for fit in self.fits.values()):
             notes.append("Each audit is that of a central draw, without chance in transmission.")
-        write_page(
-            path, fits_page(sections, self._rows() + verdicts, len(verdicts), overlays, notes)
-        )
+        write_page(path, fits_page(sections, self._rows(), overlays, notes))
 
     def __repr__(self) -> str:
         return f"{table(self._rows())}\n{self._scores.meaning}"
 
     def with_verdicts(self) -> str:
         # For the command line, and no part of the public API.
-        return f"{table(self._rows() + self._verdicts())}\n{self._scores.meaning}"
+        kinds = ["kind", *(kind_of(_model(fit)) for fit in self.fits.values())]
+        verdicts = verdict_rows([self.audits.get(name) for name in self.fits])
+        return f"{table([*self._rows(), kinds, *verdicts])}\n{self._scores.meaning}"
 
     def _rows(self) -> list[list[str]]:
         """The table as text, turned so that each model is a column."""
@@ -133,9 +133,6 @@ class FitComparison:
             digits = 0 if label == "parameters" else 1
             rows.append([str(label), *(f"{number:,.{digits}f}" for number in numbers)])
         return rows
-
-    def _verdicts(self) -> list[list[str]]:
-        return verdict_rows([self.audits.get(name) for name in self.fits])
 
     @cached_property
     def _audited(self) -> dict[Any, tuple[Solution, Audit] | str]:
@@ -188,24 +185,16 @@ def _draws(fit: Fit | Posterior, end: float) -> predictive.Draws:
 
 
 def _model(fit: Fit | Posterior) -> Model:
+    """Return the model at the estimate or at a central draw. It goes by date if the data do."""
+    draws = _draws(fit, 0)
     if isinstance(fit, Fit):
-        return fit.model
-    draws = fit.some_draws(0)
-    assembly, values = draws.predictor.assembly, draws.typical()[draws.predictor.owners]
-    model = extended(assembly.model, dict(zip(assembly.names, values.tolist(), strict=True)))
-    return _without_chance(model) if fit.chance else model
-
-
-def _without_chance(model: Model) -> Model:
-    """Return the model as its user wrote it, with no factor of chance on its infections."""
-    graph, ad_hoc, strata = parts_of(model)
-    graph, given = graph.copy(), dict(model.parameters)
-    for luck in graph.graph.pop(LUCK_KEY).values():
-        latent = given.pop(luck.parameter)
-        # A factor that differs by group has a further parameter for each.
-        for name in (luck.variance, *(latent.values() if isinstance(latent, dict) else ())):
-            del given[name]
-    return assemble(graph, given, ad_hoc, strata)
+        model = fit.model
+    else:
+        assembly, values = draws.predictor.assembly, draws.typical()[draws.predictor.owners]
+        model = extended(assembly.model, dict(zip(assembly.names, values.tolist(), strict=True)))
+        model = without_chance(model)
+    calendar = draws.predictor.calendar
+    return model.with_start(calendar.start) if calendar.dated else model
 
 
 def _check_kinds(fits: Any) -> None:

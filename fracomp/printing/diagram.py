@@ -4,7 +4,7 @@ import functools
 import re
 import textwrap
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from typing import Any
 
 import networkx as nx
@@ -27,10 +27,24 @@ from fracomp.support.text import visible
 # Beyond this many, dashed lines hide more than they show. The labels still name who infects.
 _MOST_INFLUENCES = 4
 _WRAPPER = textwrap.TextWrapper(32, max_lines=4, placeholder=" …")
+_LONG_CALL = re.compile(r"^(\w{5,})(?=\(.{4})", re.MULTILINE)
+"""The name of a kernel, after which its label may be broken."""
+_IDLE = "#8A8A8A"
 
 
-def draw(instance: Instance, graph: nx.DiGraph, ax: Axes | None = None) -> Axes:
-    """Draw the derived flows of ``instance``, styled by the drawing attributes of ``graph``."""
+def draw(
+    instance: Instance,
+    graph: nx.DiGraph,
+    ax: Axes | None = None,
+    *,
+    idle: Container[int] = (),
+    narrow: bool = False,
+) -> Axes:
+    """Draw the derived flows of ``instance``, styled by the drawing attributes of ``graph``.
+
+    The ``idle`` flows are marked as moving nobody. A ``narrow`` diagram has shorter lines in its
+    labels, so that a page need not shrink it as much.
+    """
     system, names = instance.system, instance.system.compartments
     boxes = []
     placed: dict[tuple[float, float] | None, str] = {}
@@ -45,7 +59,8 @@ def draw(instance: Instance, graph: nx.DiGraph, ax: Axes | None = None) -> Axes:
     dashed = sum(len(flow.infectious) for flow in system.flows) <= _MOST_INFLUENCES
     arrows = []
     # A clock that races several branches has a flow for each of them, and one arrow.
-    labelled = zip(system.flows, captions(instance), strict=True)
+    labelled = zip(system.flows, captions(instance, narrow), strict=True)
+    used = {(f.source, f.target, f.key) for i, f in enumerate(system.flows) if i not in idle}
     for flow, caption in {(f.source, f.target, f.key): (f, text) for f, text in labelled}.values():
         data = {}
         if flow.source is not None and flow.target is not None:
@@ -53,6 +68,8 @@ def draw(instance: Instance, graph: nx.DiGraph, ax: Axes | None = None) -> Axes:
             data = data[flow.key] if graph.is_multigraph() else data
         with located(flow.place):
             style = _label(data, caption), _colour(data, None)
+        if (flow.source, flow.target, flow.key) not in used:
+            style = f"{style[0]}\n(no flow)", _IDLE
         arrows.append(Arrow(flow.source, flow.target, *style, flow.infectious if dashed else ()))
     for index, moves in enumerate(system.moves):
         if moves:
@@ -136,7 +153,7 @@ class _Captions(Formulas):
         return Formula("age")
 
 
-def captions(instance: Instance) -> list[str]:
+def captions(instance: Instance, narrow: bool = False) -> list[str]:
     """For each flow: its hazard, its people per unit time, or its kernel and probability."""
     system = instance.system
     formulas = _Captions(instance, _Caption())
@@ -159,7 +176,10 @@ def captions(instance: Instance) -> list[str]:
             notes.append([f"{rate} × pressure from all groups"])
         else:
             notes.append([formulas.write(flow.hazard or flow.amount)])
-        labels.append("\n".join(_WRAPPER.fill(sentence(note)) for note in notes))
+        text = "\n".join(map(sentence, notes))
+        if narrow and index in clocks:
+            text = _LONG_CALL.sub(r"\1\n", text)
+        labels.append("\n".join(map(_WRAPPER.fill, text.split("\n"))))
     return labels
 
 

@@ -1,5 +1,6 @@
 """The LaTeX notation as MathML, which a browser typesets with no script."""
 
+import math
 import re
 from collections.abc import Iterable, Sequence
 
@@ -8,7 +9,7 @@ from latex2mathml.converter import convert
 from fracomp.derivation.binding import Instance
 from fracomp.printing.equations import stated
 from fracomp.printing.latex import Latex
-from fracomp.printing.notation import Formula, Row
+from fracomp.printing.notation import Cases, Formula, Row
 
 
 class MathML(Latex):
@@ -17,15 +18,31 @@ class MathML(Latex):
     transform_name = "ℒ"
     environment = "align*"  # latex2mathml does not align "aligned".
 
+    def __init__(self, most_cases: int | None) -> None:
+        self._most_cases = most_cases
+
+    def number(self, value: float) -> Formula:
+        # A page is for reading, so the rounding in 0.20500000000000002 is left off.
+        return super().number(value if abs(value) == math.pi else float(f"{value:.12g}"))
+
     def transform(self, function: Formula) -> Formula:
         # Not a hat, as browsers do not stretch one over a product.
         return Formula(r"\mathcal{L}" + self.bracket(function.text, "[]"))
 
     def page(self, blocks: Iterable[Sequence[Row]]) -> str:
-        pages = (convert(Latex.page(self, [block]), display="block") for block in blocks if block)
+        kept = (list(map(self._abridged, block)) for block in blocks if block)
+        pages = (convert(Latex.page(self, [block]), display="block") for block in kept)
         return "\n".join(re.sub(r' xmlns="[^"]*"', "", page, count=1) for page in pages)
 
+    def _abridged(self, row: Row) -> Row:
+        most = self._most_cases
+        if most is None or not isinstance(row, Cases) or len(row.cases) <= most:
+            return row
+        head, last = row.cases[: most // 2], row.cases[-1]
+        more = f"and {len(row.cases) - len(head) - 1:,} more cases"
+        return Cases(row.left, [*head, (Formula(r"\vdots"), [more]), last])
 
-def typeset(instance: Instance) -> str:
+
+def typeset(instance: Instance, most_cases: int | None = None) -> str:
     """The equations of ``instance``, as one ``math`` element for each block."""
-    return stated(instance, MathML())
+    return stated(instance, MathML(most_cases))

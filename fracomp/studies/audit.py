@@ -30,11 +30,28 @@ _MOST_VALUES = 20_000_000
 """A large model is examined at fewer times, so that its curves hold about this many numbers."""
 _MOST_NAMED = 6
 """The evidence for a verdict has about so many sentences at most."""
+_BRIEF = 0.05
+"""A compartment that is left alone for less than this share of the run is no evidence of a pass."""
+
+MEANINGS = {
+    "units": "The curves are the same whatever the unit of time, be it days or hours.",
+    "mass": "The total changes only by births and deaths.",
+    "positive": "No compartment falls below 0.",
+    "monotone": "A compartment never rises while nobody enters it, nor falls while nobody leaves.",
+    "continuous": "No compartment jumps. Only some fractional derivatives need this test.",
+}
+"""What a pass of each test says."""
 
 
 class Verdict(NamedTuple):
     passed: bool
     evidence: list[str]
+    tested: bool = True
+    """False if the model gave the test nothing to look at, so that it could not fail."""
+
+    @property
+    def word(self) -> str:
+        return outcome(self.passed) if self.tested else "untested"
 
 
 class Audit:
@@ -42,7 +59,8 @@ class Audit:
 
     Attributes:
         passed: A boolean for each of ``"units"``, ``"mass"``, ``"positive"`` and ``"monotone"``,
-            and for ``"continuous"`` under an operator with an instantaneous term.
+            and for ``"continuous"`` under an operator with an instantaneous term. It is False
+            only for a failure. A test that had nothing to look at is True, and prints "untested".
     """
 
     def __init__(self, verdicts: dict[str, Verdict], error: float) -> None:
@@ -61,9 +79,10 @@ class Audit:
 
     def __repr__(self) -> str:
         lines, width = [], 2 + max(map(len, self.verdicts))
-        for name, (passed, evidence) in self.verdicts.items():
-            start = f"{name:<{width}}{outcome(passed):<6}"
-            lines.append(start + ("\n" + " " * len(start)).join(map(visible, evidence)))
+        longest = max(len(verdict.word) for verdict in self.verdicts.values())
+        for name, verdict in self.verdicts.items():
+            start = f"{name:<{width}}{verdict.word:<{longest}}  "
+            lines.append(start + ("\n" + " " * len(start)).join(map(visible, verdict.evidence)))
         return "\n".join(lines)
 
 
@@ -74,10 +93,10 @@ def outcome(passed: bool) -> str:
 
 def verdict_rows(audits: Sequence[Audit | None]) -> list[list[str]]:
     """A row for each test: its name, and then the verdict of each audit that has it."""
-    passed = [{} if audit is None else audit.passed for audit in audits]
+    verdicts = [{} if audit is None else audit.verdicts for audit in audits]
     return [
-        [check, *(outcome(own[check]) if check in own else "" for own in passed)]
-        for check in max(passed, key=len)
+        [check, *(own[check].word if check in own else "" for own in verdicts)]
+        for check in max(verdicts, key=len)
     ]
 
 
@@ -113,6 +132,9 @@ def audit_quietly(model: Model, t: Any) -> Audit:
     trajectory, _, error = solve_to_tolerance(instance, times, "auto", RTOL)
     run = Solved(instance, times, trajectory, error)
     checks = CHECKS if any(map(can_jump, instance.operators.flat)) else CHECKS[:-1]
+    if not run.sizes.any():
+        empty = _untested("Every compartment stays empty")
+        return Audit({check.__name__: empty for check in checks}, run.error)
     return Audit({check.__name__: check(run) for check in checks}, run.error)
 
 
@@ -173,14 +195,15 @@ def units(run: Solved) -> Verdict:
     except TooLong:
         raise  # This says nothing about the model.
     except SolverError as failure:
-        return Verdict(False, [f"{opening} the model breaks down. In that unit: {failure.message}"])
+        # The failure's own date would count the new units as days.
+        how = "" if run.instance.calendar.dated else f" In that unit: {failure.message}"
+        return Verdict(False, [f"{opening} the model breaks down.{how}"])
     before, after, allowed = run.trajectory.counts, trajectory.counts, run.allowance(error)
     gap = np.abs(after - before)
     worst = time, compartment, group = _argmax(gap / allowed)
     share = gap[worst] / max(run.sizes[compartment, group], 1e-300)
     if gap[worst] <= allowed[compartment, group]:
-        how = f"agree to {share:.1e} of their height" if share else "are the same"
-        return Verdict(True, [f"{opening} the curves {how}."])
+        return Verdict(True, [f"{opening} the curves are the same."])
     return Verdict(
         False,
         [
@@ -208,9 +231,10 @@ def mass(run: Solved) -> Verdict:
     worst = time, group = _argmax(gap / allowed)
     where = "" if moves else in_group(run.instance.evaluate, group)
     source = "the initial people, births and deaths"
+    if run.instance.system.declaration.signed:
+        source = "the initial values, gains and losses"
     if gap[worst] <= allowed[group]:
-        how = f"to within {gap.max():.1e}" if gap.any() else "exactly"
-        return Verdict(True, [f"The total matches {source} {how}."])
+        return Verdict(True, [f"The total matches {source} throughout."])
     return Verdict(
         False,
         [
@@ -227,38 +251,37 @@ def positive(run: Solved) -> Verdict:
     below = counts < -run.allowance()
     for compartment, group in np.argwhere(below.any(axis=0)):
         curve = counts[:, compartment, group]
-        first = below[:, compartment, group].argmax()
+        first = int(below[:, compartment, group].argmax())
+        first = first if first > 1 else 0  # The first output after 0 is at an arbitrary time.
         found.append(
             f"{run.name(compartment, group)} is negative from {run.when(run.t[first])}, "
             f"and reaches {amount(curve.min())} {run.at(run.t[curve.argmin()])}."
         )
-    if found:
-        return Verdict(False, _abridged(found))
-    lowest = time, compartment, group = _argmax(-counts)
-    place = f"{run.name(compartment, group)} {run.at(run.t[time])}"
-    return Verdict(True, [f"The lowest count is {amount(counts[lowest])}, for {place}."])
+    return Verdict(not found, _abridged(found or ["No count falls below 0."]))
 
 
 def monotone(run: Solved) -> Verdict:
     """A compartment does not rise until someone has entered, nor fall until someone has left."""
+    if run.instance.system.declaration.signed:
+        return _untested("A term of a signed system may act as an inflow or as an outflow")
     allowed, tested, found = run.allowance(), [], []
-    for sign, side, verb in ((1, "inflow", "rise"), (-1, "outflow", "fall")):
+    for sign, verb in ((1, "rise"), (-1, "fall")):
         for compartment, group, count in _untouched(run, entering=sign > 0):
             curve = sign * run.trajectory.counts[:count, compartment, group]
             excess = curve - np.minimum.accumulate(curve)
-            until = "" if count == run.t.size else f" up to {run.when(run.t[count - 1])}"
-            claim = f"{run.name(compartment, group)} has no {side}{until}"
+            claim, subject = _claim(run, compartment, group, count, entering=sign > 0)
             beyond = np.flatnonzero(excess > allowed[compartment, group])
-            if not beyond.size:
-                tested.append(f"{claim}, and does not {verb}.")
-                continue
-            turn, worst = curve[: beyond[0]].argmin(), excess.argmax()
-            found.append(
-                f"{claim}, but {verb}s from {run.when(run.t[turn])}: "
-                f"by {amount(excess[worst])} {run.at(run.t[worst])}."
-            )
-    vacuous = ["Every compartment with people has inflow and outflow, so there is nothing to test."]
-    return Verdict(not found, _abridged(found or tested or vacuous))
+            if beyond.size:
+                turn, worst = curve[: beyond[0]].argmin(), excess.argmax()
+                found.append(
+                    f"{claim}, but {subject}{verb}s from {run.when(run.t[turn])}: "
+                    f"by {amount(excess[worst])} {run.at(run.t[worst])}."
+                )
+            elif curve.any() and run.t[count - 1] >= _BRIEF * run.t[-1]:
+                tested.append(f"{claim}, and {subject}does not {verb}.")
+    if not (found or tested):
+        return _untested("People enter and leave every occupied compartment from early on")
+    return Verdict(not found, _abridged(found or tested))
 
 
 def continuous(run: Solved) -> Verdict:
@@ -275,7 +298,7 @@ def continuous(run: Solved) -> Verdict:
                 f"{run.instance.calendar.at(time)}."
             )
     return Verdict(
-        not found, _abridged(found or ["No count jumps, at time 0 or where a rate does."])
+        not found, _abridged(found or ["No count jumps, at the start or where a rate does."])
     )
 
 
@@ -300,6 +323,27 @@ def _untouched(run: Solved, entering: bool) -> Iterator[tuple[int, int, int]]:
     counts = np.where(touched.any(axis=0), touched.argmax(axis=0), run.t.size)
     for compartment, group in np.argwhere((counts > 1) & (run.sizes > 0)).tolist():
         yield compartment, group, counts[compartment, group]
+
+
+def _claim(
+    run: Solved, compartment: int, group: int, count: int, entering: bool
+) -> tuple[str, str]:
+    """Say that nobody enters, or leaves, for ``count`` outputs, though a diagram may show a flow.
+
+    Returns:
+        That clause, and the subject that the next clause needs, if any.
+    """
+    name, system = run.name(compartment, group), run.instance.system
+    until = "" if count == run.t.size else f" up to {run.when(run.t[count - 1])}"
+    ends = (flow.target if entering else flow.source for flow in system.flows)
+    if compartment in ends or system.moves[compartment]:
+        subject = f"{system.compartments[compartment]} "
+        return f"The flow {'into' if entering else 'out of'} {name} is 0{until}", subject
+    return f"{name} has no {'inflow' if entering else 'outflow'}", ""
+
+
+def _untested(reason: str) -> Verdict:
+    return Verdict(True, [f"{reason}, so there is nothing to test."], tested=False)
 
 
 def _argmax(values: Array) -> tuple[int, ...]:

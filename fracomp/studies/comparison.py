@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from fracomp.integrators import Solution
@@ -14,6 +13,7 @@ from fracomp.model import Model, calendar_of, instance_of
 from fracomp.plotting.curves import Curve, plot_overlay
 from fracomp.studies.audit import Audit, audit_quietly, verdict_rows
 from fracomp.studies.results import cells_of, figures_of, line_of
+from fracomp.studies.wording import kind_of
 from fracomp.support.errors import ModelError, SolverError, located, suggestion, warn
 from fracomp.support.progress import Progress
 from fracomp.support.text import table, visible
@@ -102,11 +102,12 @@ class Comparison:
         """
         from fracomp.studies.report import comparison_page, write_page
 
-        overlays = {name: partial(self.plot, name) for name in self._compartments}
-        write_page(path, comparison_page(self.solutions, self.audits, self._summary(), overlays))
+        write_page(
+            path, comparison_page(self.solutions, self.audits, self._figures(), self._compartments)
+        )
 
-    def _summary(self) -> list[list[str]]:
-        """The table as text, turned so that each model is a column, with the verdicts last."""
+    def _figures(self) -> list[list[str]]:
+        """The peaks and last values as text, with a column for each model."""
         solutions = self.solutions.values()
         calendars = [calendar_of(solution.model) for solution in solutions]
         ends = {c.at(s.t[-1]) for c, s in zip(calendars, solutions, strict=True)}
@@ -115,16 +116,18 @@ class Comparison:
         rows = [["", *map(str, self.solutions)]]
         for name in self._compartments[:_MOST_SHOWN]:
             columns = [
-                cells_of(s.model, figures_of(s, name)) if name in s else [""] * 3 for s in solutions
+                cells_of(s.model, figures_of(s, name), s.t[-1]) if name in s else [""] * 3
+                for s in solutions
             ]
             for what, *cells in zip(labels, *columns, strict=True):
                 rows.append([f"{name} {what}", *cells])
         if (more := len(self._compartments) - _MOST_SHOWN) > 0:
             rows.append([f"and {more:,} more compartments", *[""] * len(solutions)])
-        return rows + verdict_rows(list(self.audits.values()))
+        return rows
 
     def __repr__(self) -> str:
-        return table(self._summary())
+        kinds = ["kind", *(kind_of(solution.model) for solution in self.solutions.values())]
+        return table([*self._figures(), kinds, *verdict_rows(list(self.audits.values()))])
 
 
 def compare(models: Mapping[Any, Model], t: Any, rtol: float = 1e-6) -> Comparison:

@@ -10,9 +10,11 @@ import numpy as np
 
 from fracomp.assembly.varying import check_replaceable, used_names
 from fracomp.declaration.names import Name, base_name, level_name
+from fracomp.declaration.schema import LUCK_KEY
 from fracomp.declaration.timing import Schedule
 from fracomp.expressions.tree import Expr
 from fracomp.model import Model, calendar_of, instance_of
+from fracomp.model.model import assemble, parts_of
 from fracomp.studies.changes import Columns, changed, remaining
 from fracomp.studies.points import Points, check_name, check_points
 from fracomp.support.calendar import ROUNDING, as_datetime
@@ -76,9 +78,14 @@ class Draws:
         draws._columns, draws.labels = columns, labels
         return draws
 
+    @property
+    def drawn(self) -> set[str]:
+        """The parameters that have draws, whole or in part."""
+        return set(map(base_name, self._columns))
+
     def _check_spelling(self) -> None:
         """Refuse an ignored column whose name is nearly that of a parameter with no draws."""
-        drawn = set(map(base_name, self._columns))
+        drawn = self.drawn
         missing = {name.casefold(): name for name in self.model.parameters if name not in drawn}
         for name in self.ignored:
             whole = base_name(str(name))
@@ -196,3 +203,17 @@ def _as_table(given: Any) -> Any:
         raise ModelError(f"The draws have two columns named {twice!r}.", "Keep one.")
     check_points(len(given))
     return given
+
+
+def without_chance(model: Model) -> Model:
+    """Return the model as its user wrote it, with no factor of chance on its infections."""
+    graph, ad_hoc, strata = parts_of(model)
+    if LUCK_KEY not in graph.graph:
+        return model
+    graph, given = graph.copy(), dict(model.parameters)
+    for luck in graph.graph.pop(LUCK_KEY).values():
+        latent = given.pop(luck.parameter)
+        # A factor that differs by group has a further parameter for each.
+        for name in (luck.variance, *(latent.values() if isinstance(latent, dict) else ())):
+            del given[name]
+    return assemble(graph, given, ad_hoc, strata)

@@ -1,16 +1,16 @@
 """The HTML that reports and the explorer share. A user's text goes through ``escaped``."""
 
 import html
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Container, Iterable, Sequence
 from functools import partial
 from typing import Any
 
-from fracomp.model import Model, instance_of
+from fracomp.model import Model, calendar_of, instance_of
 from fracomp.plotting.embedding import svg_address
 from fracomp.plotting.style import colour
 from fracomp.printing.diagram import draw
 from fracomp.printing.mathml import typeset
-from fracomp.studies.audit import Audit, outcome
+from fracomp.studies.audit import Audit
 from fracomp.support.text import visible
 
 _MOST_BOXES = 60
@@ -39,21 +39,27 @@ def image(paint: Callable[[Any], object], alt: str, inches: tuple[float, float] 
 def evidence(audit: Audit) -> str:
     """A table of the verdicts, each with its reasons."""
     rows = (
-        row(check, [verdict(outcome(passed)), f"<td>{'<br>'.join(map(escaped, reasons))}</td>"])
-        for check, (passed, reasons) in audit.verdicts.items()
+        row(check, [verdict(own.word), f"<td>{'<br>'.join(map(escaped, own.evidence))}</td>"])
+        for check, own in audit.verdicts.items()
     )
     return f'<table class="evidence">{"".join(rows)}</table>'
 
 
-def diagram(model: Model, everyone: Sequence[str], alt: str) -> str:
-    """The flow diagram. ``everyone`` is the compartments of all the models, in order of colour."""
+def diagram(model: Model, everyone: Sequence[str], alt: str, idle: Container[int] = ()) -> str:
+    """The flow diagram. ``everyone`` is the compartments of all the models, in order of colour.
+
+    The ``idle`` flows are marked as moving nobody.
+    """
     if (count := len(model.compartments)) > _MOST_BOXES:
         return f"<p>With {count:,} compartments, a diagram would be too large to read.</p>"
     graph = model.graph
     for name in model.compartments:
         graph.nodes[name].setdefault("color", colour(everyone.index(name)))
-    return image(partial(draw, instance_of(model), graph), alt, None)
+    return image(partial(draw, instance_of(model), graph, idle=idle, narrow=True), alt, None)
 
 
-def equations(model: Model) -> str:
-    return f'<div class="wide">{typeset(instance_of(model))}</div>'
+def equations(model: Model, most_cases: int | None = None) -> str:
+    """The equations. A schedule of more than ``most_cases`` levels loses its middle ones."""
+    calendar = calendar_of(model)
+    days = tagged("p", f"The time t counts days from {calendar.day(0)}.") if calendar.dated else ""
+    return f'<div class="wide">{typeset(instance_of(model), most_cases)}</div>{days}'

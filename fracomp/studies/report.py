@@ -1,15 +1,17 @@
 """Models, fits or scenarios side by side on a web page, with no script and nothing to fetch."""
 
 import os
-from collections.abc import Callable, Iterable, Iterator, Mapping
+import textwrap
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
+from fracomp.declaration.values import is_number
 from fracomp.integrators import Solution
-from fracomp.model import Model, instance_of
+from fracomp.integrators.solution import trajectory_of
+from fracomp.model import Model, calendar_of, instance_of
 from fracomp.plotting.curves import Curve, plot_curves
-from fracomp.printing.formulas import python_name
-from fracomp.studies.audit import Audit
+from fracomp.studies.audit import MEANINGS, Audit, verdict_rows
 from fracomp.studies.fragments import (
     diagram,
     equations,
@@ -21,11 +23,15 @@ from fracomp.studies.fragments import (
     verdict,
 )
 from fracomp.studies.results import line_of
+from fracomp.studies.wording import KINDS, introduction, kind_of, settings
 from fracomp.support.errors import ModelError
 from fracomp.support.files import replacing
 from fracomp.support.text import visible
 
 _MOST_PANELS = 12
+_MOST_CASES = 12
+_PAGE_WIDTH = 104
+"""So many digits fit across the page in a wide font."""
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #222; background: #fff;
@@ -39,6 +45,14 @@ th, td { padding: .2rem .8rem; border-bottom: 1px solid #ddd; text-align: left;
   vertical-align: top }
 tbody th { font-weight: normal }
 .summary td, .summary thead th { text-align: right }
+.summary { margin-bottom: 1rem }
+.summary td, .summary tbody th { white-space: nowrap }
+.summary thead th { vertical-align: bottom; overflow-wrap: normal }
+.summary small { display: block; color: #555; font-size: .85em }
+dl { display: grid; grid-template-columns: max-content auto; gap: .2rem 1rem }
+dt { font-weight: bold }
+dd { margin: 0 }
+.untested { color: #666; font-style: italic }
 .pass { color: #00664a }
 .FAIL { color: #a33c00; font-weight: bold }
 math { font-size: 1.12em; width: max-content; margin: .8rem 0;
@@ -59,22 +73,34 @@ def write_page(path: Any, text: str) -> None:
 def comparison_page(
     solutions: Mapping[Any, Solution],
     audits: Mapping[Any, Audit],
-    summary: list[list[str]],
-    overlays: Mapping[str, Callable[[Any], object]],
+    figures: list[list[str]],
+    names: list[str],
 ) -> str:
-    """The page. ``overlays`` draw each compartment in all the models, in order of colour."""
-    names = list(overlays)
-    tests = max(len(audit.passed) for audit in audits.values())
-    parts = [_panels(overlays, "model"), _summary(summary, tests)]
+    """The page. ``names`` are the compartments of all the models, in order of colour."""
+    overlays = {name: partial(_overlay, solutions, name) for name in names}
+    models = {name: solution.model for name, solution in solutions.items()}
+    parts = [*_kinds(models), _panels(overlays, "model"), *_verdicts(audits)]
+    parts += ["<h2>Peaks and last values</h2>", _table(figures)]
     for name, solution in solutions.items():
-        parts.append(f"<section>\n{tagged('h2', name)}")
+        parts += ["<section>", tagged("h2", name), tagged("p", introduction(solution.model))]
         parts += [*_model(str(name), solution, audits[name], names), "</section>"]
     return _document("Comparison of " + ", ".join(map(str, solutions)), parts)
+
+
+def _overlay(solutions: Mapping[Any, Solution], name: str, ax: Any) -> None:
+    """Draw one compartment, with a colour and a dash for each model that has it."""
+    curves, contents = [], "amount"
+    for index, (label, solution) in enumerate(solutions.items()):
+        if name in solution:
+            curves.append(Curve(visible(str(label)), *line_of(solution, name), index, index))
+            contents = instance_of(solution.model).system.contents
+    plot_curves(curves, ax, ylabel=f"{contents} in {visible(name)}")
 
 
 class Fitted(NamedTuple):
     """What a page shows of one fit or posterior."""
 
+    model: Model
     summary: str
     plot: Callable[[Any], object]
     height: float
@@ -86,18 +112,22 @@ class Fitted(NamedTuple):
 def fits_page(
     fits: Mapping[Any, Fitted],
     scores: list[list[str]],
-    tests: int,
     overlays: Mapping[str, Callable[[Any], object]],
     notes: Iterable[str],
 ) -> str:
-    """The page. ``scores`` ends in so many ``tests``, and ``overlays`` draw each column of data."""
-    parts = [_panels(overlays, "model", "columns", (5.2, 3.2)), _summary(scores, tests)]
-    parts += [tagged("p", note) for note in notes]
+    """The page. ``overlays`` draw each column of data, and ``notes`` say how to read the scores."""
+    parts = _kinds({name: fit.model for name, fit in fits.items()})
+    parts += [_panels(overlays, "model", "columns", (5.2, 3.2)), "<h2>Which fits best?</h2>"]
+    parts += [_table(scores), *(tagged("p", note) for note in notes)]
+    parts += _verdicts(
+        {name: None if isinstance(f.audited, str) else f.audited[1] for name, f in fits.items()}
+    )
     solutions = [fit.audited[0] for fit in fits.values() if not isinstance(fit.audited, str)]
     compartments = list(dict.fromkeys(name for solution in solutions for name in solution))
     for name, fit in fits.items():
         lines = "\n".join(map(escaped, fit.summary.split("\n")))
-        parts += [f"<section>\n{tagged('h2', name)}", f"<pre>{lines}</pre>"]
+        parts += ["<section>", tagged("h2", name), tagged("p", introduction(fit.model))]
+        parts.append(f"<pre>{lines}</pre>")
         parts.append(_figures([image(fit.plot, f"The fit of {name}", (7.0, fit.height))]))
         if isinstance(fit.audited, str):
             parts += ["<h3>Audit</h3>", tagged("p", fit.audited)]
@@ -110,19 +140,26 @@ def fits_page(
 def scenarios_page(
     model: Model,
     changes: Mapping[Any, Mapping[str, Any]],
+    drawn: Container[str],
     tables: Mapping[str, list[list[str]]],
     overlays: Mapping[str, Callable[[Any], object]],
     notes: Iterable[str],
 ) -> str:
     """The page. ``tables`` go by their headings, and ``overlays`` draw each compartment."""
-    parts = [*(f"<p>{escaped(note)}</p>" for note in notes), "<table>"]
+    parts, calendar = ["<table>"], calendar_of(model)
     for name, own in changes.items():
-        parts.append(row(name, [f"<td>{escaped(_settings(own) or 'no change')}</td>"]))
+        lines = "<br>".join(map(escaped, settings(own, calendar)))
+        parts.append(row(name, [f"<td>{lines or 'no change'}</td>"]))
     parts += ["</table>", _panels(overlays, "scenario")]
     for heading, rows in tables.items():
-        parts += [f"<h2>{escaped(heading)}</h2>", _summary(rows, 0)]
+        parts += [tagged("h2", heading), *(tagged("p", note) for note in notes), _table(rows)]
+        notes = [
+            "Each is a scenario's result less the baseline's, for the same draw. "
+            "A negative figure means fewer, or earlier."
+        ]
     flows = diagram(model, model.compartments, "The diagram of the model")
-    parts += ["<h2>The model</h2>", _figures([flows]), equations(model)]
+    parts += ["<h2>The model</h2>", tagged("p", introduction(model)), _figures([flows])]
+    parts += _statement(model, drawn)
     return _document("Scenarios: " + ", ".join(map(str, changes)), parts)
 
 
@@ -136,16 +173,25 @@ def _panels(
 
     def paint(name: str, ax: Any) -> None:
         overlays[name](ax)
+        _in_thousands(ax)
         if legend := ax.get_legend():  # In so small a panel, it would hide the curves.
-            handles, labels = legend.legend_handles, [text.get_text() for text in legend.texts]
+            labels = [textwrap.fill(text.get_text(), 30) for text in legend.texts]
             legend.remove()
-            ax.figure.legend(handles, labels, loc="outside lower center", fontsize="small")
-            ax.figure.set_figheight(inches[1] + 0.18 * len(labels))
+            place = dict(loc="outside lower center", frameon=False, handlelength=3)
+            ax.figure.legend(legend.legend_handles, labels, **place)
+            ax.figure.set_figheight(inches[1] + 0.21 * len("\n".join(labels).splitlines()))
 
     images = (image(partial(paint, name), f"{name} in each {each}", inches) for name in names)
     if len(overlays) > len(names):
         return f"{_figures(images)}<p>These are the first {len(names)} {what}.</p>"
     return _figures(images)
+
+
+def _in_thousands(ax: Any) -> None:
+    """Write 1,000,000 on an axis, and not 1.0 with a 1e6 above it."""
+    low, high = ax.get_ylim()
+    if ax.get_yscale() == "linear" and 1e3 <= high < 1e10 and high - low > 10:
+        ax.yaxis.set_major_formatter("{x:,.0f}")
 
 
 def _document(title: str, body: Iterable[str]) -> str:
@@ -163,28 +209,86 @@ def _figures(images: Iterable[str]) -> str:
     return f'<div class="figures">{"".join(images)}</div>'
 
 
-def _summary(rows: list[list[str]], tests: int) -> str:
-    """Make a table. The first row is its head, and the last ``tests`` rows are verdicts."""
-    head = "".join(f'<th scope="col">{escaped(name)}</th>' for name in rows[0])
-    figures, verdicts = rows[1 : len(rows) - tests], rows[len(rows) - tests :]
-    body = [row(label, map(verdict, cells)) for label, *cells in verdicts]
-    body += [row(label, (tagged("td", cell) for cell in cells)) for label, *cells in figures]
-    return (
-        f'<div class="wide"><table class="summary"><thead><tr>{head}</tr></thead>'
-        f"<tbody>{''.join(body)}</tbody></table></div>"
-    )
+def _table(rows: list[list[str]], cell: Callable[[str], str] | None = None) -> str:
+    """Make a table of figures, or of another kind of ``cell``. The first row is its head.
+
+    The columns that do not fit across the page go on in another table below.
+    """
+    labels, *columns = zip(*rows, strict=True)
+    parts: list[list[tuple[str, ...]]] = []
+    for column in columns:
+        if not parts or sum(map(_width, [*parts[-1], column])) > _PAGE_WIDTH:
+            parts.append([labels])
+        parts[-1].append(column)
+    tables = []
+    for part in parts:
+        names, *lines = zip(*part, strict=True)
+        head = "".join(f'<th scope="col">{escaped(name)}</th>' for name in names)
+        body = "".join(row(label, map(cell or _figure, cells)) for label, *cells in lines)
+        tables.append(
+            f'<div class="wide"><table class="summary"><thead><tr>{head}</tr></thead>'
+            f"<tbody>{body}</tbody></table></div>"
+        )
+    return "".join(tables)
+
+
+def _width(column: Iterable[str]) -> float:
+    """Roughly, in digits and with its padding. An interval is in smaller type on its own line."""
+    lines = (text.partition(" (") for text in column)
+    return 2.5 + max(max(len(figure), 0.75 * len(interval)) for figure, _, interval in lines)
+
+
+def _figure(text: str) -> str:
+    """A cell, in which an interval has a line of its own."""
+    figure, bracket, interval = map(escaped, text.partition("("))
+    return f"<td>{figure}<small>({interval}</small></td>" if bracket else f"<td>{figure}</td>"
+
+
+def _glossary(meanings: Mapping[str, str]) -> str:
+    pairs = (tagged("dt", term) + tagged("dd", meaning) for term, meaning in meanings.items())
+    return f"<dl>{''.join(pairs)}</dl>"
+
+
+def _kinds(models: Mapping[Any, Model]) -> list[str]:
+    """A paragraph for each kind of model, which names those of that kind."""
+    names: dict[str, list[str]] = {}
+    for name, model in models.items():
+        names.setdefault(kind_of(model), []).append(str(name))
+    return [
+        f"<p><strong>{escaped(', '.join(own))}</strong>: {'each is ' * (len(own) > 1)}"
+        f"{'an' if kind == 'ad hoc' else 'a'} {kind} model. {KINDS[kind]}</p>"
+        for kind, own in names.items()
+    ]
+
+
+def _verdicts(audits: Mapping[Any, Audit | None]) -> list[str]:
+    """The table of the audits, and what each test means."""
+    if not (rows := verdict_rows(list(audits.values()))):
+        return []
+    meanings = {test: MEANINGS[test] for test, *_ in rows}
+    note = "A pass holds for these parameters and this span of time. The evidence is further down."
+    if any("untested" in own for own in rows):
+        note += " Untested is neither a pass nor a failure: the test had nothing to look at."
+    return [
+        "<h2>Does each behave as a population must?</h2>",
+        _table([["", *map(str, audits)], *rows], verdict),
+        f"<p>What a pass means:</p>{_glossary(meanings)}{tagged('p', note)}",
+    ]
 
 
 def _model(name: str, solution: Solution, audit: Audit, everyone: list[str]) -> Iterator[str]:
     model = solution.model
-    instance = instance_of(model)
+    instance, moved = instance_of(model), trajectory_of(solution).moved
     curves = [Curve(visible(c), *line_of(solution, c), everyone.index(c)) for c in solution]
-    plot = partial(plot_curves, curves, ylabel=instance.system.contents)
-    flows = diagram(model, everyone, f"The diagram of {name}")
+
+    def plot(ax: Any) -> None:
+        _in_thousands(plot_curves(curves, ax, ylabel=instance.system.contents))
+
+    idle = [flow for flow in range(moved.shape[1]) if not moved[:, flow].any()]
+    flows = diagram(model, everyone, f"The diagram of {name}", idle)
     yield _figures([flows, image(plot, f"The curves of {name}", (4.6, 3.0))])
-    yield f"<h3>Audit</h3>\n{evidence(audit)}\n<h3>Equations</h3>\n{equations(model)}"
-    if values := _settings(model.parameters):
-        yield f"<h3>Parameters</h3>\n<p>{escaped(values)}</p>"
+    yield f"<h3>Audit</h3>\n{evidence(audit)}"
+    yield from _statement(model)
     calendar = instance.calendar
     span = f"from {calendar.day(0)} to" if calendar.dated else "to t ="
     yield (
@@ -193,13 +297,11 @@ def _model(name: str, solution: Solution, audit: Audit, everyone: list[str]) -> 
     )
 
 
-def _settings(parameters: Mapping[str, Any]) -> str:
-    return "; ".join(f"{name} = {_value(value)}" for name, value in parameters.items())
-
-
-def _value(value: Any) -> str:
-    if isinstance(value, dict):
-        return "{" + ", ".join(f"{key}: {_value(entry)}" for key, entry in value.items()) + "}"
-    if callable(value):
-        return f"the Python function {python_name(value)}"
-    return f"{value:.12g}" if isinstance(value, float) else str(value)
+def _statement(model: Model, drawn: Container[str] = ()) -> Iterator[str]:
+    """The equations and the parameters. The model's own value of a ``drawn`` one was not used."""
+    yield f"<h3>Equations</h3>\n{equations(model, _MOST_CASES)}"
+    if varying := [n for n, own in model.parameters.items() if n in drawn and not is_number(own)]:
+        yield tagged("p", f"Each draw has its own values of {', '.join(varying)}.")
+    values = {name: "drawn" if name in drawn else own for name, own in model.parameters.items()}
+    if values:
+        yield "<h3>Parameters</h3>" + tagged("p", "; ".join(settings(values, calendar_of(model))))

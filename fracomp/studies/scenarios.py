@@ -1,10 +1,10 @@
 """Named changes to a model, each solved over the same draws of its parameters."""
 
 import os
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import cached_property, partial
-from itertools import compress, starmap
-from typing import TYPE_CHECKING, Any
+from itertools import compress
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -14,13 +14,20 @@ from fracomp.expressions.tree import Expr
 from fracomp.integrators import Solution, curves
 from fracomp.integrators.solves import QUANTITIES, Solves, solve_batch
 from fracomp.integrators.times import output_times
-from fracomp.model import Model, instance_of
-from fracomp.studies.draws import Draws, Scenario, check_posterior
-from fracomp.studies.results import chosen_compartment, result_columns, result_places
+from fracomp.model import Model, calendar_of, instance_of
+from fracomp.studies.draws import Draws, Scenario, check_posterior, without_chance
+from fracomp.studies.results import (
+    chosen_compartment,
+    figure,
+    result_columns,
+    result_places,
+    rounded,
+    time_of_peak,
+)
 from fracomp.support.arrays import Array
 from fracomp.support.errors import ModelError, SolverError, calling, located, suggestion
 from fracomp.support.failures import check_failures
-from fracomp.support.text import amount, table, visible
+from fracomp.support.text import table, visible
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,6 +35,18 @@ if TYPE_CHECKING:
 
 _MOST_SHOWN = 30
 """The summary lists no more compartments than this."""
+_TIMED = 1e-4
+"""The time of a peak is given to this share of the run, since a curve is flat at its top."""
+
+
+class Result(NamedTuple):
+    """One row of a summary."""
+
+    label: str
+    values: Array
+    """By scenario and draw. The time of a peak is NaN in a scenario that leaves it empty."""
+    size: float | None
+    """The largest value of the curve that they come from, or None if they are times."""
 
 
 def scenarios(
@@ -263,29 +282,58 @@ class Scenarios:
         """
         from fracomp.studies.report import scenarios_page, write_page
 
-        place, results = self._place(against), self._results()
-        gaps = {label: values - values[place] for label, values in results.items()}
-        heading = f"Differences from {list(self._solves)[place]}, draw by draw"
-        tables = {"Results": self._rows(results), heading: self._rows(gaps)}
+        tables = {"Results": self._rows()}
+        if len(self._changes) > 1:
+            place = self._place(against)
+            tables[f"Differences from the baseline, {list(self._changes)[place]}"] = self._rows(
+                place
+            )
         overlays = {name: partial(self.plot, name) for name in self._model.compartments}
-        write_page(
-            path, scenarios_page(self._model, self._changes, tables, overlays, self._notes())
-        )
+        model, notes = without_chance(self._model), self._notes()
+        if model is not self._model:
+            notes.append("The draws include chance in transmission, which the equations leave out.")
+        page = scenarios_page(model, self._changes, self._draws.drawn, tables, overlays, notes)
+        write_page(path, page)
 
-    def _results(self) -> Mapping[str, Array]:
-        """Return what a summary shows, by its label and then by scenario and draw."""
-        first, measured = next(iter(self._solves.values())), self._quantities()
-        end = instance_of(self._model).calendar.at(first.solver.times[-1])
-        return {
-            f"{name} {what}": measured[:, :, quantity, index]
-            for index, name in enumerate(self._model.compartments[:_MOST_SHOWN])
-            for quantity, what in enumerate(("peak", "peak time", end))
-        }
+    @property
+    def _end(self) -> float:
+        return float(next(iter(self._solves.values())).solver.times[-1])
 
-    def _rows(self, results: Mapping[str, Array]) -> list[list[str]]:
-        """Word the results as a table, with a column for each scenario."""
-        rows = [[label, *starmap(_cell, _interval(own, 0.95))] for label, own in results.items()]
-        return [["", *map(str, self._solves)], *rows]
+    def _results(self) -> Iterator[Result]:
+        """Yield what a summary shows. A curve that only ever rises, or falls, has no peak in it."""
+        measured, calendar = self._quantities()[:, self._solved], calendar_of(self._model)
+        for index, name in enumerate(self._model.compartments[:_MOST_SHOWN]):
+            height, time, final = np.moveaxis(measured[..., index], 2, 0)
+            time = time_of_peak(height, time, final, self._end)
+            size = float(np.abs([height, final]).max())
+            # A peak that so few draws have would not show in a 95% interval.
+            if ((time > 0) & (time < self._end)).mean(axis=1).max() > 0.025:
+                time[~height.any(axis=1)] = np.nan
+                yield Result(f"{name} peak", height, size)
+                yield Result(f"{name} peak {'date' if calendar.dated else 'time'}", time, None)
+            yield Result(f"{name} {calendar.at(self._end)}", final, size)
+
+    def _rows(self, against: int | None = None) -> list[list[str]]:
+        """Word the results, or their differences from one scenario, with a column for each."""
+        rows, calendar = [["", *map(str, self._changes)]], calendar_of(self._model)
+        for label, values, size in self._results():
+            word: Callable[[float], str]
+            if size is not None:
+                word = partial(figure, self._model, size=size)
+            elif calendar.dated and against is None:
+                word = calendar.shown
+            else:
+                word = partial(rounded, step=_TIMED * self._end)
+                label += ", in days" * calendar.dated
+            values = values if against is None else values - values[against]
+            cells = np.full(len(values), "never" if against is None else "", object)
+            if (known := ~np.isnan(values).all(axis=1)).any():
+                cells[known] = [_cell(*map(word, own)) for own in _interval(values[known], 0.95)]
+            rows.append([label, *cells])
+        if against is not None:
+            for row in rows:
+                del row[1 + against]
+        return rows
 
     def _notes(self) -> list[str]:
         count, notes = len(self._draws.labels), []
@@ -299,13 +347,11 @@ class Scenarios:
         return notes
 
     def __repr__(self) -> str:
-        return "\n".join([*self._notes(), table(self._rows(self._results()))])
+        return "\n".join([*self._notes(), table(self._rows())])
 
 
-def _cell(median: float, low: float, high: float) -> str:
-    if low < high:
-        return f"{amount(median)} ({amount(low)} to {amount(high)})"
-    return amount(median)
+def _cell(median: str, low: str, high: str) -> str:
+    return median if low == high else f"{median} ({low} to {high})"
 
 
 def _interval(values: Array, level: float) -> Array:

@@ -194,7 +194,10 @@ def test_the_page_of_a_posterior_shows_the_model_without_its_latent_values(tmp_p
         fc.compare_fits({"small": posterior}).to_html(tmp_path / "fits.html")
     text = Page(tmp_path / "fits.html").text
     assert "with chance in transmission" in text and "chance_" not in text
-    assert any(f"sigma = {value:.12g}" in text for value in posterior.draws["sigma"])
+    assert any(f"sigma = {value:.6g}" in text for value in posterior.draws["sigma"])
+    posterior.scenarios(14, {"none": {}}).to_html(tmp_path / "scenarios.html")
+    text = Page(tmp_path / "scenarios.html").text
+    assert "chance in transmission" in text and "variance" not in text and "sigma = drawn" in text
 
 
 def test_a_model_that_cannot_be_audited_keeps_its_score(tmp_path):

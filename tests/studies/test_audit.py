@@ -101,8 +101,12 @@ def test_caputo_fails_monotony_from_day_92_whatever_times_are_given(t):
     audit = fc.audit(model_of("caputo"), t)
     assert failed(audit) == {"units", "monotone"}
     assert not audit
-    assert figures("S has no inflow, but rises from t = #", audit) == pytest.approx([92], abs=0.5)
-    assert figures("R has no outflow, but falls from t = #", audit) == pytest.approx([150], abs=1)
+    assert figures("The flow into S is 0, but S rises from t = #", audit) == pytest.approx(
+        [92], abs=0.5
+    )
+    assert figures("The flow out of R is 0, but R falls from t = #", audit) == pytest.approx(
+        [150], abs=1
+    )
 
 
 def test_a_verdict_covers_only_the_time_asked_for():
@@ -112,7 +116,7 @@ def test_a_verdict_covers_only_the_time_asked_for():
 
 def test_inflow_counts_from_when_it_starts():
     audit = fc.audit(model_of("caputo", gamma=fc.Schedule({0: 0, 120: 0.01})), 200)
-    assert "S has no inflow up to t = 120, but rises" in str(audit)
+    assert "The flow into S is 0 up to t = 120, but S rises" in str(audit)
     audit = fc.audit(model_of("caputo", gamma=0.01), 200)
     assert audit.passed["monotone"] and audit.passed["mass"]
     assert "nothing to test" in str(audit)

@@ -60,7 +60,7 @@ def test_the_table_has_peaks_final_values_and_verdicts(three):
     assert table.loc["sis", "I peak"] == pytest.approx(1e6 * (1 - 1 / 3.5))
     assert table.loc["memory", "I peak time"] == fc.solve(model_of("base"), 200).peak("I")[0]
     assert np.isnan(table.loc["sis", "R peak"])
-    assert re.search(r"monotone +pass +FAIL +pass", str(three))
+    assert re.search(r"monotone +untested +FAIL +untested", str(three))
 
 
 def test_a_plot_has_a_colour_for_each_compartment_and_a_dash_for_each_model(three):
@@ -83,7 +83,7 @@ def test_the_page_is_whole_and_needs_nothing_else(three, tmp_path):
     assert "mfrac" in page.tags
     assert not {"script", "link", "iframe"} & set(page.tags)
     assert not re.search(r"https?:|url\(|@import", path.read_text(encoding="utf-8"))
-    assert "S has no inflow, but rises" in page.text
+    assert "The flow into S is 0, but S rises" in page.text
     assert not pyplot.get_fignums()
 
 
@@ -133,7 +133,8 @@ def test_a_bad_path_is_refused(three, tmp_path):
 def test_the_command_writes_a_report(command, tmp_path):
     status, out, _ = command("compare ml_sir caputo_sir sir --out report.html --plot a.png")
     assert status == 0
-    assert "S has no inflow, but rises" in out
+    assert "The flow into S is 0, but S rises" in out
+    assert re.search(r"mass +The total changes only by births and deaths", out)
     assert Page(tmp_path / "report.html").tags.count("section") == 3
     assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
 

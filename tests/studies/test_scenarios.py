@@ -140,7 +140,7 @@ def test_the_plot_and_the_report(tmp_path):
     study.to_html(tmp_path / "report.html", against="slow")
     text = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert "<b>" not in text
-    assert f"{study.difference('D final', 'slow')['median'].iloc[0]:.4g} (" in text
+    assert f"{study.difference('D final', 'slow')['median'].iloc[0]:.4g} <small>(" in text
 
 
 def test_on_processes():

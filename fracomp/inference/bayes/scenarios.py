@@ -1,6 +1,6 @@
 """Scenarios on a posterior: changes to its own model, in each of its own futures."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -14,7 +14,7 @@ from fracomp.integrators.solution_map import SolutionMap
 from fracomp.integrators.solves import Solves, solve_batch
 from fracomp.parallel.executors import if_open
 from fracomp.studies.draws import Draws, Scenario
-from fracomp.studies.scenarios import Scenarios, check_solved, planned
+from fracomp.studies.scenarios import Result, Scenarios, check_solved, planned
 from fracomp.support.arrays import Array
 from fracomp.support.calendar import ROUNDING
 from fracomp.support.errors import ModelError, held_warnings, located
@@ -134,6 +134,7 @@ class PosteriorScenarios(Scenarios):
     def _names(self) -> list[Any]:
         return [*self._totals, *super()._names()]
 
-    def _results(self) -> Mapping[str, Array]:
-        totals = {f"{column} after the data": own for column, own in self._totals.items()}
-        return {**totals, **super()._results()}
+    def _results(self) -> Iterator[Result]:
+        for column, totals in self._totals.items():
+            yield Result(f"{column} after the data", totals, float(np.nanmax(np.abs(totals))))
+        yield from super()._results()

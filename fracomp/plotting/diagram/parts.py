@@ -8,7 +8,7 @@ from matplotlib.textpath import text_to_path
 
 from fracomp.support.arrays import Array
 
-LABEL_SIZE = 9.5
+LABEL_SIZE = 11.0
 
 
 class Box(NamedTuple):
