@@ -27,8 +27,8 @@ from fracomp.support.text import visible
 # Beyond this many, dashed lines hide more than they show. The labels still name who infects.
 _MOST_INFLUENCES = 4
 _WRAPPER = textwrap.TextWrapper(32, max_lines=4, placeholder=" …")
-_LONG_CALL = re.compile(r"^(\w{5,})(?=\(.{4})", re.MULTILINE)
-"""The name of a kernel, after which its label may be broken."""
+_LONG_CALL = re.compile(r"(^\w{5,}(?=\(.{4})|,(?= \w+ ?=)) ?", re.MULTILINE)
+"""A kernel's label may be broken after its name, and before each further named argument."""
 _IDLE = "#8A8A8A"
 
 

@@ -2,7 +2,6 @@
 
 import html
 from collections.abc import Callable, Container, Iterable, Sequence
-from functools import partial
 from typing import Any
 
 from fracomp.model import Model, calendar_of, instance_of
@@ -14,6 +13,8 @@ from fracomp.studies.audit import Audit
 from fracomp.support.text import visible
 
 _MOST_BOXES = 60
+_SMALLEST = 0.7
+"""A diagram shrinks to this share of its size at most, and then scrolls: its labels are 10 px."""
 
 
 def escaped(value: object) -> str:
@@ -32,7 +33,7 @@ def verdict(word: str) -> str:
     return f'<td class="{word}">{word}</td>'
 
 
-def image(paint: Callable[[Any], object], alt: str, inches: tuple[float, float] | None) -> str:
+def image(paint: Callable[[Any], object], alt: str, inches: tuple[float, float]) -> str:
     return f'<img alt="{escaped(alt)}" src="{svg_address(paint, inches)}">'
 
 
@@ -55,7 +56,15 @@ def diagram(model: Model, everyone: Sequence[str], alt: str, idle: Container[int
     graph = model.graph
     for name in model.compartments:
         graph.nodes[name].setdefault("color", colour(everyone.index(name)))
-    return image(partial(draw, instance_of(model), graph, idle=idle, narrow=True), alt, None)
+    widths = []
+
+    def paint(ax: Any) -> None:
+        left, right = draw(instance_of(model), graph, ax, idle=idle, narrow=True).get_xlim()
+        widths.append(right - left)
+
+    source = svg_address(paint)
+    least = f"min-width: {_SMALLEST * widths[0]:.0f}pt"
+    return f'<div class="wide"><img alt="{escaped(alt)}" style="{least}" src="{source}"></div>'
 
 
 def equations(model: Model, most_cases: int | None = None) -> str:

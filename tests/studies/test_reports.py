@@ -1,5 +1,6 @@
 """What the reports and the printed summaries tell a reader who has not seen the code."""
 
+import base64
 import re
 
 import networkx as nx
@@ -155,6 +156,19 @@ def test_columns_that_do_not_fit_go_on_below(tmp_path):
     fc.scenarios(chain(), 30, changes).to_html(tmp_path / "page.html")
     heads = re.findall("<thead>.*?</thead>", (tmp_path / "page.html").read_text(encoding="utf-8"))
     assert [head.count("long name") for head in heads] == [2, 2, 1, 2, 2]
+
+
+def test_a_long_diagram_is_not_shrunk_until_its_labels_are_tiny(tmp_path):
+    graph = nx.DiGraph()
+    nx.add_path(graph, [f"A{k}" for k in range(20)], rate=1)
+    graph.nodes["A0"]["initial"] = 1
+    fc.scenarios(fc.Model(graph), 1, {"none": {}}).to_html(tmp_path / "page.html")
+    html = (tmp_path / "page.html").read_text(encoding="utf-8")
+    least, data = re.search(r'min-width: (\d+)pt" src="[^,]*,([^"]*)"', html).groups()
+    svg = base64.b64decode(data).decode()
+    points = min(map(float, re.findall(r"font(?:-size)?: ([\d.]+)px", svg)))
+    shrunk = float(least) / float(re.search(r'width="([\d.]+)pt"', svg)[1])
+    assert points * shrunk * 4 / 3 >= 10
 
 
 def test_fits_of_dated_data_are_audited_by_date(tmp_path):
