@@ -17,6 +17,7 @@ from fracomp.derivation.binding import Checklist, Instance, bind, checklist
 from fracomp.derivation.flows import derive_with_flows
 from fracomp.derivation.history import check_history
 from fracomp.derivation.system import System
+from fracomp.model.repeats import could_repeat, warn_of_repeated_change
 from fracomp.model.sharing import shared
 from fracomp.support.calendar import NO_START, Calendar, as_datetime
 from fracomp.support.errors import ModelError, Trial, held_warnings, suggestion, warn
@@ -149,6 +150,12 @@ class Model:
         A new name is accepted if something uses it. One entry of a parameter is changed with
         ``**{"alpha[S]": 0.7}``.
         """
+        other = self._changed(changes)
+        if self._strata and (suspects := could_repeat(self._evaluate.parameters.given, changes)):
+            warn_of_repeated_change(instance_of(other, provisional=True), suspects)
+        return other
+
+    def _changed(self, changes: dict[str, Any]) -> "Model":
         evaluate = self._evaluate
         renumbered = evaluate.parameters.renumbered(changes)
         if renumbered is not None:

@@ -3,19 +3,16 @@
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
 from fracomp.declaration.contacts import read_groups, read_layers
 from fracomp.declaration.graph import compartments_of
 from fracomp.declaration.groups import Groups, has_entries
 from fracomp.declaration.moves import read_routes
 from fracomp.declaration.names import Name, base_name
 from fracomp.declaration.schema import Strata
-from fracomp.declaration.values import is_number
-from fracomp.derivation.binding import Instance
 from fracomp.derivation.incidence import refuse_unmixed_infections
 from fracomp.model.model import Model, assemble, instance_of, parts_of
-from fracomp.support.errors import ModelError, warn
+from fracomp.model.repeats import warn_of_repeated_people
+from fracomp.support.errors import ModelError
 
 
 def stratify(
@@ -75,7 +72,7 @@ def stratify(
     result = assemble(graph, model.parameters | whole, ad_hoc, strata, new)
     if len(whole) < len(changes):
         result = result.with_parameters(**changes)
-    _warn_of_repeated_people(
+    warn_of_repeated_people(
         instance, instance_of(result, provisional=True), set(map(base_name, changes))
     )
     return result
@@ -86,60 +83,3 @@ def _by_new_label(value: Any, labels: tuple[str, ...]) -> Any:
     listed = has_entries(value) and not hasattr(value, "keys") and len(value) == len(labels)
     flat = listed and not any(map(has_entries, value))
     return dict(zip(labels, value, strict=True)) if flat else value
-
-
-def _warn_of_repeated_people(plain: Instance, split: Instance, changed: set[str]) -> None:
-    """Each group gets the whole of an initial count that nobody split, which is seldom meant."""
-    parameters, repeated, lost = split.evaluate.parameters, [], set()
-    count, before = split.width // plain.width, plain.evaluate.parameters.given
-    new = set(parameters.groups.factors[-1])
-    # With N - i0 and i0, splitting only i0 still leaves N people in every group.
-    totals = split.initial.sum(axis=0).reshape(plain.width, count)
-    whole = np.allclose(totals, plain.initial.sum(axis=0)[:, None], rtol=1e-12, atol=0)
-    for node, people in zip(split.system.declaration.nodes, split.initial, strict=True):
-        used = {part.value for part in parameters.reached([node.initial]) if part.op == "parameter"}
-        left = sorted(name for name in used - changed if _is_plain(parameters.given.get(name)))
-        copied = (people.reshape(plain.width, count) > 0).all(axis=1).any()
-        if count > 1 and copied and (not used & changed or (whole and left)):
-            repeated.append(f"{node.name!r} ({', '.join(left) or 'a number'})")
-        for name in used & changed:
-            now = parameters.given[name]
-            if isinstance(before.get(name), dict) and isinstance(now, dict) and now.keys() == new:
-                lost.add(name)
-    if repeated:
-        warn(
-            f"The initial count of {' and '.join(repeated)} was not split, so each of the "
-            f"{count} groups starts with all of it. Give a list in parameters=."
-        )
-    if count > 1 and (flows := _repeated_flows(split, changed)):
-        warn(
-            f"The {' and the '.join(flows)} was not split, so each of the {count} groups gets all "
-            "of it. Give a list in parameters=."
-        )
-    if lost and plain.width > 1:
-        warn(
-            f"{' and '.join(sorted(lost))} went by the earlier groups, and now by the new ones "
-            f"alone, so each of the {plain.width} earlier groups starts with all of a new group's "
-            "people. Give an entry for each pair, or write a product such as 'share * population'."
-        )
-
-
-def _repeated_flows(split: Instance, changed: set[str]) -> list[str]:
-    """The births, counts and pulses that are a set number of people, the same in every group."""
-    parameters, found = split.evaluate.parameters, []
-    declaration = split.system.declaration
-    entries = [("birth", node.place, node.birth, node.pulses) for node in declaration.nodes]
-    entries += [("count", e.place, e.count, e.pulses) for e in declaration.edges if e.count]
-    for what, place, steady, pulses in entries:
-        for amount in [people for _, people in pulses] or [steady]:
-            names = {part.value for part in parameters.reached([amount]) if part.op == "parameter"}
-            needs = parameters.needs(amount)
-            anyone = bool(needs) or np.any(split.evaluate(amount))
-            if anyone and "state" not in needs and not names & changed:
-                found.append(f"{what} of {place} ({', '.join(sorted(names)) or 'a number'})")
-                break
-    return found
-
-
-def _is_plain(value: Any) -> bool:
-    return all(map(is_number, value.values() if isinstance(value, dict) else [value]))

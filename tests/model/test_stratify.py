@@ -265,6 +265,25 @@ def test_people_who_are_not_split_get_a_warning(node, edge, named):
     assert fc.solve(split, 5)["B"] == pytest.approx(fc.solve(model, 5)["B"], rel=1e-5)
 
 
+@pytest.mark.parametrize("before", [0, [5, 0, 0]])
+def test_a_later_change_that_gives_every_group_the_whole_count_warns(before):
+    graph = nx.DiGraph()
+    graph.add_node("S", initial="n")
+    graph.add_edge("S", "V", count="doses")
+    given = {"n": [1000] * 3, "doses": before}
+    model = fc.stratify(fc.Model(graph, n=1000, doses=0), GROUPS, parameters=given)
+    for doses in (10, fc.Schedule({0: 10, 5: 0})):
+        with pytest.warns(fc.FracompWarning, match=r"\(doses\) is not split, so each of the 3"):
+            repeated = model.with_parameters(doses=doses)
+        assert fc.solve(repeated, 5)["V"][-1] == pytest.approx(3 * 50)
+    with pytest.warns(fc.FracompWarning, match="is not split"):
+        fc.scenarios(model, 5, {"none": {"doses": 0}, "all": {"doses": 10}})
+    for meant in (0, [10] * 3):
+        assert fc.solve(model.with_parameters(doses=meant), 5)["V"][-1] == pytest.approx(
+            5 * np.sum(meant)
+        )
+
+
 def test_contacts_are_refused_where_they_would_reach_no_infection():
     ross = {"x": "0.3 * y * (1 - x) - 0.02 * x", "y": "0.3 * x * (1 - y) - 0.1 * y"}
     with pytest.raises(fc.ModelError, match="contacts act only on edges"):
