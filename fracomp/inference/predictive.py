@@ -118,10 +118,12 @@ class Draws:
         failure = outcome.failure
         if failure is None or isinstance(failure, CodeError | LimitError):
             return False
+        if isinstance(failure, ModelError):
+            return True
         # A solve meets a level that is not valid only in mid-run, and calls that its own failure.
         with Trial() as trial, held_warnings():
             self.predictor.assembly.at(values[self.predictor.owners])
-        return isinstance(failure, ModelError) or isinstance(trial.failure, ModelError)
+        return isinstance(trial.failure, ModelError)
 
     def valid_until(self, end: float) -> tuple[Array, Array]:
         """Return the values that ``each`` settles on for a forecast to ``end``, and their mask."""
