@@ -5,7 +5,7 @@ import numpy as np
 
 from fracomp.derivation.binding import Instance
 from fracomp.derivation.system import Transition
-from fracomp.expressions.tree import Expr
+from fracomp.expressions.tree import Expr, without_cancellation
 from fracomp.support.errors import ModelError
 
 
@@ -29,7 +29,7 @@ def drivers_in_rate(instance: Instance, flow: Transition) -> list[int]:
     definitions = instance.evaluate.parameters.definitions
     found, pending, seen = [], [flow.rate], set()
     while pending:
-        node = pending.pop()
+        node = without_cancellation(pending.pop())  # 1 - 1 / (1 + I) rises with I.
         if node.op in ("count", "term"):
             found.append(_compartment_of(instance, node))
         elif node.op == "parameter" and node.value not in seen:

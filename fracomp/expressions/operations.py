@@ -59,6 +59,7 @@ def _quotient_range(a: float, A: float, b: float, B: float) -> Interval:
     return _ANYTHING if b < 0 <= B else _hull(a / b, a / B, A / b, A / B)
 
 
+@register_jitable
 def _power_range(a: float, A: float, b: float, B: float) -> Interval:
     low, high = _hull(a**b, a**B, A**b, A**B)
     if not a < 0 or (a == A and b == B):
@@ -66,6 +67,44 @@ def _power_range(a: float, A: float, b: float, B: float) -> Interval:
     if b != B or b % 1 != 0 or (b < 0 and A >= 0):
         return _ANYTHING
     return (min(low, 0.0) if A > 0 else low), high
+
+
+@register_jitable
+def _powm1(a: float, b: float) -> float:
+    """Return ``a^b - 1``."""
+    return math.expm1(b * math.log(a)) if a > 0 and abs(b * math.log(a)) < 1 else a**b - 1
+
+
+@register_jitable
+def _pow1pm1(a: float, b: float) -> float:
+    """Return ``(1 + a)^b - 1``."""
+    return np.expm1(b * math.log1p(a)) if abs(a) < 1 else _powm1(1 + a, b)
+
+
+@register_jitable
+def _power_slopes(a: float, b: float, power: float) -> tuple[float, float]:
+    return b * a ** (b - 1), power * math.log(a) if power else 0.0
+
+
+def _powm1_range(a: float, A: float, b: float, B: float) -> Interval:
+    if a > 0:
+        return _hull(_powm1(a, b), _powm1(a, B), _powm1(A, b), _powm1(A, B))
+    low, high = _power_range(a, A, b, B)
+    return low - 1, high - 1
+
+
+def _pow1pm1_range(a: float, A: float, b: float, B: float) -> Interval:
+    if a > -1:
+        return _hull(_pow1pm1(a, b), _pow1pm1(a, B), _pow1pm1(A, b), _pow1pm1(A, B))
+    low, high = _power_range(1 + a, 1 + A, b, B)
+    return low - 1, high - 1
+
+
+def _powers_less_one(base: Any, logarithm: Callable[[], Any], exponent: Any) -> Any:
+    """Return ``base^exponent - 1`` for arrays, by way of the base's logarithm where it is small."""
+    with np.errstate(all="ignore"):
+        growth = exponent * logarithm()
+        return np.where(np.abs(growth) < 1, np.expm1(growth), np.power(base, exponent) - 1)
 
 
 def _unless_empty_range(a: float, A: float, b: float, B: float) -> Interval:
@@ -141,9 +180,23 @@ OPERATIONS = {
     "pow": Operation(
         2,
         lambda a, b: a**b,
-        lambda a, b, r: (b * a ** (b - 1), r * math.log(a) if r else 0.0),
-        _power_range,
+        lambda a, b, r: _power_slopes(a, b, r),
+        lambda a, A, b, B: _power_range(a, A, b, B),
         sympy="Pow",
+    ),
+    "powm1": Operation(
+        2,
+        lambda a, b: _powm1(a, b),
+        lambda a, b, r: _power_slopes(a, b, a**b),
+        _powm1_range,
+        array=lambda a, b: _powers_less_one(a, lambda: np.log(a), b),
+    ),
+    "pow1pm1": Operation(
+        2,
+        lambda a, b: _pow1pm1(a, b),
+        lambda a, b, r: _power_slopes(1 + a, b, (1 + a) ** b),
+        _pow1pm1_range,
+        array=lambda a, b: _powers_less_one(1 + a, lambda: _from_scipy("log1p")(a, b), b),
     ),
     "unless_empty": Operation(
         2,

@@ -68,18 +68,46 @@ def replaced(expr: Expr, replacement: Callable[[Expr], Expr | None]) -> Expr:
 
 
 def without_cancellation(expr: Expr) -> Expr:
-    """Rewrite ``1 - exp(x)`` and ``log(1 + x)`` so that they keep their digits for a small ``x``.
+    """Rewrite a difference from 1 so that it keeps its digits for a small ``x``.
 
-    As an incidence, either would otherwise be nothing but rounding in a trough.
+    The forms are ``1 - exp(x)``, ``1 - q^x``, ``1 - (1 + x)^n`` and ``log(1 + x)``. As an
+    incidence, each would otherwise be nothing but rounding in a trough.
     """
     match expr:
-        case ("add", (one, ("neg", (("exp", args, _),), _)), _) if one == ONE:
-            return apply("neg", Expr("expm1", args))
-        case ("add", (("exp", args, _), ("neg", (one,), _)), _) if one == ONE:
-            return Expr("expm1", args)
+        case ("add", (one, ("neg", (power,), _)), _) if one == ONE and (less := _less_one(power)):
+            return apply("neg", less)
+        case ("add", (power, ("neg", (one,), _)), _) if one == ONE and (less := _less_one(power)):
+            return less
         case ("log", (("add", (first, second), _),), _) if ONE in (first, second):
             return apply("log1p", second if first == ONE else first)
     return expr
+
+
+def _less_one(expr: Expr) -> Expr | None:
+    """Return a power minus 1 as one operation, or None for anything that is no power."""
+    match _as_power(expr):
+        case (("exp", (argument,), _), exponent):
+            return apply("expm1", multiply(argument, exponent))
+        case (_, exponent) if exponent == ONE:
+            return None
+        case (("add", (first, second), _), exponent) if ONE in (first, second):
+            return apply("pow1pm1", second if first == ONE else first, exponent)
+    return apply("powm1", *expr.args) if expr.op == "pow" else None
+
+
+def _as_power(expr: Expr) -> tuple[Expr, Expr]:
+    """Return a base and an exponent. A root and a reciprocal are powers too."""
+    match expr:
+        case ("pow", (base, exponent), _):
+            return base, exponent
+        case ("sqrt", (base,), _):
+            return base, number(0.5)
+        case ("inv", (denominator,), _):
+            base, exponent = _as_power(denominator)
+            return base, apply("neg", exponent)
+        case ("mul", (one, factor), _) if one == ONE:
+            return _as_power(factor)
+    return expr, ONE
 
 
 def walk(expr: Expr) -> Iterator[Expr]:

@@ -183,7 +183,11 @@ class _Recovery:
         needs = self.parameters.needs(bracket)
         if "state" not in needs:
             return bool(needs) or any(arg.op == "neg" for arg in bracket.args)
-        return without_cancellation(bracket) is not bracket
+        exact = without_cancellation(bracket)
+        power = exact.args[0] if exact.op == "neg" else exact
+        if power.op == "powm1":  # In 1 - (N/K)^theta the parts are births and deaths.
+            return "state" in self.parameters.needs(power.args[1])
+        return exact is not bracket
 
     def value(self, coefficient: Polynomial) -> float:
         """A constant's value. What varies in time is taken to have the sign it is written with."""
