@@ -6,7 +6,7 @@ import re
 import runpy
 import sys
 import traceback
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -117,11 +117,11 @@ def _content(model: Model) -> tuple[Any, ...]:
 
 
 def load_models(
-    names: Iterable[str],
+    names: Sequence[str],
     settings: Iterable[str] | None = None,
     varied: Mapping[str, list[Any]] | None = None,
 ) -> dict[str, Model]:
-    """Several models by name. Each setting goes to every one of them that has its name.
+    """Several models by short name. Each setting goes to every one of them that has its name.
 
     ``varied`` is that of ``load_varied``.
     """
@@ -146,7 +146,20 @@ def load_models(
     if unused := changes.keys() - used:
         key = min(unused)
         raise ModelError(f"None of the models has {key!r}.", suggestion(key, sorted(known)))
-    return models
+    return {_short_name(name, names): model for name, model in models.items()}
+
+
+def _short_name(name: str, names: Sequence[str]) -> str:
+    """A model's name without its file's suffix, and with only the folders that set it apart."""
+
+    def tail(text: str, depth: int) -> str:
+        return re.sub(r"\.(py|toml)(?=[:+]|$)", "", "/".join(Path(text).parts[-depth:]))
+
+    others = [other for other in names if other != name]
+    for depth in range(1, len(Path(name).parts) + 1):
+        if tail(name, depth) not in {*others, *(tail(other, depth) for other in others)}:
+            return tail(name, depth)
+    return name
 
 
 def _reaching(names: set[str], changes: dict[str, Any]) -> dict[str, Any]:

@@ -33,6 +33,8 @@ from fracomp.support.calendar import Calendar
 from fracomp.support.errors import ModelError, located
 
 T = TypeVar("T")
+_SEEDED = 0.05
+"""Shares may miss a total of 1 by this much, as papers often add the first cases to S = 1."""
 
 
 class Pulse(NamedTuple):
@@ -76,6 +78,13 @@ class Instance:
     @property
     def calendar(self) -> Calendar:
         return self.evaluate.parameters.calendar
+
+    @property
+    def contents(self) -> str:
+        """The word for what the compartments hold. With no infection it may be a drug."""
+        word = self.system.contents
+        in_shares = abs(self.initial.sum() - 1) <= _SEEDED and (self.initial % 1).any()
+        return "share" if word == "people" and in_shares else word
 
     def sums(self, stay: int, group: int) -> list[Weight]:
         """The weights of a stay's head count and then of its pressures."""

@@ -20,9 +20,9 @@ from fracomp.integrators.solve import solve_quietly
 from fracomp.model.model import Model, extended
 from fracomp.parallel.executors import warn_once_each
 from fracomp.plotting.forecasts import Fan, plot_rivals
-from fracomp.studies.audit import Audit, audit_quietly, verdict_rows
+from fracomp.studies.audit import Audit, audit_quietly, classic_notes, verdict_rows
 from fracomp.studies.draws import without_chance
-from fracomp.studies.wording import kind_of
+from fracomp.studies.wording import is_classic_at_order_1, kind_of, order_of
 from fracomp.support.arrays import Array
 from fracomp.support.calendar import ROUNDING
 from fracomp.support.errors import DataError, ModelError, Trial, warn
@@ -60,13 +60,13 @@ def compare_fits(fits: Mapping[Any, Fit | Posterior]) -> "FitComparison":
 
 
 class FitComparison:
-    """The result of ``compare_fits``. Printing gives the scores.
+    """The result of ``compare_fits``. Printing gives the scores, with the best first.
 
     Attributes:
         fits: The fits or the posteriors, by name.
-        table: A row for each name. Fits have ``log_likelihood``, ``parameters``, ``aic``, ``bic``
-            and ``delta``. Posteriors have ``elpd``, its ``se``, ``delta`` and its ``delta_se``.
-            ``delta`` is the distance from the best AIC or elpd, so the best has 0.
+        table: A row for each name, in the order given. Fits have ``log_likelihood``,
+            ``parameters``, ``aic``, ``bic`` and ``delta``. Posteriors have ``elpd``, its ``se``,
+            ``delta`` and its ``delta_se``. ``delta`` is the distance from the best AIC or elpd.
     """
 
     def __init__(self, fits: dict[Any, Fit | Posterior], scores: Scores) -> None:
@@ -105,14 +105,14 @@ class FitComparison:
             str(fans[0].label): partial(self._show, [fans], None, log=log) for fans in columns
         }
         sections, height = {}, 2.4 + 1.4 * min(len(columns), 5)
-        for name, fit in self.fits.items():
+        for name, fit in self._ranked.items():
             if isinstance(fit, Fit):
                 summary, plot = fit.summary(None), partial(fit.plot, None, level=None, log=log)
             else:
                 summary = "\n".join([str(fit), *(f"Note: {note}" for note in fit.warnings)])
                 plot = partial(fit.plot, None, reproduction=False, log=log)
             sections[name] = Fitted(_model(fit), summary, plot, height, self._audited[name])
-        notes = [self._scores.meaning, *self._scores.doubts]
+        notes = [*self._scores.meaning.split("\n"), *self._scores.doubts]
         if any(isinstance(fit, Posterior) for fit in self.fits.values()):
             notes.append("Each audit is that of a central draw, without chance in transmission.")
         write_page(path, fits_page(sections, self._rows(), overlays, notes))
@@ -122,17 +122,29 @@ class FitComparison:
 
     def with_verdicts(self) -> str:
         # For the command line, and no part of the public API.
-        kinds = ["kind", *(kind_of(_model(fit)) for fit in self.fits.values())]
-        verdicts = verdict_rows([self.audits.get(name) for name in self.fits])
-        return f"{table([*self._rows(), kinds, *verdicts])}\n{self._scores.meaning}"
+        kinds = ["kind", *(kind_of(_model(fit)) for fit in self._ranked.values())]
+        audits = {name: self.audits.get(name) for name in self._ranked}
+        rows = [*self._rows(), kinds, *verdict_rows(list(audits.values()))]
+        return "\n".join([table(rows), self._scores.meaning, *classic_notes(audits)])
+
+    @property
+    def _ranking(self) -> Array:
+        """The places of the fits, from the best to the worst."""
+        return np.argsort(self._scores.table["delta"].to_numpy(), kind="stable")
+
+    @property
+    def _ranked(self) -> dict[Any, Fit | Posterior]:
+        return dict(list(self.fits.items())[place] for place in self._ranking)
 
     def _rows(self) -> list[list[str]]:
         """The table as text, turned so that each model is a column."""
-        rows = [["", *map(str, self.fits)]]
-        for label, numbers in self._scores.table.items():
+        rows = [["", *map(str, self._ranked)]]
+        for label, numbers in self._scores.table.iloc[self._ranking].items():
             digits = 0 if label == "parameters" else 1
             rows.append([str(label), *(f"{number:,.{digits}f}" for number in numbers)])
-        return rows
+        models = map(_model, self._ranked.values())
+        orders = ["1, so classic" if is_classic_at_order_1(m) else order_of(m) for m in models]
+        return [*rows, ["order", *orders]] if any(orders) else rows
 
     @cached_property
     def _audited(self) -> dict[Any, tuple[Solution, Audit] | str]:

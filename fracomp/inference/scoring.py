@@ -11,6 +11,7 @@ from fracomp.inference.bayes.nuts import extra
 from fracomp.inference.bayes.posterior import Posterior
 from fracomp.inference.fit import Fit
 from fracomp.support.arrays import Array
+from fracomp.support.text import visible
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -18,6 +19,8 @@ if TYPE_CHECKING:
 
 _NEGLIGIBLE = 1.0
 """A change of elpd by less than this decides no comparison."""
+_TIE = 4
+"""An AIC within this of the best has about as much support from the data."""
 _FEWEST_EFFECTIVE = 10
 """A weighted mean over fewer effective draws than these is unreliable."""
 
@@ -25,7 +28,7 @@ _FEWEST_EFFECTIVE = 10
 class Scores(NamedTuple):
     table: "DataFrame"
     meaning: str
-    """How to read the table."""
+    """The winner, and how to read the table, with a line for each remark."""
     doubts: list[str]
 
 
@@ -39,7 +42,12 @@ def score_fits(fits: Mapping[Any, Fit]) -> Scores:
         rows.append(dict(log_likelihood=log_likelihood, parameters=count, aic=fit.aic, bic=bic))
     table = _table(rows, fits)
     table["delta"] = table["aic"] - table["aic"].min()
-    meaning = "A lower AIC is better, and delta is its rise from the best. Within 4 is a tie."
+    meaning = _winner(table, _TIE)
+    meaning += (
+        f"A lower AIC is better, and delta is its rise from the best. Within {_TIE} is a tie."
+    )
+    if list(fits.values())[table["delta"].to_numpy().argmin()].noise_doubts:
+        meaning += "\nEven the best fit warns of its noise, which AIC trusts, so delta may mislead."
     if any(fit.chance for fit in fits.values()):
         meaning += "\nAIC leaves out the chance in transmission, so a larger delta may be luck too."
     return Scores(table, meaning, [])
@@ -61,11 +69,22 @@ def score_posteriors(posteriors: Mapping[Any, Posterior], orders: Sequence[Array
     best = by_row[table["elpd"].to_numpy().argmax()]
     table["delta"] = table["elpd"].max() - table["elpd"]
     table["delta_se"] = [_error_of_sum(best - own) for own in by_row]
-    meaning = (
+    meaning = _winner(table, 2 * table["delta_se"]) + (
         "A higher elpd is better, and delta is its fall from the best. "
         "Within twice delta_se is a tie."
     )
     return Scores(table, meaning, doubts)
+
+
+def _winner(table: "DataFrame", tie: Any) -> str:
+    """Return a line that names the best model, and those whose delta is within ``tie``."""
+    if len(table) == 1:
+        return ""
+    close = table["delta"][table["delta"] <= tie].sort_values(kind="stable")
+    *others, last = (visible(repr(name)) for name in close.index)
+    if others:
+        return f"The data cannot choose between {', '.join(others)} and {last}, which tie.\n"
+    return f"The data choose {last}.\n"
 
 
 def _remedy(posterior: Posterior) -> str:

@@ -90,7 +90,7 @@ class Solution(Result):
             )
             for name in (self.model.compartments if names is None else names)
         ]
-        return plot_curves(lines, ax, ylabel=instance.system.contents, log=log)
+        return plot_curves(lines, ax, ylabel=instance.contents, log=log)
 
     def plot_phase(self, x: str, y: str, ax: "Axes | None" = None, *, group: Any = None) -> "Axes":
         """Draw compartment ``y`` against compartment ``x``, and return the axes."""

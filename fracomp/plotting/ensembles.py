@@ -43,11 +43,15 @@ def plot_spreads(
     if log:
         # A band that reaches 0 must run off the bottom, where a mask would remove it.
         ax.set_yscale("log", nonpositive="clip")
-        ax.set_ylim(bottom=0.7)
-    key: list[Line2D | Patch] = [Line2D([], [], color=_GREY, label="median" if several else each)]
+        if any(spread.runs.max() > 1 for spread in spreads):  # Shares would all be cut off.
+            ax.set_ylim(bottom=0.7)
+    key: list[Line2D | Patch] = []
+    has_curve = any(spread.curve is not None for spread in spreads)
+    if several or has_curve:
+        key.append(Line2D([], [], color=_GREY, label="median" if several else each))
     if several:
         key.append(Patch(color=_GREY, alpha=0.3, linewidth=0, label=f"50% and 90% of {each}s"))
-    if any(spread.curve is not None for spread in spreads):
+    if has_curve:
         key.append(Line2D([], [], color=_GREY, ls="--", linewidth=1.2, label="deterministic"))
     named = ax.get_legend_handles_labels()[0]
     ax.legend(handles=[*(named if len(named) <= 20 else []), *key])

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 # Okabe and Ito's colours, which stay distinct under the common kinds of colour blindness.
-# Yellow comes last because it is faint on white.
-_PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#F0E442")
+# Tol's olive stands in for their yellow, which is too faint on white.
+_PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999933")
 _RATIO = 10
 """Series that differ in size by more than this do not share axes."""
 _MOST_PANELS = 5

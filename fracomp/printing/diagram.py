@@ -105,7 +105,7 @@ def _position(given: Any) -> tuple[float, float] | None:
 class _Caption(Text):
     """A figure, unlike a terminal, can always show Greek letters."""
 
-    dot = " × "
+    dot, digits = " × ", 4
 
     def symbol(self, symbol: Symbol, indices: Sequence[str] = ()) -> Formula:
         if symbol.stem in GREEK and not symbol.literal:

@@ -1,6 +1,5 @@
 """The LaTeX notation as MathML, which a browser typesets with no script."""
 
-import math
 import re
 from collections.abc import Iterable, Sequence
 
@@ -15,15 +14,12 @@ from fracomp.printing.notation import Cases, Formula, Row
 class MathML(Latex):
     """latex2mathml does not escape text, but ``Latex`` keeps ``<`` and ``&`` out of it."""
 
+    digits = 12  # A page is for reading, so the rounding in 0.20500000000000002 is left off.
     transform_name = "ℒ"
     environment = "align*"  # latex2mathml does not align "aligned".
 
     def __init__(self, most_cases: int | None) -> None:
         self._most_cases = most_cases
-
-    def number(self, value: float) -> Formula:
-        # A page is for reading, so the rounding in 0.20500000000000002 is left off.
-        return super().number(value if abs(value) == math.pi else float(f"{value:.12g}"))
 
     def transform(self, function: Formula) -> Formula:
         # Not a hat, as browsers do not stretch one over a product.

@@ -4,9 +4,21 @@ import abc
 import enum
 import math
 from collections.abc import Callable, Iterable, Sequence
+from fractions import Fraction
 from typing import NamedTuple
 
 from fracomp.printing.symbols import Symbol
+
+_TYPED_DIGITS = 12
+"""A number with more digits than these was computed, and not typed."""
+_SIMPLE = 10**6
+"""A ratio is simple if the product of its two numbers is below this."""
+_ROUNDING = 1e-14
+"""A few steps of arithmetic, as in 1 - 2/3, leave a number this close to its ratio."""
+
+
+def _is_computed(value: float) -> bool:
+    return float(f"{value:.{_TYPED_DIGITS}g}") != value
 
 
 class Level(enum.IntEnum):
@@ -67,6 +79,8 @@ def lines_of(formula: Formula, width: int, length: Callable[[str], int] = len) -
 class Notation(abc.ABC):
     """Builds formulas from formulas. Nothing is evaluated, cancelled or reordered."""
 
+    digits = 17
+    """Those that a computed number keeps, unless it is a simple ratio. A float has no more."""
     gap: str
     """What stands between two factors."""
     dot: str
@@ -122,6 +136,12 @@ class Notation(abc.ABC):
             return self.infinity
         if value == math.pi:
             return self.symbol(Symbol("pi"))
+        if value < _SIMPLE and _is_computed(value):
+            over, under = Fraction(value).limit_denominator(_SIMPLE).as_integer_ratio()
+            is_ratio = math.isclose(over / under, value, rel_tol=_ROUNDING)
+            if is_ratio and over * under < _SIMPLE and _is_computed(over / under):
+                return self.quotient(self.number(over), self.number(under))
+            value = float(f"{value:.{self.digits}g}")
         mantissa, _, exponent = repr(abs(float(value))).removesuffix(".0").partition("e")
         return self.scientific(mantissa, int(exponent)) if exponent else Formula(mantissa)
 

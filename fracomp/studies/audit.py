@@ -1,6 +1,6 @@
 """Whether a model behaves as a model of people must: a few tests, each with its evidence."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +15,7 @@ from fracomp.integrators.trajectory import Trajectory
 from fracomp.model import Model, instance_of
 from fracomp.operators import can_jump
 from fracomp.studies.time_units import restated
+from fracomp.studies.wording import is_classic_at_order_1
 from fracomp.support.arrays import Array
 from fracomp.support.errors import ModelError, SolverError, warn
 from fracomp.support.text import amount, visible
@@ -41,6 +42,7 @@ MEANINGS = {
     "continuous": "No compartment jumps. Only some fractional derivatives need this test.",
 }
 """What a pass of each test says."""
+_AT_ORDER_1 = "At order 1 this is the classic model, so a pass says nothing about a lower order."
 
 
 class Verdict(NamedTuple):
@@ -63,9 +65,11 @@ class Audit:
             only for a failure. A test that had nothing to look at is True, and prints "untested".
     """
 
-    def __init__(self, verdicts: dict[str, Verdict], error: float) -> None:
+    note = ""  # What a reader must know beside the verdicts.
+
+    def __init__(self, verdicts: dict[str, Verdict], error: float, note: str = "") -> None:
         self.passed = {name: verdict.passed for name, verdict in verdicts.items()}
-        self.verdicts = verdicts
+        self.verdicts, self.note = verdicts, note
         self.doubt: str | None = None  # The warning, if the error could hide a failure.
         if not error <= _COARSE:
             self.doubt = (
@@ -83,7 +87,7 @@ class Audit:
         for name, verdict in self.verdicts.items():
             start = f"{name:<{width}}{verdict.word:<{longest}}  "
             lines.append(start + ("\n" + " " * len(start)).join(map(visible, verdict.evidence)))
-        return "\n".join(lines)
+        return "\n".join([*lines, self.note] if self.note else lines)
 
 
 def outcome(passed: bool) -> str:
@@ -98,6 +102,12 @@ def verdict_rows(audits: Sequence[Audit | None]) -> list[list[str]]:
         [check, *(own[check].word if check in own else "" for own in verdicts)]
         for check in max(verdicts, key=len)
     ]
+
+
+def classic_notes(audits: Mapping[Any, Audit | None]) -> list[str]:
+    """The line, if any, that names the models which pass as the classic model."""
+    names = [visible(str(name)) for name, own in audits.items() if own is not None and own.note]
+    return [f"{', '.join(names)}: {_AT_ORDER_1}"] if names else []
 
 
 def audit(model: Model, t: Any) -> Audit:
@@ -135,7 +145,8 @@ def audit_quietly(model: Model, t: Any) -> Audit:
     if not run.sizes.any():
         empty = _untested("Every compartment stays empty")
         return Audit({check.__name__: empty for check in checks}, run.error)
-    return Audit({check.__name__: check(run) for check in checks}, run.error)
+    note = _AT_ORDER_1 if is_classic_at_order_1(model) else ""
+    return Audit({check.__name__: check(run) for check in checks}, run.error, note)
 
 
 def _times(instance: Instance, t: Any) -> Array:

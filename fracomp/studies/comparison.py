@@ -11,7 +11,7 @@ from fracomp.integrators.solves import QUANTITIES
 from fracomp.integrators.times import output_times
 from fracomp.model import Model, calendar_of, instance_of
 from fracomp.plotting.curves import Curve, plot_overlay
-from fracomp.studies.audit import Audit, audit_quietly, verdict_rows
+from fracomp.studies.audit import Audit, audit_quietly, classic_notes, verdict_rows
 from fracomp.studies.results import cells_of, figures_of, line_of
 from fracomp.studies.wording import kind_of
 from fracomp.support.errors import ModelError, SolverError, located, suggestion, warn
@@ -90,9 +90,9 @@ class Comparison:
             for dash, solution in enumerate(self.solutions.values())
             if name in solution
         ]
-        contents = {instance_of(s.model).system.contents for s in self.solutions.values()}
+        contents = {instance_of(s.model).contents for s in self.solutions.values()}
         models = [visible(str(name)) for name in self.solutions]
-        ylabel = "people" if "people" in contents else "amount"
+        ylabel = next(word for word in ("people", "share", "amount") if word in contents)
         return plot_overlay(curves, models, ax, ylabel=ylabel, log=log)
 
     def to_html(self, path: str | os.PathLike[str]) -> None:
@@ -127,7 +127,8 @@ class Comparison:
 
     def __repr__(self) -> str:
         kinds = ["kind", *(kind_of(solution.model) for solution in self.solutions.values())]
-        return table([*self._figures(), kinds, *verdict_rows(list(self.audits.values()))])
+        rows = [*self._figures(), kinds, *verdict_rows(list(self.audits.values()))]
+        return "\n".join([table(rows), *classic_notes(self.audits)])
 
 
 def compare(models: Mapping[Any, Model], t: Any, rtol: float = 1e-6) -> Comparison:

@@ -52,7 +52,8 @@ class OptimalControl:
     """What ``optimal_control`` returns.
 
     Attributes:
-        schedules: For each control, its levels as a ``Schedule``.
+        schedules: For each control, its levels as a ``Schedule``. ``dict(schedule.items())`` has
+            each level by the time at which it starts.
         cost: The integral of the cost under them.
         solution: The curves under them. Its ``model`` has those schedules.
     """

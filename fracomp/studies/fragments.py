@@ -43,7 +43,8 @@ def evidence(audit: Audit) -> str:
         row(check, [verdict(own.word), f"<td>{'<br>'.join(map(escaped, own.evidence))}</td>"])
         for check, own in audit.verdicts.items()
     )
-    return f'<table class="evidence">{"".join(rows)}</table>'
+    note = tagged("p", audit.note) if audit.note else ""
+    return f'<table class="evidence">{"".join(rows)}</table>{note}'
 
 
 def diagram(model: Model, everyone: Sequence[str], alt: str, idle: Container[int] = ()) -> str:

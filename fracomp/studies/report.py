@@ -11,7 +11,7 @@ from fracomp.integrators import Solution
 from fracomp.integrators.solution import trajectory_of
 from fracomp.model import Model, calendar_of, instance_of
 from fracomp.plotting.curves import Curve, plot_curves
-from fracomp.studies.audit import MEANINGS, Audit, verdict_rows
+from fracomp.studies.audit import MEANINGS, Audit, classic_notes, verdict_rows
 from fracomp.studies.fragments import (
     diagram,
     equations,
@@ -93,7 +93,7 @@ def _overlay(solutions: Mapping[Any, Solution], name: str, ax: Any) -> None:
     for index, (label, solution) in enumerate(solutions.items()):
         if name in solution:
             curves.append(Curve(visible(str(label)), *line_of(solution, name), index, index))
-            contents = instance_of(solution.model).system.contents
+            contents = instance_of(solution.model).contents
     plot_curves(curves, ax, ylabel=f"{contents} in {visible(name)}")
 
 
@@ -116,9 +116,9 @@ def fits_page(
     notes: Iterable[str],
 ) -> str:
     """The page. ``overlays`` draw each column of data, and ``notes`` say how to read the scores."""
-    parts = _kinds({name: fit.model for name, fit in fits.items()})
-    parts += [_panels(overlays, "model", "columns", (5.2, 3.2)), "<h2>Which fits best?</h2>"]
-    parts += [_table(scores), *(tagged("p", note) for note in notes)]
+    parts = ["<h2>Which fits best?</h2>", _table(scores), *(tagged("p", note) for note in notes)]
+    parts.append(_panels(overlays, "model", "columns", (5.2, 3.2)))
+    parts += _kinds({name: fit.model for name, fit in fits.items()})
     parts += _verdicts(
         {name: None if isinstance(f.audited, str) else f.audited[1] for name, f in fits.items()}
     )
@@ -153,8 +153,9 @@ def scenarios_page(
     parts += ["</table>", _panels(overlays, "scenario")]
     for heading, rows in tables.items():
         parts += [tagged("h2", heading), *(tagged("p", note) for note in notes), _table(rows)]
+        paired = ", for the same draw" if drawn else ""
         notes = [
-            "Each is a scenario's result less the baseline's, for the same draw. "
+            f"Each is a scenario's result less the baseline's{paired}. "
             "A negative figure means fewer, or earlier."
         ]
     flows = diagram(model, model.compartments, "The diagram of the model")
@@ -272,6 +273,7 @@ def _verdicts(audits: Mapping[Any, Audit | None]) -> list[str]:
     return [
         "<h2>Does each behave as a population must?</h2>",
         _table([["", *map(str, audits)], *rows], verdict),
+        *(tagged("p", line) for line in classic_notes(audits)),
         f"<p>What a pass means:</p>{_glossary(meanings)}{tagged('p', note)}",
     ]
 
@@ -282,7 +284,7 @@ def _model(name: str, solution: Solution, audit: Audit, everyone: list[str]) -> 
     curves = [Curve(visible(c), *line_of(solution, c), everyone.index(c)) for c in solution]
 
     def plot(ax: Any) -> None:
-        _in_thousands(plot_curves(curves, ax, ylabel=instance.system.contents))
+        _in_thousands(plot_curves(curves, ax, ylabel=instance.contents))
 
     idle = [flow for flow in range(moved.shape[1]) if not moved[:, flow].any()]
     flows = diagram(model, everyone, f"The diagram of {name}", idle)

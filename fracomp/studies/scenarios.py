@@ -186,9 +186,10 @@ class Scenarios:
         """Each scenario's result less that of another, draw by draw. What it averts is negative.
 
         Args:
-            of: A result such as ``"D final"`` or ``"I peak"``, or a function of a ``Solution``.
-                On a posterior it may be an observed column, which stands for its expected total
-                from the last row of data to the end.
+            of: A result such as ``"D final"`` or ``"I peak"``, the name of a printed row, or a
+                function of a ``Solution``. Dates differ in days. On a posterior it may be an
+                observed column, which stands for its expected total from the last row of data
+                to the end.
             against: The name of the other scenario. The default is the first.
             group: One group, or one label of several stratifications. By default they are summed.
             level: The share of the draws that lie between ``low`` and ``high``.
@@ -227,7 +228,12 @@ class Scenarios:
             if not all(is_number(value) for own in found for value in own):
                 raise ModelError("The function must give one number.", "Sum it, or take its last.")
             return np.array(found, float)
-        places = result_places(self._model)
+        places, calendar = result_places(self._model), calendar_of(self._model)
+        for name in self._model.compartments:  # As the printed rows are named.
+            places[f"{name} {calendar.at(self._end)}"] = places[f"{name} final"]
+            if calendar.dated:
+                time = places[f"{name} peak time"]
+                places[f"{name} peak date"] = places[f"{name} peak date, in days"] = time
         if not isinstance(of, str) or of not in places:
             raise ModelError(f"There is no result {of!r}.", suggestion(of, self._names()))
         quantity, compartment = places[of]
@@ -272,7 +278,7 @@ class Scenarios:
             spreads.append(Spread(visible(str(label)), along, runs, None, index))
         ax = plot_spreads(spreads, ax, log=log, each="draw")
         where = name if group is None else f"{name}, {group}"
-        ax.set_ylabel(plain(f"{instance.system.contents} in {where}"))
+        ax.set_ylabel(plain(f"{instance.contents} in {where}"))
         return ax
 
     def to_html(self, path: str | os.PathLike[str], against: Any = None) -> None:

@@ -145,7 +145,7 @@ class Sweep:
                 None if run is None else self._trace(point, run, name, group)
                 for point, run in zip(batch.points, self._solves.runs, strict=True)
             ]
-            title = f"{instance.system.contents} in {title}"
+            title = f"{instance.contents} in {title}"
             return sweeps.plot_family(scales[0], family, title, ax, log)
         quantity, index = quantity or "peak", curves.compartment_index(instance, name)
         heights = self._solves.quantities(group)[:, QUANTITIES.index(quantity), index]

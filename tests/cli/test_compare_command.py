@@ -32,8 +32,26 @@ def test_each_model_is_fitted_with_the_names_that_it_has(command, data):
     observe, free = fc.Flow("S", "I", scale="share"), {"sigma": (0.1, 2), "share": (0.05, 1)}
     alone = fc.fit(sir(N=1e5, i0=100), data, observe, free, "poisson", "2020-12-31", starts=2)
     assert scores.loc["sir", "aic"] == pytest.approx(alone.aic, abs=0.01)
-    assert ["units", "pass", "pass", "FAIL"] in [text.split() for text in out.splitlines()]
+    rows = {label: cells for label, *cells in map(str.split, out.split("\n\n")[0].splitlines())}
+    assert rows["sir+constructive"] == ["sir+Caputo", "sir"]
+    assert rows["units"] == ["pass", "FAIL", "pass"]
+    assert float(rows["order"][0]) == pytest.approx(0.7, abs=0.02)
     assert "Poisson counts do" in out and not err
+
+
+@pytest.mark.parametrize(
+    ("given", "names"),
+    [
+        ("x/a/m.toml x/a/m.toml+Caputo sir", "m m+Caputo sir"),
+        ("x/a/m.toml x/b/m.toml", "a/m b/m"),
+        ("sir sir.toml", "sir sir.toml"),
+    ],
+)
+def test_files_get_short_and_distinct_names(command, given, names):
+    for file in map(Path, ["x/a/m.toml", "x/b/m.toml", "sir.toml"]):
+        file.parent.mkdir(parents=True, exist_ok=True)
+        sir().save(file)
+    assert command(f"compare {given} --until 2")[1].splitlines()[0].split() == names.split()
 
 
 def test_the_page_is_written(command, data):

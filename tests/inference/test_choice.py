@@ -60,7 +60,9 @@ def test_loo_is_the_exact_leave_one_out_of_a_conjugate_model():
     both = left_out(np.column_stack([T**0, T]), [100, 5], [10, 1], Y)
     slope = left_out(T[:, None], [5], [1], Y - 97)
     posteriors = {"slope": sampled({"b": NORMAL["b"]}), "both": sampled(NORMAL)}
-    table = fc.compare_fits(posteriors).table
+    comparison = fc.compare_fits(posteriors)
+    table, is_tie = comparison.table, (both - slope).sum() < 2 * 20**0.5 * np.std(both - slope)
+    assert ("'both' and 'slope', which tie" if is_tie else "choose 'both'") in str(comparison)
     assert list(table["elpd"]) == pytest.approx([slope.sum(), both.sum()], abs=0.15)
     assert list(table["se"]) == pytest.approx(20**0.5 * np.std([slope, both], axis=1), rel=0.05)
     assert list(table["delta"]) == pytest.approx([(both - slope).sum(), 0], abs=0.2)
@@ -179,6 +181,7 @@ def test_the_page_has_the_audits_and_keeps_names_as_text(tmp_path):
     assert not page.tags & {"script", "iframe", "onload"} and {"math", "img"} <= page.tags
     assert name in page.text and column in page.text and "units pass FAIL" in page.text
     assert f"aic {fits[name].aic:,.1f} {fits['ad hoc'].aic:,.1f}" in page.text
+    assert "order 0.8" in page.text
     assert [audit.passed["units"] for audit in comparison.audits.values()] == [True, False]
 
 
@@ -208,3 +211,24 @@ def test_a_model_that_cannot_be_audited_keeps_its_score(tmp_path):
         assert comparison.audits == {}
     comparison.to_html(tmp_path / "fits.html")
     assert "cannot be audited" in Page(tmp_path / "fits.html").text
+
+
+def test_the_best_is_printed_first_and_named(fits, tmp_path):
+    with warnings.catch_warnings(action="ignore", category=fc.FracompWarning):
+        poor = fc.fit(line(a=80), DATA, free={"b": LINE["b"]}, starts=1)
+    comparison = fc.compare_fits({"poor": poor, "both": fits["both"]})
+    assert list(comparison.table.index) == ["poor", "both"]
+    head, *lines = str(comparison).splitlines()
+    assert head.split() == ["both", "poor"] and lines[4].split()[:2] == ["delta", "0.0"]
+    assert lines[5] == "The data choose 'both'." and len(lines) == 7
+    comparison.to_html(tmp_path / "fits.html")
+    text = Page(tmp_path / "fits.html").text
+    assert "Fits of both, poor" in text and "The data choose 'both'." in text and "\\n" not in text
+    tied = fc.compare_fits({"poor": poor, "one": fits["both"], "same": fits["both"]})
+    assert "cannot choose between 'one' and 'same', which tie" in str(tied)
+
+
+def test_streaks_in_the_best_fit_are_told_beside_the_scores():
+    times = np.arange(40)
+    wavy = fitted(pd.Series(100 + 5 * times + 9 * np.sin(times / 3), times, name="X"))
+    assert "delta may mislead" in str(fc.compare_fits({"wavy": wavy}))

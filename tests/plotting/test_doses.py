@@ -17,6 +17,14 @@ def drug():
     return fc.Model(graph, dict(dose=100, second=12))
 
 
+def test_shares_are_not_called_people_nor_cut_off_below_one_person():
+    model = sir(N=1, i0=0.001)
+    assert fc.solve(model, 5).plot().get_ylabel() == "share"
+    assert fc.compare({"a": model}, 5).plot("I").get_ylabel() == "share in I"
+    ax = fc.scenarios(model, 5, {"none": {}}).plot("I", log=True)
+    assert ax.get_ylabel() == "share in I" and ax.get_ylim()[0] < 0.001
+
+
 @pytest.mark.parametrize(
     ("model", "word"), [(drug(), "amount"), (sir(), "people"), (caputo_sir(), "people")]
 )

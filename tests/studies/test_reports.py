@@ -7,6 +7,7 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.colors import to_rgb
 from scipy import stats
 
 import fracomp as fc
@@ -118,7 +119,70 @@ def test_scenarios_give_peaks_by_date_and_their_differences_in_days(tmp_path):
     assert "B peak date2020-02-192020-02-24never" in text and "B peak date, in days5B on" in text
     # C only rises, and where on its level stretch it is highest is noise.
     assert "C peak" not in text and "peak time" not in text and not TINY.search(text)
-    assert "n = drawn" in text
+    assert "n = drawn" in text and "same draw" in text
+    assert study.difference("B peak date").loc["slow", "median"] == pytest.approx(5, abs=0.02)
+    assert study.difference("C on 2021-03-21").loc["still", "median"] == pytest.approx(-2e6)
+
+
+def test_scenarios_without_draws_do_not_speak_of_them(tmp_path):
+    study = fc.scenarios(chain(), 9, {"none": {}, "slow": {"k": 0.1}})
+    assert [text.get_text() for text in study.plot("B").get_legend().texts] == ["none", "slow"]
+    assert "draw" not in page_of(study, tmp_path).text
+
+
+def test_values_by_group_are_worded_in_any_container(tmp_path):
+    graph = nx.DiGraph()
+    graph.add_node("S", initial="n")
+    graph.add_edge("S", "V", count="doses")
+    base = fc.Model(graph, n=100, doses=0).with_start(START)
+    model = fc.stratify(base, ["a", "b"], parameters={"n": [100, 200], "doses": [0, 0]})
+    doses = pd.DataFrame({"a": [1, 2], "b": [3, 4]}, pd.date_range("2020-03-01", periods=2))
+    changes = {
+        "frame": {"doses": doses},
+        "list": {"doses": [doses["a"], doses["b"]]},
+        "labels": {"n": pd.Series({"a": 5, "b": 6})},
+    }
+    text = page_of(fc.scenarios(model, 20, changes), tmp_path).text
+    a, b = "1 on 2020-03-01, 2 on 2020-03-02", "3 on 2020-03-01, 4 on 2020-03-02"
+    assert f"{{a: {a}; b: {b}}}" in text and f"({a}; {b})" in text and "n = {a: 5; b: 6}" in text
+
+
+def test_only_a_form_that_comes_to_the_classic_model_says_so(tmp_path):
+    sir, operators = models.sir(), fc.operators
+    named = {
+        "classic": sir,
+        "stays": fc.constructive(sir, 1),
+        "AB": fc.ad_hoc(sir, operators.AtanganaBaleanu(1)),
+        "slowed": fc.ad_hoc(sir, operators.AtanganaBaleanu(1, normalisation=2)),
+        "fractal": fc.ad_hoc(sir, operators.Caputo(1, fractal=0.9)),
+        "rising": fc.constructive(sir, 1, beta=1.2),
+        "lower": fc.caputo(sir, 0.9),
+    }
+    compared, words = fc.compare(named, 3), "At order 1 this is the classic model"
+    assert f"\nstays, AB: {words}" in str(compared) and words in str(compared.audits["AB"])
+    text = page_of(fc.compare({"AB": named["AB"]}, 3), tmp_path).text
+    assert f"AB: {words}" in text and text.count(words) == 2
+
+
+def test_a_computed_number_is_a_ratio_or_is_short_in_a_diagram():
+    graph = nx.DiGraph()
+    graph.add_node("A", initial=1)
+    graph.add_edge("A", "B", rate=1 / 3)
+    graph.add_edge("B", "C", rate=np.log(2))
+    graph.add_edge("C", "D", rate=0.123456)
+    model = fc.Model(graph)
+    assert {"1 / 3", "0.6931", "0.123456"} <= {text.get_text() for text in model.draw().texts}
+    assert "A / 3" in str(model.equations()) and "0.6931471805599453" in str(model.equations())
+    assert "D^(1 / 3)" in str(one_stay(fc.MittagLeffler(2 / 3, 5)).equations())
+
+
+def test_no_curve_is_faint_on_white():
+    graph = nx.DiGraph()
+    nx.add_path(graph, "ABCDEFGH", rate=1)
+    graph.nodes["A"]["initial"] = 1
+    colours = [to_rgb(line.get_color()) for line in fc.solve(fc.Model(graph), 1).plot().lines]
+    luminance = np.array(colours) ** 2.2 @ [0.2126, 0.7152, 0.0722]
+    assert len(set(colours)) == 8 and (1.05 / (luminance + 0.05)).min() > 2
 
 
 def test_long_schedules_and_series_are_summarised(tmp_path):

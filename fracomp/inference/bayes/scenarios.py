@@ -106,9 +106,11 @@ class PosteriorScenarios(Scenarios):
         return table
 
     def _values(self, of: Any, group: Any) -> Array:
-        column = next((own for own in self._predictor.columns if own.name == of), None)
+        columns = self._predictor.columns
+        column = next((c for c in columns if of in (c.name, f"{c.name} after the data")), None)
         if column is None:
             return super()._values(of, group)
+        of = column.name
         if group is not None:
             raise ModelError(
                 f"The column {of!r} is {column.observed}, and takes no group=.",

@@ -87,6 +87,7 @@ def test_fewer_draws_keep_their_futures(posterior, study):
     fewer = pickle.loads(pickle.dumps(posterior.scenarios(END, CHANGES, draws=4)))
     assert list(fewer.table["D final"][:4]) == approx(list(study.table["D final"][:12:3]), rel=1e-5)
     assert "deaths after the data" in repr(fewer)
+    assert fewer.difference("deaths after the data").equals(fewer.difference("deaths"))
 
 
 def test_a_scenario_may_replace_every_draw(posterior):
