@@ -12,6 +12,7 @@ from fracomp.cli.observations import read_pairs, read_prior
 from fracomp.cli.outputs import deliver, plot_writer, write_frame
 from fracomp.cli.problem import read_problem, takes_problem
 from fracomp.cli.settings import read_value
+from fracomp.declaration.groups import spelled
 from fracomp.inference.bayes import sample as sampling
 from fracomp.inference.bayes.hubverse import check_request, target_times
 from fracomp.inference.bayes.posterior import (
@@ -45,7 +46,9 @@ def sample(
         str, Option(metavar="|".join(sampling.METHODS), help="nuts needs the extra 'bayes'.")
     ] = "nuts",
     draws: Annotated[int, Option(metavar="COUNT", help="How many from each chain.")] = 1000,
-    chains: Annotated[int, Option(metavar="COUNT", help="How many chains.")] = 4,
+    chains: Annotated[
+        int, Option(metavar="COUNT", help="Either method makes --draws times this many draws.")
+    ] = 4,
     tune: Annotated[int, Option(metavar="COUNT", help="The draws that only adapt NUTS.")] = 300,
     target_accept: Annotated[
         float, Option(metavar="SHARE", help="Nearer to 1, fewer draws diverge.")
@@ -57,6 +60,9 @@ def sample(
         Path | None, options.output("quantiles of the observations", ".csv")
     ] = None,
     reproduction: Annotated[Path | None, options.output("quantiles of R(t)", ".csv")] = None,
+    by_group: Annotated[
+        bool, Option("--by-group", help="Write each group's own R(t), not that of all together.")
+    ] = False,
     quantiles: Annotated[str, Option(metavar="LEVEL,...", help="Their levels.")] = "0.05,0.5,0.95",
     period: Annotated[
         float | None, Option(metavar="DAYS", help="Forecast totals over periods of this length.")
@@ -71,7 +77,10 @@ def sample(
     ] = None,
     **given: Any,
 ) -> None:
-    """Draw from the posterior of a model's parameters, print its summary, and forecast."""
+    """Draw from the posterior of a model's parameters, print its summary, and forecast.
+
+    With --hubverse and no --until, every forecast, R(t) and the plot end at the hub's last date.
+    """
     priors, trials = {}, {}
     for name, text in read_pairs("--prior", prior, "omega=0.5:20").items():
         with located(f"--prior {name}"):
@@ -88,21 +97,28 @@ def sample(
             "--hubverse and --target go together, and --reference-date needs both.",
             "Write --hubverse hub.csv --target 'wk inc flu hosp'.",
         )
+    groups = stated.model.groups
+    if by_group and not (reproduction and groups):
+        raise ModelError(
+            "--by-group needs --reproduction and a model with groups.",
+            "Add --reproduction FILE." if groups else "Leave it out.",
+        )
     hub_period = WEEK if period is None else period
     if forecast or reproduction or hubverse or given["plot"]:
         with held_warnings():  # Sampling gives them.
             problem = Target(*arguments, stated.weights, given["rtol"])
             predictor = problem.likelihood.unrefined
-            check_outlook(problem, end)
-            if forecast:
-                check_forecast(problem, end, period, draws * chains)
-            if reproduction:
-                check_reproduction_number(problem, end, draws * chains)
             if hubverse:
                 check_request(predictor.calendar, target, hub_period)
                 until = None if given["until"] is None else end
                 hub_times = _hub_times(predictor, reference_date, until, hub_period)
                 check_outlook(problem, target_times(predictor, hub_times, hub_period))
+                end = max(end, float(hub_times[-1]))
+            check_outlook(problem, end)
+            if forecast:
+                check_forecast(problem, end, period, draws * chains)
+            if reproduction:
+                check_reproduction_number(problem, end, draws * chains)
     with options.connected(given["scheduler"]) as executor:
         posterior = sampling.sample(
             *arguments,
@@ -129,6 +145,14 @@ def sample(
     def write_hubverse(path: Path) -> None:
         write_frame(path, posterior.to_hubverse(hub_times, str(target), hub_period))
 
+    def write_reproduction(path: Path) -> None:
+        import pandas as pd
+
+        if not by_group:
+            return write_frame(path, posterior.reproduction_number(end, levels))
+        tables = {spelled(own): posterior.reproduction_number(end, levels, own) for own in groups}
+        return write_frame(path, pd.concat(tables, names=["group"]).reset_index("group"))
+
     columns = len(stated.observe)
     height = 3 + 1.8 * min(columns, 5)
     deliver(
@@ -136,7 +160,7 @@ def sample(
         (out, lambda path: write_frame(path, posterior.draws)),
         (forecast, write_forecast),
         (hubverse, write_hubverse),
-        (reproduction, lambda path: write_frame(path, posterior.reproduction_number(end, levels))),
+        (reproduction, write_reproduction),
         (given["plot"], plot_writer(lambda ax: posterior.plot(end, ax), height, columns)),
     )
 

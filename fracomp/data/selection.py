@@ -1,14 +1,15 @@
 """One row for each time: picked by ``where``, added up or counted, with absent ones filled in."""
 
 import math
+import re
 from collections.abc import Mapping
 from numbers import Real
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fracomp.data.cells import Body, distinct, listed, quoted, read_each
-from fracomp.data.dates import midnights
+from fracomp.data.cells import BadCell, Body, distinct, listed, quoted, read_each
+from fracomp.data.dates import midnights, read_dates
 from fracomp.data.layout import column_named
 from fracomp.data.numbers import is_number, number
 from fracomp.support.calendar import ONE_DAY
@@ -27,13 +28,21 @@ _MOST_PERIODS = 10_000_000
 _ADD = "Pass add=True if they are parts of a total, or count=True if each row is one case."
 
 
-def picked_by(where: Mapping[str, object], names: list[str], body: Body) -> np.ndarray:
+def picked_by(
+    where: Mapping[str, object], names: list[str], body: Body, dayfirst: bool | None
+) -> np.ndarray:
     """The positions of the rows that match every entry."""
     picked = np.arange(len(body.rows))
     for count, (name, value) in enumerate(where.items()):
         column = column_named(name, names)
         cells = body.columns[column][picked] if count else body.columns[column]
-        picked = picked[_matches(cells, value)]
+        same = _matches(cells, value)
+        if not same.any() and re.match(r"\d{4}-\d\d-\d\d", label_of(value)):
+            try:  # The whole column shows whether the day or the month comes first.
+                same = _on_date(body.columns[column], label_of(value), dayfirst)[picked]
+            except BadCell as bad:
+                raise bad.at(body.rows[bad.position], names[column]) from None
+        picked = picked[same]
         if not len(picked):
             among = f" among those picked by {listed(list(where)[:count])}" if count else ""
             wanted = label_of(value)
@@ -59,6 +68,12 @@ def _matches(cells: np.ndarray, value: object) -> np.ndarray:
         amount = number(wanted, ".")
         same |= read_each(lambda cell: number(tidy(cell), ".") == amount, cells, bool)
     return same
+
+
+def _on_date(cells: np.ndarray, date: str, dayfirst: bool | None) -> np.ndarray:
+    """Which cells hold this date, however they write it. Midnight stands for its whole day."""
+    moments, wanted = read_dates(cells, dayfirst), read_dates(np.array([date], object), None)
+    return (moments == wanted) | (~np.isnat(moments) & (midnights(moments) == wanted))
 
 
 def daily(

@@ -48,7 +48,8 @@ def read_series(
         path: The file.
         date: The column of dates or day numbers, if that is not plain.
         where: Keeps the rows with these values, as in ``{"region": "Lombardia"}``; ``""`` is an
-            empty cell. Here and in ``date``, letter case and stray spaces do not matter.
+            empty cell. Here and in ``date``, letter case and stray spaces do not matter. A date,
+            or text such as ``"2024-10-27"``, matches that date however the file writes it.
         dayfirst: Whether 01/02/2020 is 1 February, where no date in the column shows it.
         decimal: ``"."`` or ``","``, where no number shows whether 1.234 is over a thousand.
         missing: Further cells that stand for no value, such as ``["<5", -999]``.

@@ -73,7 +73,7 @@ class TableReader:
 
     def _long(self) -> "DataFrame":
         names, body, options = self.layout.names, self.body, self.options
-        chosen = selection.picked_by(options.where, names, body)
+        chosen = selection.picked_by(options.where, names, body, options.dayfirst)
         others = {j: cells for j, cells in enumerate(body.columns) if j not in self.layout.time}
         times, days = self._times(others, chosen)
         undated = np.isnan(times)
@@ -421,7 +421,7 @@ class TableReader:
 
         cells = np.stack([body.columns[j] for j in time], axis=1)
         labels = {names[j]: body.columns[j] for j in np.setdiff1d(range(len(names)), time)}
-        picked = selection.picked_by(self.options.where, names, body)
+        picked = selection.picked_by(self.options.where, names, body, self.options.dayfirst)
         if len(picked) > 1:  # A note under the table is no row of it.
             numeric = read_each(is_number, cells[picked].ravel(), bool)
             used = numeric.reshape(len(picked), -1).any(axis=1)

@@ -7,6 +7,7 @@ import numpy as np
 from fracomp.inference.intervals import Curvature
 from fracomp.inference.objective import Objective
 from fracomp.inference.search import Search
+from fracomp.inference.space import space_of
 from fracomp.support.arrays import Array
 
 _TIED = 1e-5
@@ -41,13 +42,18 @@ def doubts_of_optimum(objective: Objective, search: Search, curvature: Curvature
 def _at_bounds(objective: Objective, values: Array, errors: Array) -> Iterator[str]:
     """``errors`` are the standard errors, as shares of each parameter's range."""
     space, names = objective.space, objective.names
+    with np.errstate(invalid="ignore"):  # Only orders have limits of their own.
+        widest = space_of(objective.predictor, dict.fromkeys(names, (-np.inf, np.inf)))
     for index, share in enumerate(space.shares(values)):
         if min(share, 1 - share) < np.clip(_BESIDE_A_BOUND * errors[index], _NEAREST, _FARTHEST):
             side, limit = ("lower", space.low) if share < 0.5 else ("upper", space.high)
-            yield (
-                f"{names[index]!r} is at its {side} bound, {limit[index]:g}. If the model allows "
-                "values beyond it, widen the bounds."
-            )
+            if limit[index] not in (widest.low[index], widest.high[index]):
+                advice = "If the model allows values beyond it, widen the bounds."
+            elif limit[index] == 1:
+                advice = "The data asks for no memory there."
+            else:
+                advice = "This order cannot go beyond it, so wider bounds would not help."
+            yield f"{names[index]!r} is at its {side} bound, {limit[index]:g}. {advice}"
     for first, second in space.ordered:
         if values[second] - values[first] < _TIED and values[first] < 1 - _TIED:
             yield f"{names[first]!r} is at its bound: it equals {names[second]!r}."

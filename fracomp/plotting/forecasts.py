@@ -8,6 +8,7 @@ import numpy as np
 from fracomp.plotting.curves import DASHES
 from fracomp.plotting.style import COLOURS, by_size, colour, grid, label_time, panels, plain
 from fracomp.support.arrays import Array
+from fracomp.support.text import amount
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -15,6 +16,9 @@ if TYPE_CHECKING:
 LEVELS = 0.5, 0.05, 0.95, 0.25, 0.75
 """The quantiles of a forecast that make up its ``Fan.curves``."""
 TITLE = "data, median, 50% and 90% bands"
+_HEADROOM, _MOST_HEADROOM = 2, 6
+"""An axis shows the bands up to this multiple of the data and the central curves, or up to the
+second multiple if the 50% band needs it."""
 _LOG_MARGIN = 3
 """A logarithmic axis reaches this factor beyond the values that it must show."""
 _DEEPEST_FORECAST = 100
@@ -34,6 +38,8 @@ class Fan(NamedTuple):
     """The dates, or the numbers, of the data."""
     values: Array = np.empty(0)
     residuals: Array | None = None
+    known: tuple[Array, Array] | None = None
+    """The dates and the values of the last reports that a back-test's forecasts knew."""
 
 
 def plot_fans(
@@ -44,6 +50,7 @@ def plot_fans(
     *,
     below: Fan | None = None,
     end_of_data: Any = None,
+    origins: Sequence[Any] = (),
     log: bool = False,
 ) -> "Axes":
     """Draw the fans, in panels if they differ tenfold in size, and return the top axes.
@@ -57,6 +64,7 @@ def plot_fans(
         ax: The axes whose place the panels take, or None for a new figure.
         below: The reproduction number, for a panel of its own.
         end_of_data: The time after this is shaded, as a forecast.
+        origins: The times at which to draw dotted lines.
         log: Give the data's panels a logarithmic scale.
     """
     has_residuals = fans[0].residuals is not None
@@ -74,8 +82,13 @@ def plot_fans(
         shown = [fans[index] for index in group]
         _draw_data(panel, shown)
         _scale(panel, shown, log)
-        if len(fans) <= COLOURS:
+        _mark_cut(panel, shown)
+        for origin in origins:
+            panel.axvline(origin, color="0.5", lw=0.8, ls=":", zorder=0)
+        if len(shown) > 1:
             panel.legend(title=title if panel is made[0] else None)
+        elif panel is made[0] and len(fans) <= COLOURS:  # The axis names a lone column.
+            panel.legend(handles=[], title=title, title_fontsize="small", frameon=False)
     if has_residuals:
         for fan in fans:
             _draw_points(made[-1], fan, fan.residuals)
@@ -126,7 +139,10 @@ def _draw_data(panel: "Axes", fans: Sequence[Fan]) -> None:
     for fan in fans:
         _draw_curves(panel, fan)
         # Alone in its panel, a column's data shows best in a colour other than its bands'.
-        _draw_points(panel, fan, fan.values, "0.15" if len(fans) == 1 else None)
+        shade = "0.15" if len(fans) == 1 else colour(fan.colour)
+        _draw_points(panel, fan, fan.values, shade)
+        if fan.known is not None:
+            panel.plot(*fan.known, "o", ms=7, mfc="none", color=shade)
     panel.set_ylabel(plain(fans[0].label) if len(fans) == 1 else "observed")
 
 
@@ -144,10 +160,22 @@ def _scale(panel: "Axes", fans: Sequence[Fan], log: bool) -> None:
         return
     low, high = panel.get_ylim()
     if (size := np.nanmax(np.abs(shown))) > 0:
-        floor = -0.03 * size if np.nanmin(shown) >= 0 else -2 * size
-        panel.set_ylim(max(low, floor), min(high, 2 * size))
+        # Only a fan with all the LEVELS has a 50% band, whose top comes last.
+        inner = np.nanmax(np.hstack([0, *(fan.curves[len(LEVELS) - 1 :].ravel() for fan in fans)]))
+        top = np.clip(1.2 * inner, _HEADROOM * size, _MOST_HEADROOM * size)
+        floor = -0.015 * top if np.nanmin(shown) >= 0 else -_HEADROOM * size
+        panel.set_ylim(max(low, floor), min(high, top))
     if 1e3 <= size < 1e12 and high - low > 10:
         panel.yaxis.set_major_formatter("{x:,.0f}")
+
+
+def _mark_cut(panel: "Axes", fans: Sequence[Fan]) -> None:
+    """Say how high the bands go, if they leave the panel."""
+    highest = np.nanmax(np.hstack([fan.curves.ravel() for fan in fans]))
+    if highest > panel.get_ylim()[1]:
+        words, box = f"↑ band to {amount(float(f'{highest:.2g}'))}", dict(fc="white", lw=0, pad=1.5)
+        within = panel.transAxes
+        panel.text(0.99, 0.97, words, transform=within, ha="right", va="top", size=8, bbox=box)
 
 
 def _draw_curves(panel: "Axes", fan: Fan, **pen: Any) -> None:

@@ -2,8 +2,10 @@
 
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 from scipy import stats
 
 import fracomp as fc
@@ -81,6 +83,36 @@ def test_the_dates_of_a_hubs_file_and_the_future_of_totals(places):
     assert pd.read_csv("q.csv").query("future")["date"].min() == "2023-11-18"
 
 
+def test_each_groups_own_number_and_the_plot_run_to_the_hubs_last_date(command, monkeypatch):
+    """Nearly all stay susceptible, so a town's R(t) is its sigma times tau."""
+    rates = {"north": 0.3, "south": 0.2}
+    model = fc.stratify(
+        sir(tau=4, gamma=0), list(rates), parameters={"sigma": rates, "N": 1e9, "i0": 1000}
+    )
+    model.save("m.toml")
+    days = pd.date_range("2024-01-01", periods=6, name="date")
+    growth = {town: np.exp((rate - 1 / 4) * np.arange(6)) for town, rate in rates.items()}
+    (1000 * pd.DataFrame(growth, days)).round().to_csv("d.csv")
+    figures = []
+    monkeypatch.setattr(
+        Figure, "savefig", lambda self, path, **_: figures.append(self) or Path(path).touch()
+    )
+    common = (
+        "sample m.toml d.csv --observe '*=I' --prior tau=3:5 --loss poisson --method laplace "
+        "--draws 10 --no-chance --hubverse h.csv --target x --quantiles 0.5 --reproduction r.csv"
+    )
+    status, _, err = command(f"{common} --by-group --plot p.png")
+    assert status == 0, err
+    last = pd.read_csv("r.csv").groupby("group").last()
+    assert dict(last["value"]) == pytest.approx({"north": 1.2, "south": 0.8}, rel=0.03)
+    assert set(last["date"]) == {pd.read_csv("h.csv")["target_end_date"].max()} == {"2024-02-03"}
+    top, *_, foot = figures[0].axes
+    assert top.lines[0].get_xdata()[-1] == pd.Timestamp("2024-02-03")
+    assert "all groups" in foot.get_ylabel()
+    assert command(common)[0] == 0
+    assert list(pd.read_csv("r.csv")) == ["date", "quantile", "value"]
+
+
 @pytest.mark.parametrize(
     ("more", "words"),
     [
@@ -96,6 +128,7 @@ def test_the_dates_of_a_hubs_file_and_the_future_of_totals(places):
         ("--prior tau=1:5 --reference-date 1978-02-11", "go together"),
         ("--prior tau=1:5 --hubverse h.csv --target x --period 0", "no whole number of days"),
         ("--prior tau=1:5 --hubverse h.csv --target x --until 1978-02-05", "date, 1978-02-11"),
+        ("--prior tau=1:5 --reproduction r.csv --by-group", "a model with groups"),
         ("--prior tau=1:5 --observe '*=I'", "needs a model with one stratification"),
     ],
 )

@@ -270,3 +270,23 @@ def test_an_accent_far_into_the_file(read, encoding):
 
 def test_zero_bytes_that_pad_a_file(read):
     assert read("day;São\n1;2\n".encode() + bytes(512)).to_dict() == {"São": {1: 2}}
+
+
+RELEASES = "as_of;date;n\n27/10/2024;20/10/2024;5\n03/11/2024 16:30;20/10/2024;7\n"
+
+
+@pytest.mark.parametrize("kind", [str, pd.Timestamp, np.datetime64, datetime.date.fromisoformat])
+def test_where_matches_a_date_however_the_file_writes_it(read, size, kind):
+    for date, value in ("2024-10-27", 5), ("2024-11-03", 7):
+        # The first release shows that the day comes first, though "n" has ruled its row out.
+        assert len(read(RELEASES, "date", {"as_of": kind(date)})) == 1
+        assert read(RELEASES, "date", {"n": value, "as_of": kind(date)})["n"].item() == value
+    with pytest.raises(fc.DataError, match="No row has '2024-03-11"):
+        read(RELEASES, "date", {"as_of": kind("2024-03-11")})
+
+
+def test_where_does_not_guess_the_order_of_day_and_month(read):
+    text, where = RELEASES.replace("27/10", "02/11"), {"as_of": "2024-11-02"}
+    with pytest.raises(fc.DataError, match=r"Row 2, column 'as_of'.*dayfirst=True"):
+        read(text, "date", where)
+    assert read(text, "date", where, dayfirst=True)["n"].item() == 5

@@ -148,9 +148,9 @@ def test_a_laplace_interval_holds_only_valid_values():
 @pytest.mark.parametrize(
     ("loss", "seed", "words"),
     [
-        ("poisson", 1, "rules out"),
-        ("negative_binomial", 2, "rules out"),
-        ("negative_binomial", 0, "a tail that"),
+        ("poisson", 1, "rules out the low values of N"),
+        ("negative_binomial", 2, "rules out the low values of N"),
+        ("negative_binomial", 0, "allows high values of N"),
     ],
 )
 def test_laplace_owns_up_to_tails_that_are_wrong(loss, seed, words):

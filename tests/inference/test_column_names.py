@@ -13,7 +13,7 @@ def test_case_and_spacing_do_not_matter():
     data = noisy_line().to_frame("In Bed")
     found = fit(data, {"in_bed": "X"}, weights={"IN BED": 2})
     assert found.loss == pytest.approx(2 * fit(data, {"In Bed": "X"}).loss)
-    assert found.plot(column="In Bed").get_legend().get_texts()[0].get_text() == "in_bed"
+    assert found.plot(column="In Bed").get_ylabel() == "in_bed"
 
 
 def test_the_very_name_wins_and_a_tie_is_refused():

@@ -215,8 +215,10 @@ def test_the_plot_has_data_fit_band_and_residuals(dated):
     ax = dated.plot(30)
     ax.figure.canvas.draw()
     *upper, below = ax.figure.axes
-    drawn = [(len(one.lines), len(one.collections), len(one.get_legend().texts)) for one in upper]
-    assert drawn == [(2, 1, 1)] * 2
+    drawn = [(len(one.lines), len(one.collections)) for one in upper]
+    assert drawn == [(2, 1)] * 2
+    # Each axis names its column, so no legend repeats that.
+    assert not upper[0].get_legend().texts and upper[1].get_legend() is None
     assert ax.lines[0].get_xydata()[-1, 0] == dates.datestr2num("2020-03-31")
     assert np.mean(below.lines[0].get_ydata() ** 2) == pytest.approx(1)
     own = pyplot.figure().add_axes((0.1, 0.1, 0.8, 0.8))

@@ -72,6 +72,20 @@ def test_orders_that_meet_are_reported():
         fc.fit(ml_sir(N=1e4, tau=6), solution.to_frame(), free=free, starts=2)
 
 
+@pytest.mark.parametrize(
+    ("beta", "top", "words"),
+    [
+        (1, 1, "bound, 1. The data asks for no memory"),
+        (1, 0.8, "bound, 0.8. If the model allows values beyond it, widen"),
+        (0.9, 1, "bound, 0.9. This order cannot go beyond it"),
+    ],
+)
+def test_wider_bounds_are_advised_only_where_an_order_can_use_them(beta, top, words):
+    model = ml_sir(N=1e4, alpha=beta, beta=beta)
+    with pytest.warns(fc.FracompWarning, match=f"'alpha' is at its upper {words}"):
+        fc.fit(model, fc.solve(model, 30).to_frame(), free={"alpha": (0.5, top)}, starts=1)
+
+
 def test_a_schedule_and_an_initial_count():
     model = sir(N=1e4, sigma=fc.Schedule({0: 0.5, "day": "low"}), day=10, low=0.3)
     free = {"day": (5, 40), "low": (0.01, 1), "i0": (0, 100)}

@@ -3,6 +3,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib import pyplot
+from scipy import stats
 
 import fracomp as fc
 from fracomp.plotting.style import by_size
@@ -41,3 +42,16 @@ def test_only_series_of_different_sizes_are_parted():
     assert by_size([5, 1, 0]) == [[0, 1, 2]]
     assert by_size([100, 90, 1]) == [[0], [1], [2]]
     assert by_size([100, 1, 90, 2, 0, 80]) == [[0, 2, 5], [1, 3, 4]]
+
+
+def test_a_wide_forecast_shows_its_inner_band_and_says_where_the_outer_one_ends():
+    graph = nx.DiGraph()
+    graph.add_node("X", initial="x")
+    graph.add_edge("X", "Y", rate=1e-9)
+    model, priors = fc.Model(graph, x=100), {"x": stats.lognorm(1.6, scale=100)}
+    options = dict(loss="poisson", weights=0, draws=250)
+    ax = fc.sample(model, pd.Series([50, 50]), "X", priors, **options).plot()
+    quartile, highest = priors["x"].ppf([0.75, 0.95])
+    assert 0.9 * quartile < ax.get_ylim()[1] < 0.5 * highest
+    (mark,) = ax.texts
+    assert float(mark.get_text().split()[-1].replace(",", "")) == pytest.approx(highest, rel=0.25)

@@ -23,6 +23,9 @@ from fracomp.support.text import Printed, amount, table
 if TYPE_CHECKING:
     from pandas import DataFrame, Index
 
+_KNOWN = ["known_at", "known"]
+"""The row and the value of the last report that a forecast knew."""
+
 
 def backtest(
     model: Model,
@@ -140,7 +143,7 @@ def _forecasts(
     options: dict[str, Any],
     case: "tuple[int, DataFrame | None]",
 ) -> "DataFrame":
-    """The quantiles from one origin, each with the outcome and the baseline's quantile.
+    """The quantiles from one origin, with the outcome, the baseline's quantile and the last report.
 
     ``case`` has the origin's place among the sorted rows, and its vintage if there is one.
     """
@@ -167,7 +170,7 @@ def _forecasts(
         raise type(error)(f"{where}: {error.message}", error.hint) from error
     for message in said:
         warn(f"{where}: {message}")
-    calendar, outcomes, baselines = columns[0].rhythm.calendar, [], []
+    calendar, outcomes, baselines, latest = columns[0].rhythm.calendar, [], [], []
     every, times = calendar.times_of(known.index), calendar.times_of(ahead)
     horizons = np.arange(1, times.size + 1)
     for column in columns:
@@ -175,6 +178,8 @@ def _forecasts(
         past = ~np.isnan(values) & (every <= column.times[-1])
         outcomes.append(column_of(rows, column.name)[place + horizons])
         baselines.append(baseline(every[past], values[past], times))
+        latest += [(known.index[past][-1], values[past][-1])] * (times.size * len(LEVELS))
+    forecast["known_at"], forecast["known"] = zip(*latest, strict=True)
     forecast.insert(0, "horizon", np.tile(horizons, len(columns)).repeat(len(LEVELS)))
     forecast.insert(0, "origin", origin)
     forecast = forecast.assign(
@@ -202,10 +207,14 @@ class Backtest(Printed):
             ``horizon``.
     """
 
+    _known: "DataFrame | None" = None
+
     def __init__(self, rows: "DataFrame", forecasts: "list[DataFrame]") -> None:
         import pandas as pd
 
         every, self._rows = pd.concat(forecasts, ignore_index=True), rows
+        self._known = every[["column", *_KNOWN]].drop_duplicates()
+        every = every.drop(columns=_KNOWN)
         self.forecasts = every.drop(columns=["observed", "baseline"])
         own = every.iloc[:: len(LEVELS)].drop(columns=["quantile", "value", "baseline"])
         values, naive = (
@@ -226,7 +235,11 @@ class Backtest(Printed):
         return _means(self.table)
 
     def plot(self, ax: Any = None) -> Any:
-        """Draw each origin's median, 50% and 90% bands over the data, and return the top axes."""
+        """Draw each origin's median, 50% and 90% bands over the data, and return the top axes.
+
+        A dotted line marks each origin, and a ring the last value that was known then. With
+        ``vintages``, a ring that is off its dot shows a report that was later revised.
+        """
         fans, places = [], [LEVELS.index(level) for level in plots.LEVELS]
         for index, (name, own) in enumerate(self.forecasts.groupby("column", sort=False)):
             times, curves = [], []
@@ -239,8 +252,14 @@ class Backtest(Printed):
             values = column_of(self._rows, name)
             shown = ~np.isnan(values) & (self._rows.index <= along.max())
             when = self._rows.index[shown].to_numpy()
-            fans.append(plots.Fan(name, index, along, bands, when, values[shown]))
-        return plots.plot_fans(fans, plots.TITLE, Calendar.of_rows(self._rows.index).heading, ax)
+            fan = plots.Fan(name, index, along, bands, when, values[shown])
+            if self._known is not None:
+                known = self._known[self._known["column"].isin([name])]
+                fan = fan._replace(known=(known["known_at"].to_numpy(), known["known"].to_numpy()))
+            fans.append(fan)
+        title = f"{plots.TITLE}\ndotted: origin; ring: last value known then"
+        unit, origins = Calendar.of_rows(self._rows.index).heading, set(self.forecasts["origin"])
+        return plots.plot_fans(fans, title, unit, ax, origins=sorted(origins))
 
     def __str__(self) -> str:
         rows = [["column", "WIS", "baseline's", "ratio", "in 50%", "in 90%"]]

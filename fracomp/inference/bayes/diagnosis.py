@@ -88,7 +88,7 @@ def doubts_of_chains(posterior: Posterior, statistics: dict[str, Array]) -> Iter
 
 
 def doubts_of_laplace(
-    density: Laplace, mode: Optimum, points: Array, log_weights: Array
+    target: Target, density: Laplace, mode: Optimum, points: Array, log_weights: Array
 ) -> Iterator[str]:
     """Judge the approximation by the importance weights of its draws, and by the tails beyond."""
     if not mode.converged:
@@ -97,10 +97,10 @@ def doubts_of_laplace(
             "may be poor. Use method='nuts', or narrow the priors."
         )
     points, log_weights = points[:_MOST_JUDGED], log_weights[:_MOST_JUDGED]
-    if (wasted := _wasted_tail(density, points, log_weights)) > _MOST_WASTED:
-        fault = f"it rules out {wasted:.0%} of the draws in the outer 5% of a parameter's range"
-    elif _missed_tail(density, mode) > _MOST_MISSED:
-        fault = "it has a tail that the draws miss"
+    if (wasted := _wasted_tails(density, points, log_weights)).max(initial=0) > _MOST_WASTED:
+        fault = f"it rules out the {_worst(target, wasted)} that Laplace's approximation draws"
+    elif (missed := _missed_tails(density, mode)).max(initial=0) > _MOST_MISSED:
+        fault = f"it allows {_worst(target, missed)} that Laplace's approximation misses"
     else:
         return
     yield (
@@ -109,32 +109,42 @@ def doubts_of_laplace(
     )
 
 
-def _wasted_tail(density: Laplace, points: Array, log_weights: Array) -> float:
-    """Return the largest share of next to no weight among the outer 5% of any parameter's draws."""
+def _worst(target: Target, tails: Array) -> str:
+    """Name the largest of ``tails``, which go by side and by inner coordinate."""
+    side, index = np.unravel_index(tails.argmax(), tails.shape)
+    place = target.prior.owners[target.prior.hyper + index]
+    name = "the chance in transmission" if place in target.latent else target.prior.names[place]
+    return f"{'high' if side else 'low'} values of {name}"
+
+
+def _wasted_tails(density: Laplace, points: Array, log_weights: Array) -> Array:
+    """Return the share of next to no weight among the outer 5% of each parameter's draws."""
     # The weights spread more with each dimension, even where every marginal is good.
     is_wasted = log_weights < np.median(log_weights) - _NEGLIGIBLE - density.size / 4
     if is_wasted.sum() < _FEWEST_WASTED:
-        return 0.0
+        return np.zeros((2, 0))
     with np.errstate(all="ignore"):
         inner = np.array([density.draw(point)[0] for point in points])[:, density.prior.hyper :]
     low, high = np.quantile(inner, [0.05, 0.95], axis=0)
-    tails = np.hstack([inner < low, inner > high])
-    return float((tails[is_wasted].sum(axis=0) / tails.sum(axis=0).clip(1)).max(initial=0))
+    tails = np.stack([inner < low, inner > high], axis=1)
+    return tails[is_wasted].sum(axis=0) / tails.sum(axis=0).clip(1)
 
 
-def _missed_tail(density: Laplace, mode: Optimum) -> float:
-    """Estimate the posterior's largest share in any parameter's tail, where few draws reach.
+def _missed_tails(density: Laplace, mode: Optimum) -> Array:
+    """Estimate the posterior's share in each parameter's tails, where few draws reach.
 
     No weight tells of a place without draws, so each profile is followed outwards. The parameters
     that the data leaves most open are the likeliest to have such a tail.
     """
     problem, covariance = density.problem.with_predictor(density.predictor), density.covariance()
     planner = Planner(np.linalg.inv(covariance) * np.outer(problem.units, problem.units))
-    spreads, masses = np.sqrt(covariance.diagonal()), [0.0]
+    spreads, masses = np.sqrt(covariance.diagonal()), np.zeros((2, len(covariance)))
     for axis in sorted(problem.axes.tolist(), key=lambda axis: -spreads[axis])[:_MOST_PROBED]:
         step = covariance[axis] / spreads[axis] / problem.units
-        masses += [_tail_mass(problem, mode, axis, sign * step, planner) for sign in (-1, 1)]
-    return max(masses) / (1 + max(masses))
+        masses[:, axis] = [
+            _tail_mass(problem, mode, axis, sign * step, planner) for sign in (-1, 1)
+        ]
+    return masses / (1 + masses)
 
 
 def _tail_mass(problem: Problem, mode: Optimum, axis: int, step: Array, planner: Planner) -> float:

@@ -158,6 +158,14 @@ class JointPrior(Transform):
         self._of_scores = Function(partial(record_quantiles, self.priors), len(free))
         self._function = Function.of_method(self.record, self.size)
 
+    @property
+    def owners(self) -> list[int]:
+        """For each coordinate, the place of the value that it sets, or that it is the step to."""
+        every = range(len(self.names))
+        levels = (place for walk in self.walks for place in every[walk.levels][1:])
+        entries = (place for pool in self.pools for place in every[pool.entries])
+        return [*self.places, *levels, *entries]
+
     def __call__(self, coordinates: Array) -> Array:
         """Return the values, and after them the logarithm of the weight that ``placed`` gives."""
         return self._function(coordinates)

@@ -36,6 +36,8 @@ _BLACK = 6
 """The place in the palette of the colour of R(t)."""
 _ENOUGH = 1000
 """No more draws than these are solved for a plot or for the reproduction number."""
+_LONG = 30
+"""A summary of more rows than these is printed with only the last level of each walk."""
 _MOST_PRINTED, _OF_A_KIND = 150, 5
 """A summary of more rows than these is printed with only the first few of each parameter."""
 _JUST_AFTER = 1e-6
@@ -86,8 +88,8 @@ class Posterior(Printed):
         """By parameter: ``mean``, ``sd``, the central 95% from ``low`` to ``high``, and ArviZ's
         bulk effective size ``ess`` and ``r_hat``. By Laplace the last two are NaN.
 
-        Printing the posterior shows this table. If it has more than 150 rows, only the first few
-        of each parameter are printed.
+        Printing the posterior shows this table. If it has more than 30 rows, only the last level
+        of each walk is printed. If more than 150 remain, only the first few of each parameter are.
         """
         import pandas as pd
 
@@ -200,7 +202,8 @@ class Posterior(Printed):
             t: Go on to this day or date, as ``forecast`` does.
             ax: The axes whose place the panels take.
             column: Only this one.
-            reproduction: Whether to draw R(t) below. By default it is, if the model has one.
+            reproduction: Whether to draw R(t) below. By default it is, if the model has one. It is
+                that of all groups together.
             log: Give the data a logarithmic scale, which cannot show a value of 0.
         """
         drawing = Drawing(self._predictor, self._futures(0, _ENOUGH).typical(), t, column)
@@ -219,7 +222,8 @@ class Posterior(Printed):
         calendar = self._calendar
         days = forecast_times(calendar, end) if 20 <= end <= 1000 else np.linspace(0, end, 201)
         curves = predictive.quantiles(reproduction_numbers(futures, days), LEVELS, exact=True)
-        return Fan("R(t)", _BLACK, calendar.axis(days), curves)
+        label = "R(t) of\nall groups" if self._predictor.assembly.instance.width > 1 else "R(t)"
+        return Fan(label, _BLACK, calendar.axis(days), curves)
 
     def to_hubverse(self, t: Any, target: str, period: float = 7) -> "DataFrame":
         """The forecast as a hub such as FluSight takes it, at 23 quantiles from 0.01 to 0.99.
@@ -263,10 +267,16 @@ class Posterior(Printed):
 
     def __str__(self) -> str:
         whole = summary = self.summary()
-        if len(whole) > _MOST_PRINTED:
+        if len(whole) > _LONG:
+            is_walk = whole.index.str.startswith(
+                tuple(name + mark for name in self._target.walks for mark in "[@")
+            )
+            is_earlier = whole.index.str.replace("@[^@]*$", "", regex=True).duplicated("last")
+            summary = whole[~(is_walk & is_earlier)]
+        if len(summary) > _MOST_PRINTED:
             # The entries and levels of one parameter, such as beta[CA]@7, are of one kind.
-            kinds = whole.index.str.replace(r"^(?!walk_)(.*?[\[@]).*", r"\1", regex=True)
-            summary = whole.groupby(kinds).head(_OF_A_KIND)
+            kinds = summary.index.str.replace(r"^(?!walk_)(.*?[\[@]).*", r"\1", regex=True)
+            summary = summary.groupby(kinds).head(_OF_A_KIND)
         rows = [["parameter", "mean", "sd", "2.5%", "97.5%", "ess", "r_hat"]]
         for name, (*sizes, ess, r_hat) in zip(summary.index, summary.to_numpy(), strict=True):
             rows.append([name, *map(amount, sizes), f"{ess:.0f}", f"{r_hat:.3f}"])

@@ -135,7 +135,7 @@ def sample(
 
     if statistics is None:
         posterior.log_weights = log_weights
-        doubts = list(diagnosis.doubts_of_laplace(density, mode, points, log_weights))
+        doubts = list(diagnosis.doubts_of_laplace(target, density, mode, points, log_weights))
     else:
         doubts = list(diagnosis.doubts_of_chains(posterior, statistics))
     doubts += diagnosis.doubts_of_modes(density, search.optima)

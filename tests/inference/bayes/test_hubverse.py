@@ -143,4 +143,6 @@ def test_many_places_have_a_panel_each_and_a_short_summary():
     assert [panel.get_ylabel() for panel in posterior.plot(reproduction=False).figure.axes] == names
     lines = str(posterior).splitlines()
     assert len(lines) < 20 and any(line.startswith("factor") for line in lines)
+    last = posterior.summary().filter(like="[P9]", axis=0).index[-1]
+    assert [line.split()[0] for line in lines if "[P9]" in line] == [last]
     assert lines[-1].startswith(f"and {len(posterior.summary()) - len(lines) + 4} more")

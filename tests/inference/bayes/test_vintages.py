@@ -179,3 +179,12 @@ def test_a_month_that_had_not_ended_is_refused():
     data = pd.DataFrame({"days": days, "months": days.resample("MS").sum()})
     with pytest.raises(fc.DataError, match="'months' on 2023-12-01, for a period that had not"):
         backtest(lambda origin: data, data, dict.fromkeys(data, ARRIVALS), origins=["2023-12-10"])
+
+
+def test_the_plot_shows_each_origin_and_what_was_known_then():
+    origins = WEEKS[[5, 7]]
+    ax = backtest(stood, observe={"north": ARRIVALS}, origins=origins).plot()
+    (rings,) = (own for own in ax.lines if own.get_markerfacecolor() == "none")
+    assert list(rings.get_xdata()) == list(origins)
+    assert list(rings.get_ydata()) == list(FINAL["north"][origins] - 9)
+    assert [own.get_xdata()[0] for own in ax.lines if own.get_linestyle() == ":"] == list(origins)
