@@ -5,10 +5,11 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from fracomp.cli import options, reading
+from fracomp.cli import options, problem, reading
 from fracomp.cli.loading import load_models
 from fracomp.cli.observations import read_bounds
 from fracomp.explorer import explorer
+from fracomp.model import Model, calendar_of
 from fracomp.support.errors import ModelError
 
 
@@ -38,19 +39,39 @@ def explore(
     data: Annotated[Path | None, Option(metavar="FILE", help=reading.DATA_HELP)] = None,
     observe: Annotated[list[str] | None, reading.OBSERVE] = None,
     loss: reading.Loss = None,
+    weight: problem.Weights = None,
+    first: problem.First = None,
+    last: problem.Last = None,
     **given: Any,
 ) -> None:
     """Serve a live page with a slider for each parameter, on 127.0.0.1."""
     explorer.require_extra()
-    loaded, fitting = load_models(models, settings), dict[str, Any](start=start)
+    bounds = read_bounds(free) if free else {}
+    loaded = load_models(models, settings, problem.trials_within(bounds))
+    fitting = dict[str, Any](t=until, start=start)
     if data is not None and observe:
-        observed = reading.observations(observe)
-        table = reading.observed_table(data, observed, given)
-        fitting = dict(data=table, observe=observed, loss=reading.losses(loss, observed))
-        fitting["start"] = reading.start_of(table, start)
-    elif data is not None or observe or loss:
+        given |= dict(data=data, observe=observe, loss=loss, weight=weight)
+        given |= dict(start=start, first=first, last=last, until=until)
+        loaded, fitting = _with_data(loaded, given)
+    elif data is not None or observe or loss or weight or first or last:
         raise ModelError(
-            "--data and --observe go together.", "Write --data cases.csv --observe in_bed=I."
+            "--data and --observe go together, and the other options of a fit need both.",
+            "Write --data cases.csv --observe in_bed=I.",
         )
-    bounds = read_bounds(free) if free else None
-    explorer.explore(loaded, until, free=bounds, **fitting).serve(port, browser)
+    explorer.explore(loaded, free=bounds or None, **fitting).serve(port, browser)
+
+
+def _with_data(
+    models: dict[str, Model], given: dict[str, Any]
+) -> tuple[dict[str, Model], dict[str, Any]]:
+    """Read the data as ``fit`` does. Return the models with their starts, and the arguments."""
+    groups = next(iter(models.values())).groups
+    whole, observe, loss, weights = problem.read_data(given, groups, "squares")
+    started = {}
+    for name, model in models.items():
+        started[name], table, start, end = reading.span(model, whole, given)
+        if table.index.dtype.kind == "M":  # Each model may have a start of its own.
+            started[name] = model.with_start(start)
+            start, end = None, calendar_of(started[name]).axis(end)
+    fitting = dict(data=table, observe=observe, loss=loss, weights=weights)
+    return started, fitting | dict(t=end, start=start)

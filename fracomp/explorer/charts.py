@@ -34,6 +34,10 @@ _TICK = """
 const notation = tick && Math.abs(tick) < 1e-4 ? "scientific" : "compact"
 return tick.toLocaleString("en", {notation, maximumSignificantDigits: 6})
 """
+# Once the user has panned or zoomed, Bokeh leaves the axes alone, and new curves may miss them.
+_FOLLOW = """
+if ([plot.x_range, plot.y_range].some(range => range.have_updated_interactively)) plot.reset.emit()
+"""
 
 
 class Chart:
@@ -72,7 +76,7 @@ class Chart:
         plot.grid.grid_line_color = "#edf0f3"
         for axis in plot.axis:
             axis.update(**_AXIS)
-        plot.xaxis.ticker.desired_num_ticks = 5
+        plot.xaxis.ticker.desired_num_ticks = 4 if dated else 5
         if not log:
             plot.yaxis.formatter = models.CustomJSTickFormatter(code=_TICK)
         self._sources = {
@@ -80,7 +84,7 @@ class Chart:
             for kind in ("curves", "pins", "points")
         }
         pen = {"xs": "x", "ys": "y", "color": "colour"}
-        pins = plot.multi_line(**pen, source=self._sources["pins"], line_dash=[4, 3], alpha=0.7)
+        pins = plot.multi_line(**pen, source=self._sources["pins"], line_dash="dash", alpha=0.7)
         curves = plot.multi_line(**pen, source=self._sources["curves"], line_width=2)
         points = plot.scatter(
             "x", "y", color="colour", source=self._sources["points"], size=5, fill_alpha=0.35
@@ -91,6 +95,8 @@ class Chart:
             _hover([pins], dated, "$snap_x", "$snap_y"),
             _hover([points], dated, "@x", "@y"),
         )
+        follow = models.CustomJS(args={"plot": plot}, code=_FOLLOW)
+        self._sources["curves"].js_on_change("data", follow)
         self.view = pn.pane.Bokeh(plot, sizing_mode="stretch_width", margin=0)
 
     def show(
@@ -105,17 +111,28 @@ class Chart:
         for (kind, source), drawn in zip(
             self._sources.items(), (curves, pins, points), strict=True
         ):
-            if drawn or len(source.data["x"]):
-                source.data = (_rows if kind == "points" else _columns)(drawn, floor)
+            data = (_rows if kind == "points" else _columns)(drawn, floor)
+            if not all(_same(own, source.data[key]) for key, own in data.items()):
+                source.data = data
+
+
+def _same(new: Any, old: Any) -> bool:
+    if isinstance(new, np.ndarray):
+        return np.array_equal(new, old, equal_nan=True)
+    if isinstance(new, list) and isinstance(old, list) and len(new) == len(old):
+        return all(map(_same, new, old))
+    return bool(new == old)
 
 
 def _columns(drawn: Sequence[Line], floor: float = -np.inf) -> dict[str, Any]:
     """A row for each line. Bokeh counts dates in milliseconds."""
     millisecond, epoch = np.timedelta64(1, "ms"), np.datetime64(0, "ms")
+    along = (line.x for line in drawn)
     return {
         "label": [line.label for line in drawn],
         "colour": [line.colour for line in drawn],
-        "x": [(x - epoch) / millisecond if x.dtype.kind == "M" else x for _, _, x, _ in drawn],
+        "x": [(x - epoch) / millisecond if x.dtype.kind == "M" else x for x in along],
+        "dash": [list(line.dash) for line in drawn],
         "y": [np.where(line.y >= floor, line.y, np.nan) for line in drawn],
     }
 

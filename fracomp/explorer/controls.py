@@ -1,41 +1,35 @@
 """The controls of the parameters."""
 
 import math
-from collections.abc import Callable, Container
+from collections.abc import Callable
 from typing import Any
 
-import panel as pn
+from bokeh.models import CustomJSTickFormatter
 
 from fracomp.explorer import markup, parts, style
-from fracomp.explorer.ranges import Range, read_range
+from fracomp.explorer.ranges import date_text, number_text
+from fracomp.explorer.session import Session, Snapshot
 from fracomp.explorer.state import State
-from fracomp.support.errors import ModelError
 from fracomp.support.text import visible
 
 MOST_SHOWN = 20
-Request = Callable[[str, Any], None]
-
-
-def number_text(value: float) -> str:
-    return f"{value:.12g}"
-
-
-def _limit_text(value: float) -> str:
-    return f"{value:.6g}".replace("e+0", "e").replace("e-0", "e-")
+_NUMBER_BUBBLE = "return String(Number(tick.toPrecision(6)))"
+_DATE_BUBBLE = "return new Date(Date.parse(start + 'Z') + 864e5 * tick).toISOString().slice(0, 10)"
 
 
 class Control:
-    """A box, a slider between two limits, a tick for the fit, and a place for a message."""
+    """A box, a slider between two limits, a tick for the fit, and a place for a message.
 
-    def __init__(self, name: str, state: State, request: Request) -> None:
-        self.name, self._request, self._is_echo = name, request, False
-        self.range = state.range(name)
-        label, entry = visible(name), pn.widgets.TextInput
-        self.tick = parts.tick(f"Fit {label}", style.TICK, name in state.bounds)
-        self.tick.visible = state.data is not None
-        self._box = parts.field(entry, label, style.BOX, sizing_mode="stretch_width")
-        self._low = parts.field(entry, f"Lowest {label}", style.LIMIT, width=44)
-        self._high = parts.field(entry, f"Highest {label}", style.LIMIT, width=44)
+    It holds no value of its own. It asks the session for changes, and shows what comes back.
+    """
+
+    def __init__(self, name: str, state: State, session: Session) -> None:
+        self.name, self._session, self._is_echo = name, session, False
+        label = visible(name)
+        self._tick = parts.tick(f"Fit {label}", style.TICK, visible=state.data is not None)
+        self._box = parts.field(parts.Box, label, style.BOX, sizing_mode="stretch_width")
+        self._low = parts.field(parts.Box, f"Lowest {label}", style.LIMIT)
+        self._high = parts.field(parts.Box, f"Highest {label}", style.LIMIT)
         self._slider = parts.field(
             parts.Slider,
             label,
@@ -44,113 +38,95 @@ class Control:
             bar_color=style.ACCENT,
             sizing_mode="stretch_width",
             margin=(0, 6),
+            format=_bubble(state, name),
         )
-        self._note, self._range_note = parts.text(visible=False), parts.text(visible=False)
+        self._note = parts.text(visible=False)
         self.view = parts.column(
-            parts.row(self.tick, self._box, styles={"gap": "4px"}),
+            parts.row(self._tick, self._box, styles={"gap": "4px"}),
             parts.row(self._low, self._slider, self._high),
             self._note,
-            self._range_note,
             margin=(0, 0, 9, 0),
             css_classes=["parameter"],
         )
-        self._spread(self.range)
-        self.show(state)
-        self._slider.param.watch(lambda event: self._ask(number_text(event.new)), "value")
-        self._box.param.watch(lambda event: self._ask(event.new), "value")
-        for limit in (self._low, self._high):
-            limit.param.watch(self._read_limits, "value")
+        self._on(self._slider, lambda: session.set(name, float(f"{self._slider.value:.12g}")))
+        # Enter also counts with the text unchanged, which gives that value to every model.
+        self._on(self._box, lambda: session.set(name, self._box.value), "enter_pressed")
+        self._on(self._tick, self._read_tick)
+        self._on(self._low, self._read_limits)
+        self._on(self._high, self._read_limits)
 
-    def show(self, state: State) -> None:
+    def _on(self, widget: Any, read: Callable[[], None], *events: str) -> None:
+        widget.param.watch(lambda *_: self._is_echo or read(), ["value", *events])
+
+    def _read_tick(self) -> None:
+        is_ticked = bool(self._tick.value)
+        self._session.act("Ticking", lambda state: state.with_tick(self.name, is_ticked), self.name)
+
+    def _read_limits(self) -> None:
+        ends = self._low.value, self._high.value
+        self._session.act("Solving", lambda state: state.with_range(self.name, *ends), self.name)
+
+    def show(self, state: State, is_locked: bool) -> None:
         """Follow the state, but leave a refused value where the user put it."""
-        refusal, value = state.refused.get(self.name), state.value(self.name)
-        if refusal:
-            self._echo(self._box, value=str(refusal.value))
-            parts.say(self._note, markup.alarm(refusal.message))
-            return
-        if (wider := self.range.holding(value)) != self.range:
-            self._spread(wider)
-        self._echo(self._box, value=number_text(value))
-        if not math.isclose(self._slider.value, value, rel_tol=1e-11):
-            self._echo(self._slider, value=value)
-        parts.say(self._note, markup.differences(state.numbers[self.name]))
-
-    def lock(self, is_locked: bool) -> None:
-        self._box.disabled = self._slider.disabled = is_locked
-
-    def _echo(self, widget: Any, **values: Any) -> None:
-        """Change a widget without taking that for the user's doing."""
-        self._is_echo = True
+        name, self._is_echo = self.name, True
+        refusal, value, span = state.refused.get(name), state.value(name), state.range(name)
+        is_date = name in state.leader(name).dates
         try:
-            widget.param.update(**values)
+            self._box.disabled = self._slider.disabled = is_locked
+            self._tick.value = self._tick.options * (name in state.ticked)
+            for limit, end in zip((self._low, self._high), span, strict=True):
+                text = date_text(state.calendar(name), end) if is_date else _limit_text(end)
+                limit.param.update(value=text, width=max(44, 6 + 7 * len(text)))
+            step = max(span.step, 1) if is_date else span.step
+            self._slider.param.update(start=span.low, end=span.high, step=step)
+            self._box.value = str(refusal.value) if refusal else state.leader(name).text(name)
+            place = min(max(value, span.low), span.high)
+            if not refusal and not math.isclose(self._slider.value, place, rel_tol=1e-11):
+                self._slider.value = place
         finally:
             self._is_echo = False
+        note = markup.alarm(refusal.message) if refusal else markup.differences(state, name)
+        parts.say(self._note, note)
 
-    def _ask(self, text: str) -> None:
-        if not self._is_echo:
-            self._request(self.name, text)
 
-    def _spread(self, span: Range) -> None:
-        self.range = span
-        self._echo(self._slider, start=span.low, end=span.high, step=span.step)
-        self._echo(self._low, value=_limit_text(span.low))
-        self._echo(self._high, value=_limit_text(span.high))
-        parts.say(self._range_note, "")
+def _limit_text(value: float) -> str:
+    text = f"{value:g}" if float(f"{value:g}") == value else number_text(value)
+    return text.replace("e+0", "e").replace("e-0", "e-")
 
-    def _read_limits(self, _: object) -> None:
-        if self._is_echo:
-            return
-        try:
-            self._spread(span := read_range(self._low.value, self._high.value))
-        except ModelError as error:
-            parts.say(self._range_note, markup.alarm(str(error)))
-            return
-        if span.holding(self._slider.value) != span:
-            self._ask(number_text(min(max(self._slider.value, span.low), span.high)))
+
+def _bubble(state: State, name: str) -> CustomJSTickFormatter:
+    """How the value is written above a slider's handle."""
+    if name not in state.leader(name).dates:
+        return CustomJSTickFormatter(code=_NUMBER_BUBBLE)
+    return CustomJSTickFormatter(
+        args={"start": str(state.calendar(name).axis(0))}, code=_DATE_BUBBLE
+    )
 
 
 class Controls:
     """A control for each parameter. Of very many, those are made that a search finds."""
 
-    def __init__(self, request: Request) -> None:
-        self._request, self._made = request, dict[str, Control]()
+    def __init__(self, session: Session) -> None:
+        self._session, self.made = session, dict[str, Control]()
         self._search = parts.field(
-            pn.widgets.TextInput, "Find", sizing_mode="stretch_width", margin=(0, 0, 8, 0)
+            parts.Box, "Find", sizing_mode="stretch_width", margin=(0, 0, 8, 0)
         )
-        self._search.param.watch(lambda _: self._arrange(), "value_input")
+        self._search.param.watch(lambda _: self.show(session.snapshot()), "value_input")
         self._list, self._rest = parts.column(), parts.text()
         self.view = parts.column(self._search, self._list, self._rest)
 
-    def show(self, state: State, waiting: Container[str] = ()) -> None:
-        """``waiting`` are the parameters that the user has moved again since."""
-        self._state = state
-        self._made = {name: own for name, own in self._made.items() if name in state.numbers}
-        for name, control in self._made.items():
-            if name not in waiting:
-                control.show(state)
-        self._arrange()
-
-    def reset(self) -> None:
-        """Forget the ranges and the ticks."""
-        self._made.clear()
-
-    def lock(self, is_locked: bool) -> None:
-        for control in self._made.values():
-            control.lock(is_locked)
-
-    def ticked(self) -> dict[str, Range]:
-        unseen = {k: span for k, span in self._state.bounds.items() if k not in self._made}
-        return unseen | {k: own.range for k, own in self._made.items() if own.tick.value}
-
-    def _arrange(self) -> None:
-        names = list(self._state.numbers)
+    def show(self, now: Snapshot) -> None:
+        names = list(now.state.numbers)
         self._search.visible = len(names) > MOST_SHOWN
         wanted = self._search.value_input.casefold() if self._search.visible else ""
         found = [name for name in names if wanted in name.casefold()]
+        before, self.made = self.made, {}
         for name in found[:MOST_SHOWN]:
-            if name not in self._made:
-                self._made[name] = Control(name, self._state, self._request)
-        if (views := [self._made[name].view for name in found[:MOST_SHOWN]]) != self._list.objects:
+            self.made[name] = before.get(name) or Control(name, now.state, self._session)
+            # A control that the user has moved again since is ahead of the state.
+            if name not in now.waiting or name not in before:
+                self.made[name].show(now.state, now.is_fitting)
+        if (views := [control.view for control in self.made.values()]) != self._list.objects:
             self._list.objects = views
         more = len(found) - MOST_SHOWN
         rest = f"And {more:,} more: find them by name." if more > 0 else ""

@@ -3,25 +3,27 @@
 from collections.abc import Mapping
 from importlib import import_module
 from typing import Any
-from weakref import WeakSet
 
+from fracomp.explorer.measurements import Measurements
+from fracomp.explorer.session import Session
 from fracomp.explorer.state import State, first_state
 from fracomp.model import Model
 from fracomp.support.extras import import_extra
 
 
 class Explorer:
-    """What ``explore`` returns. A notebook shows it as the page; a script calls ``serve``."""
+    """What ``explore`` returns. A notebook shows it as the page; a script calls ``serve``.
+
+    All of its pages show the same values, so a page that is loaded again has lost nothing.
+    """
 
     def __init__(self, first: State) -> None:
-        self._first = first
-        self._latest: Any = None
+        self._session = Session(first)
 
     @property
     def models(self) -> dict[str, Model]:
-        """The models by name, as they now stand on the page that was last opened."""
-        state = self._first if self._latest is None else self._latest.session.state
-        return {name: outcome.model for name, outcome in state.outcomes.items()}
+        """The models by name, as they now stand on the page."""
+        return {name: outcome.model for name, outcome in self._session.state.outcomes.items()}
 
     def serve(self, port: int = 0, browser: bool = True) -> None:
         """Serve the page on 127.0.0.1 and print its address. It returns at Ctrl-C.
@@ -32,41 +34,35 @@ class Explorer:
         """
         import panel as pn
 
+        from fracomp.explorer.page import Page
         from fracomp.explorer.server import serve
 
-        pages: WeakSet[Any] = WeakSet()
+        session, before = self._session, list(self._session.watchers)
 
         def visit() -> Any:
-            page = self._page("100vh")
-            pages.add(page)
+            page = Page(session, "100vh")
             pn.state.onload(page.start)
-            pn.state.on_session_destroyed(lambda _: page.session.cancel())
+            pn.state.on_session_destroyed(lambda _: page.close())
             return page.view
 
         try:
             serve(visit, port, browser)
         finally:
-            for page in list(pages):
-                page.session.cancel()  # A fit must not run on in the caller's process.
-
-    def _page(self, height: str) -> Any:
-        from fracomp.explorer.page import Page
-
-        self._latest = Page(self._first, height)
-        return self._latest
+            session.watchers = before
+            session.stop()
 
     def _ipython_display_(self) -> None:
         import panel as pn
 
+        from fracomp.explorer.page import Page
+
         pn.extension(inline=True)  # Otherwise the browser would fetch its scripts from the web.
-        page = self._page("720px")
+        page = Page(self._session, "720px")
         import_module("IPython.display").display(page.view)
         page.start()
 
     def __repr__(self) -> str:
-        return (
-            f"<Explorer of {', '.join(self._first.outcomes)}: show it in a notebook, or .serve()>"
-        )
+        return f"<Explorer of {', '.join(self.models)}: show it in a notebook, or .serve()>"
 
 
 def explore(
@@ -78,6 +74,7 @@ def explore(
     free: Mapping[str, tuple[float, float]] | None = None,
     loss: str | Mapping[Any, str] = "squares",
     start: Any = None,
+    weights: Any = None,
 ) -> Explorer:
     """Make a live page, with a slider for each parameter. It needs the extra ``explore``.
 
@@ -90,6 +87,7 @@ def explore(
             new, if an observation uses it.
         loss: As in ``fit``.
         start: The date of ``t = 0``. With data, it is as in ``fit``.
+        weights: As in ``fit``.
 
     Returns:
         The explorer. As the last line of a notebook's cell it shows the page.
@@ -98,7 +96,7 @@ def explore(
         FracompError: If the extra is not installed, or a model cannot be solved as it is given.
     """
     require_extra()
-    return Explorer(first_state(models, t, data, observe, free, loss, start))
+    return Explorer(first_state(models, t, Measurements(data, observe, loss, start, weights), free))
 
 
 def require_extra() -> None:

@@ -10,15 +10,18 @@ from fracomp.declaration.groups import spelled
 from fracomp.declaration.names import entry_name
 from fracomp.explorer.outcome import Outcome
 from fracomp.explorer.state import State
-from fracomp.model import instance_of
+from fracomp.model import calendar_of, instance_of
 from fracomp.plotting.style import colour
 from fracomp.studies.results import line_of
 from fracomp.support.arrays import Array
+from fracomp.support.calendar import ROUNDING
 from fracomp.support.text import visible
 
 MOST_LINES = 100
 _MOST_AT_FIRST = 8
 _LOG_DEPTH = 1e-7
+DASHES = (5, 3), (1, 2), (10, 3), (7, 2, 1, 2), (3, 6)
+"""The lengths of the dashes and gaps of each pin."""
 _DWARFS = 10
 """At first, a curve is hidden if it is this many times as high as all the data."""
 
@@ -36,6 +39,7 @@ class Line(NamedTuple):
     colour: str
     x: Array
     y: Array
+    dash: tuple[int, ...] = ()
 
 
 def curve_names(state: State) -> list[str]:
@@ -87,21 +91,29 @@ def curves(state: State, outcome: Outcome, view: View) -> list[Line]:
 
 
 def _curves(state: State, outcome: Outcome, view: View) -> Iterator[Line]:
-    instance, solution = instance_of(outcome.model), outcome.solution
     names, groups = curve_names(state), groups_in(outcome, view)
     for series in outcome.series:
         if series.compartment is None and (name := _curve_name(state, series.name)) in view.shown:
-            x = instance.calendar.axis(series.curve_times)
+            x = outcome.calendar.axis(series.curve_times)
             yield Line(visible(name), colour(names.index(name)), x, series.curve)
-    for name in (name for name in view.shown if name in solution):
+    for name in (name for name in view.shown if name in outcome.solution):
         for index, group in enumerate(groups):
             ink = shade(colour(names.index(name)), index, len(groups))
-            yield Line(visible(label_of(name, group)), ink, *line_of(solution, name, group))
+            yield Line(visible(label_of(name, group)), ink, *_trace(outcome, name, group))
+
+
+def _trace(outcome: Outcome, name: str, group: Any) -> tuple[Array, Array]:
+    """A compartment's line, which passes through its peak even if that lies between two times."""
+    along, y = line_of(outcome.solution, name, group)
+    t, (time, peak) = calendar_of(outcome.model).times_of(along), outcome.solution.peak(name, group)
+    if peak > y.max() and np.abs(t - time).min() > ROUNDING:
+        t, y = np.insert(t, place := t.searchsorted(time), time), np.insert(y, place, peak)
+    return outcome.calendar.axis(t), y
 
 
 def points(state: State, outcome: Outcome, view: View) -> list[Line]:
     """The data. A count of everyone is left out while the curves go by group."""
-    calendar, names, found = instance_of(outcome.model).calendar, curve_names(state), []
+    calendar, names, found = outcome.calendar, curve_names(state), []
     for series in outcome.series:
         name = series.compartment or _curve_name(state, series.name)
         if name in view.shown and not (series.compartment and any(groups_in(outcome, view))):
@@ -113,11 +125,25 @@ def points(state: State, outcome: Outcome, view: View) -> list[Line]:
 def pinned(state: State, model: str, view: View) -> list[Line]:
     """The curves of each pin, labelled with its number."""
     return [
-        line._replace(label=f"{line.label}, pin {number}")
+        line._replace(label=f"{line.label}, pin {number}", dash=DASHES[number - 1])
         for number, pin in enumerate(state.pins, 1)
         if model in pin
         for line in curves(state, pin[model], view)
     ]
+
+
+def pin_values(state: State, model: str) -> dict[int, str]:
+    """By number, each pin's values of the parameters in which the model's curves differ."""
+    now = state.outcomes[model]
+    pins = {number: pin[model] for number, pin in enumerate(state.pins, 1) if model in pin}
+    varied = [
+        k for k, v in now.numbers.items() if any(p.numbers.get(k) != v for p in pins.values())
+    ]
+    return {
+        number: ", ".join(f"{name} = {pin.text(name)}" for name in varied if name in pin.numbers)
+        or ("the present values" if pin.numbers == now.numbers else "before the fit")
+        for number, pin in pins.items()
+    }
 
 
 def label_of(name: str, group: Any) -> str:

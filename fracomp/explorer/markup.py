@@ -1,17 +1,17 @@
 """The page's text, as HTML. Whatever a user wrote passes through ``escaped``."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 
 from fracomp.explorer import lines
 from fracomp.explorer.outcome import Outcome
 from fracomp.explorer.state import Estimate, State
-from fracomp.model import Model, calendar_of
+from fracomp.model import Model
 from fracomp.plotting.style import colour
 from fracomp.studies import fragments
 from fracomp.studies.audit import Audit
 from fracomp.studies.audit import outcome as verdict
 from fracomp.studies.fragments import escaped, tagged
-from fracomp.studies.results import cells_of, figures_of
+from fracomp.studies.results import figures_of
 from fracomp.support.errors import FracompError
 from fracomp.support.text import amount
 
@@ -39,20 +39,21 @@ def work(label: str, share: float) -> str:
 
 def figures(state: State, outcome: Outcome, view: lines.View) -> str:
     """R0, the error, and each compartment's peak and final value: of one group, if one is shown."""
-    solution, calendar = outcome.solution, calendar_of(outcome.model)
+    solution, calendar = outcome.solution, outcome.calendar
     groups = lines.groups_in(outcome, view)
     group, rows = groups[0] if len(groups) == 1 else None, []
     for name in solution:
-        cells = cells_of(outcome.model, figures_of(solution, name, group))
+        peak, time, final = figures_of(solution, name, group)
+        cells = amount(peak), calendar.shown(time + calendar.offset), amount(final)
         label = key(lines.label_of(name, group), colour(state.compartments.index(name)))
         rows.append(
             f'<tr><th scope="row">{label}</th>{"".join(tagged("td", c) for c in cells)}</tr>'
         )
-    heads = "", "peak", "on" if calendar.dated else "at t", "final"
+    heads = "", "peak", "on" if calendar.dated else f"at {calendar.heading}", "final"
     number = "none" if isinstance(outcome.r0, str) else amount(outcome.r0).replace("inf", "∞")
     return "".join(
         [
-            f'<div class="figures"><div class="r0">R<sub>0</sub><b>{number}</b>',
+            f'<div class="figures"><div class="r0"><span>R<sub>0</sub> <b>{number}</b></span>',
             f'<span class="faint" title="By the {solution.method} integrator, as a share ',
             f"of a compartment's largest value\">solver error {solution.error:.0e}</span></div>",
             f'<div class="scroll"><table><thead><tr>{"".join(tagged("th", h) for h in heads)}</tr>',
@@ -72,17 +73,30 @@ def shades(groups: Sequence[str], drawn: int) -> str:
     return keys((label, lines.shade("#808080", i, len(groups))) for i, label in enumerate(groups))
 
 
-def estimate(found: Estimate) -> str:
-    values = ", ".join(f"{name} = {value:.4g}" for name, value in found.parameters.items())
+def pins(state: State, model: str) -> str:
+    """The key to the pinned curves."""
+    return "".join(
+        f'<p class="pin"><svg width="28" height="8"><path d="M0 4H28" stroke="currentColor" '
+        f'stroke-dasharray="{" ".join(map(str, lines.DASHES[number - 1]))}"/></svg> '
+        f"Pin {number}: {escaped(values)}</p>"
+        for number, values in lines.pin_values(state, model).items()
+    )
+
+
+def estimate(outcome: Outcome, found: Estimate) -> str:
+    values = ", ".join(f"{name} = {outcome.text(name)}" for name in found.free)
     summary = f"Fitted: {values}. Loss {amount(found.loss)}, AIC {found.aic:.1f}."
     return "".join([tagged("p", summary), *map(alarm, found.warnings)])
 
 
-def differences(values: Mapping[str, float]) -> str:
+def differences(state: State, name: str) -> str:
     """The models whose value is not the one that their shared control shows."""
-    shown = next(iter(values.values()))
-    others = [f"{model} has {value:.10g}" for model, value in values.items() if value != shown]
-    return faint(f"{', '.join(others)}, until this is moved.") if others else ""
+    shown, others = state.leader(name).text(name), dict[str, list[str]]()
+    for model in state.numbers[name]:
+        if (text := state.outcomes[model].text(name)) != shown:
+            others.setdefault(text, []).append(model)
+    listed = "; ".join(f"{text} in {', '.join(models)}" for text, models in others.items())
+    return faint(f"It is {listed}, until you move it or press Enter.") if others else ""
 
 
 def verdicts(audit: Audit) -> str:
@@ -95,6 +109,7 @@ def verdicts(audit: Audit) -> str:
 def diagram(model: Model, everyone: Sequence[str]) -> str:
     """The flow diagram, or why its drawing attributes are not valid."""
     try:
-        return fragments.diagram(model, everyone, "The flows between the compartments")
+        image = fragments.diagram(model, everyone, "The flows between the compartments")
     except FracompError as error:
         return alarm(str(error))
+    return f'<div class="wide">{image}</div>'

@@ -2,8 +2,6 @@
 
 from collections.abc import Callable, Sequence
 
-import panel as pn
-
 from fracomp.explorer import markup, parts, style
 from fracomp.explorer.state import State
 from fracomp.studies.fragments import tagged
@@ -22,9 +20,7 @@ class Offer:
         self._forms = forms
         self.choices: dict[str, tuple[str, str]] = {}
         """By label, the model and its form."""
-        self._list = parts.field(
-            pn.widgets.Select, title, style.UNLABELLED, sizing_mode="stretch_width"
-        )
+        self._list = parts.field(parts.Select, title, style.UNLABELLED, sizing_mode="stretch_width")
         self.button = parts.button(verb, lambda: add(*self.choices[self._list.value]))
         self.note = parts.text(visible=False)
         self.view = parts.column(

@@ -7,8 +7,67 @@ from collections.abc import Callable
 from typing import Any
 
 import panel as pn
+from bokeh.models import CustomJS
 
 from fracomp.explorer import style
+
+# After the user does something, the browser asks Python for an echo. Without one, it says so.
+_LIFELINE = """
+const PAUSE = 1000, PATIENCE = 4000, doc = line.document
+let asked = false, timer
+const warn = visible => notice.setv({visible}, {sync: false})
+doc.on_event("connection_lost", () => warn(true))
+doc.on_change(event => {
+    if (asked || !event.sync || event.model == line) return
+    asked = true
+    setTimeout(() => {
+        timer = setTimeout(() => warn(true), PATIENCE)
+        line.value = String(Math.random())
+    }, PAUSE)
+})
+line.properties.placeholder.change.connect(() => { clearTimeout(timer); warn(asked = false) })
+"""
+_SAVE = "Object.assign(document.createElement('a'), JSON.parse(cb_obj.value)).click()"
+# A new part takes a few frames to get its view, and its size.
+_REVEAL = """
+const {tag} = JSON.parse(cb_obj.value), FRAMES = 600
+const look = left => requestAnimationFrame(() => {
+    const view = [...cb_context.index.all_views()].find(view => view.model.tags?.includes(tag))
+    if (view?.has_finished() && view.el.offsetHeight) view.el.scrollIntoView({block: "nearest"})
+    else if (left) look(left - 1)
+})
+look(FRAMES)
+"""
+
+
+class _InOrder:
+    """Passes on what the user does at once. Panel would let a click overtake a typed value."""
+
+    def _server_change(
+        self: Any, doc: Any, ref: str, subpath: Any, attr: str, old: Any, new: Any
+    ) -> None:
+        self._comm_change(doc, ref, None, subpath, attr, old, new)
+
+    def _comm_event(self, doc: Any, event: Any) -> None:
+        if policy := doc.callbacks.hold_value:  # A notebook holds changes back, but not clicks.
+            doc.unhold()
+            doc.hold(policy)
+        super()._comm_event(doc, event)  # type: ignore[misc]
+
+
+class Button(_InOrder, pn.widgets.Button): ...
+
+
+class Box(_InOrder, pn.widgets.TextInput): ...
+
+
+class Checks(_InOrder, pn.widgets.CheckBoxGroup): ...
+
+
+class Select(_InOrder, pn.widgets.Select): ...
+
+
+class Slider(_InOrder, pn.widgets.FloatSlider): ...
 
 
 class _Text(pn.pane.HTML):
@@ -29,7 +88,7 @@ def say(pane: Any, markup: str) -> None:
 
 
 def button(label: str, action: Callable[[], object], **options: Any) -> Any:
-    return pn.widgets.Button(
+    return Button(
         label=label, on_click=lambda _: action(), margin=0, stylesheets=[style.BUTTON], **options
     )
 
@@ -41,7 +100,7 @@ def field(kind: Any, label: str, sheet: str = style.FIELD, **options: Any) -> An
 def tick(label: str, sheet: str, is_ticked: bool = False, **options: Any) -> Any:
     """Its value is empty unless it is ticked. A screen reader finds no name on Panel's own."""
     value = [label] * is_ticked
-    return field(pn.widgets.CheckBoxGroup, label, sheet, options=[label], value=value, **options)
+    return field(Checks, label, sheet, options=[label], value=value, **options)
 
 
 def row(*parts: Any, styles: dict[str, str] | None = None, **options: Any) -> Any:
@@ -64,21 +123,46 @@ def grid(*parts: Any, narrowest: int, **options: Any) -> Any:
     return pn.Row(*parts, styles=styles, sizing_mode="stretch_width", **options)
 
 
-class Slider(pn.widgets.FloatSlider):
-    _debounce = 0  # Panel would wait 50 ms for more of a drag, which the session sees to.
+def wrapping() -> Any:
+    """Parts side by side, which go below each other where they need the room."""
+    styles = {"flex-wrap": "wrap", "gap": "10px", "flex": "none", "max-height": "none"}
+    return pn.Row(styles=styles, sizing_mode="stretch_width")
 
 
 class Courier:
-    """Makes the browser save a file. Panel's own download button does not answer the keyboard."""
+    """Makes the browser save a file, or scroll to a part of the page.
+
+    Panel's own download button does not answer the keyboard.
+    """
 
     def __init__(self) -> None:
-        self.view = pn.widgets.TextInput(visible=False, max_length=2**30)
-        self.view.jscallback(
-            value="Object.assign(document.createElement('a'), JSON.parse(cb_obj.value)).click()"
-        )
+        self._file, self._tag = (Box(visible=False, max_length=2**30) for _ in range(2))
+        self._file.jscallback(value=_SAVE)
+        self._tag.jscallback(value=_REVEAL)
+        self.view = column(self._file, self._tag, visible=False)
         self._count = itertools.count()
+        """With it, the same request twice is still a change."""
 
     def send(self, name: str, content: bytes) -> None:
         address = "data:application/octet-stream;base64," + base64.b64encode(content).decode()
-        # With the count, the same file twice is still a change.
-        self.view.value = json.dumps({"download": name, "href": address, "id": next(self._count)})
+        self._file.value = json.dumps({"download": name, "href": address, "id": next(self._count)})
+
+    def reveal(self, part: Any) -> None:
+        part.tags = [tag := f"revealed {next(self._count)}"]
+        self._tag.value = json.dumps({"tag": tag})
+
+
+class Lifeline(pn.Column):
+    """A notice that the browser shows by itself, while Python does not answer."""
+
+    def __init__(self, markup: str) -> None:
+        line = Box(visible=False)
+        line.param.watch(lambda event: setattr(line, "placeholder", event.new), "value")
+        super().__init__(line, text(markup, visible=False), sizing_mode="stretch_width")
+
+    def _get_model(self, doc: Any, *arguments: Any, **options: Any) -> Any:
+        model = super()._get_model(doc, *arguments, **options)
+        line, notice = model.children
+        script = CustomJS(args={"line": line, "notice": notice}, code=_LIFELINE)
+        doc.js_on_event("document_ready", script)
+        return model

@@ -6,8 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fracomp.declaration.groups import spelled
+from fracomp.declaration.names import entry_name
 from fracomp.expressions.tree import walk
 from fracomp.model import Model, instance_of
+from fracomp.support.calendar import Calendar, as_datetime, is_date
 from fracomp.support.errors import ModelError, Trial, held_warnings
 
 _HEADROOM = 2.5
@@ -45,6 +48,29 @@ def numbers_of(model: Model) -> dict[str, float]:
     return found
 
 
+def dates_of(model: Model) -> set[str]:
+    """The parameters and entries that were given as dates."""
+    given = model.parameters
+    for name, value in model.parameters.items():
+        if isinstance(value, dict):
+            given |= {entry_name(name, spelled(label)): own for label, own in value.items()}
+    return {name for name, value in given.items() if is_date(value)}
+
+
+def number_text(value: float) -> str:
+    """A number as it was typed, or to six digits if it has no short form."""
+    return f"{value:.12g}" if float(f"{value:.10g}") == value else f"{value:.6g}"
+
+
+def date_text(calendar: Calendar, time: float) -> str:
+    return as_datetime(calendar.axis(time)).isoformat(" ", "minutes").removesuffix(" 00:00")
+
+
+def read_time(text: Any, calendar: Calendar) -> float:
+    """A number, or a date as its number of days."""
+    return calendar.time_of(text) if is_date(text) else read_number(text)
+
+
 def read_number(text: Any) -> float:
     """A finite number, from a slider or as it was typed."""
     try:
@@ -56,8 +82,8 @@ def read_number(text: Any) -> float:
     return number
 
 
-def read_range(low: Any, high: Any) -> Range:
-    span = Range(read_number(low), read_number(high))
+def read_range(low: Any, high: Any, calendar: Calendar) -> Range:
+    span = Range(read_time(low, calendar), read_time(high, calendar))
     if not 1e-300 < span.high - span.low < math.inf:
         raise ModelError(
             f"From {span.low:g} to {span.high:g} is no range.", "Put the lower end first."

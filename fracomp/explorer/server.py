@@ -11,6 +11,7 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 import panel as pn
+from tornado.websocket import WebSocketClosedError
 
 from fracomp.support.errors import FracompError
 from fracomp.support.progress import POLL
@@ -61,6 +62,7 @@ async def _serving(page: Any, port: int, browser: bool, stop: threading.Event) -
         start=False,
         location=False,
     )
+    asyncio.get_running_loop().set_exception_handler(_unless_page_closed)
     server.start()
     try:
         print(f"Serving on http://{ADDRESS}:{port}/ until Ctrl-C.", flush=True)
@@ -70,6 +72,12 @@ async def _serving(page: Any, port: int, browser: bool, stop: threading.Event) -
             await asyncio.sleep(POLL)
     finally:
         server.unlisten()
+
+
+def _unless_page_closed(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+    """Report an error, unless a page was merely closed while something was being sent to it."""
+    if not isinstance(context.get("exception"), WebSocketClosedError):
+        loop.default_exception_handler(context)
 
 
 @contextmanager

@@ -1,14 +1,16 @@
-"""One visitor's requests, worked off the event loop, so that only the latest is ever solved."""
+"""The one state of an explorer, and the requests that change it or read it, in the user's order.
 
-import asyncio
+A worker thread serves the requests one by one. So a pin or a download sees every earlier change and
+no later one. Only new values that follow each other are merged, so that a drag solves its latest.
+"""
+
 import threading
+import time
 import traceback
-from collections import deque
-from collections.abc import Callable
-from concurrent.futures import Future
-from contextlib import suppress
+from collections.abc import Callable, Collection, Mapping
+from concurrent.futures import Future, wait
 from functools import partial
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple
 
 from fracomp.explorer.outcome import Outcome
 from fracomp.explorer.state import State
@@ -16,10 +18,23 @@ from fracomp.studies.audit import audit_quietly
 from fracomp.support.errors import FracompError, held_warnings
 from fracomp.support.progress import Stopped, stoppable
 
-T = TypeVar("T")
 Action = Callable[[State], State]
 _PATIENCE = 0.2
 """Seconds after which work is shown to be under way, and is dropped if it is out of date."""
+_FITTING, _SOLVING, _DOWNLOADING = "Fitting", "Solving", "Making the file"
+
+
+class Request(NamedTuple):
+    label: str
+    action: Action
+    controls: Collection[str] = ()
+    """The parameters whose controls it comes from."""
+    values: Mapping[str, Any] = {}
+    """The new values, if those are all that it asks for."""
+
+
+def _setting(values: Mapping[str, Any]) -> Request:
+    return Request(_SOLVING, lambda state: state.changed(values), values.keys(), values)
 
 
 class Detail(NamedTuple):
@@ -34,155 +49,180 @@ STAYS = Detail("Finding the stays", 0.03, Outcome.survivals)
 AUDIT = Detail("Auditing", 0.25, lambda own: audit_quietly(own.model, own.solution.t[-1]))
 
 
-class Display(Protocol):
-    def show_state(self, state: State) -> None: ...
-    def show_detail(self, detail: Detail, model: str, found: Any) -> None: ...
-    def show_work(self, work: tuple[str, float] | None) -> None: ...
-    def show_problem(self, message: str) -> None: ...
+class Snapshot(NamedTuple):
+    """All that a page shows.
+
+    Attributes:
+        waiting: The parameters whose controls have made a request that is not yet served.
+        details: What has been found about the state's outcomes. A failure is its message.
+        work: The label and the progress of slow work.
+        notice: Why a request failed, or what became of a cancelled fit.
+    """
+
+    state: State
+    waiting: set[str]
+    is_fitting: bool
+    details: dict[tuple[Detail, Outcome], Any]
+    work: tuple[str, float] | None
+    notice: str
 
 
 class Session:
-    """Holds the present state. After a request, ``work`` brings it and the display up to date."""
+    """Any thread may make requests. The ``watchers`` are called whenever there is news."""
 
-    def __init__(self, first: State, display: Display) -> None:
+    def __init__(self, first: State) -> None:
         self.first = self.state = first
-        self.waiting: dict[str, Any] = {}
-        """The values that are asked for, and not yet in the state."""
-        self._display = display
-        self._actions: deque[tuple[str, Action]] = deque()
-        self._detailed: dict[tuple[Detail, str], Outcome] = {}
-        self._stop, self._news = threading.Event(), asyncio.Event()
-        self._is_working = self._is_acting = False
+        self.watchers: list[Callable[[], None]] = []
+        self._queue: list[Request] = []
+        """The request that is being served stays at its head, unless it is dropped."""
+        self._details: dict[tuple[Detail, Outcome], Any] = {}
+        self._work: tuple[str, float] | None = None
+        self._notice, self._asked_at, self._is_working = "", 0.0, False
+        self._lock = threading.Condition()
 
-    @property
-    def is_acting(self) -> bool:
-        """Whether an action, such as a fit, is under way or waiting."""
-        return self._is_acting or bool(self._actions)
+    def snapshot(self) -> Snapshot:
+        with self._lock:
+            waiting = {name for own in self._queue for name in own.controls}
+            is_fitting = any(own.label == _FITTING for own in self._queue)
+            details = dict(self._details)
+            return Snapshot(self.state, waiting, is_fitting, details, self._work, self._notice)
 
     def set(self, name: str, value: Any) -> None:
-        self.waiting[name] = value
-        self._news.set()
+        with self._lock:
+            follows_values = len(self._queue) > 1 and self._queue[-1].values
+            earlier = self._queue.pop().values if follows_values else {}
+            self._ask(_setting({**earlier, name: value}))
 
-    def act(self, label: str, action: Action) -> None:
-        self._actions.append((label, action))
-        self._news.set()
+    def act(self, label: str, action: Action, *controls: str) -> None:
+        self._ask(Request(label, action, controls))
 
-    def cancel(self) -> None:
-        """Drop all that is under way or waiting."""
-        self.waiting.clear()
-        self._actions.clear()
-        self._stop.set()
+    def download(self, deliver: Callable[[State], None]) -> None:
+        def action(state: State) -> State:
+            deliver(state)
+            return state
+
+        self.act(_DOWNLOADING, action)
+
+    def fit(self) -> None:
+        self.act(_FITTING, State.fitted)
+        self._tell()
+
+    def cancel_fit(self) -> None:
+        with self._lock:
+            others = [own for own in self._queue if own.label != _FITTING]
+            if len(others) < len(self._queue):
+                self._notice = "The fit was cancelled, and it has changed no value."
+            elif self.state.estimates and not self._notice:
+                self._notice = "The fit had already ended, and the values shown are its result."
+            self._queue = others
+        self._tell()
 
     def reset(self) -> None:
-        self.cancel()
-        self.act("Resetting", lambda _: self.first)
+        """Go back to the first state. Only a download is worth waiting for."""
+        with self._lock:
+            while self._queue and self._queue[-1].label != _DOWNLOADING:
+                self._queue.pop()
+            self.act("Resetting", lambda _: self.first)
 
-    async def work(self) -> None:
-        """Serve requests until there are none. If it is running already, that run serves them."""
-        if self._is_working:
-            return
-        self._is_working = True
-        try:
-            while True:
-                self._news.clear()
-                if self.waiting:
-                    await self._change()
-                elif self._actions:
-                    self._is_acting = True
-                    await self._advance(*self._actions.popleft(), is_stale=lambda: False)
-                    self._is_acting = False
-                    self._display.show_state(self.state)
-                elif due := self._due():
-                    await self._detail(*due)
+    def stop(self) -> None:
+        """Drop every request, so that no fit runs on in the caller's process."""
+        with self._lock:
+            self._queue.clear()
+
+    def start(self) -> None:
+        """Work until nothing is left to do."""
+        with self._lock:
+            if not self._is_working:
+                self._is_working = True
+                # A daemon, unlike a pool's thread, cannot keep Python alive after Ctrl-C.
+                threading.Thread(target=self._serve, daemon=True).start()
+
+    def _ask(self, request: Request) -> None:
+        with self._lock:
+            self._queue.append(request)
+            self._notice, self._asked_at = "", time.monotonic()
+            self._lock.notify()
+            self.start()
+
+    def _tell(self) -> None:
+        for watcher in list(self.watchers):
+            watcher()
+
+    def _serve(self) -> None:
+        while task := self._next():
+            task()
+            self._work = None
+            self._tell()
+
+    def _next(self) -> Callable[[], None] | None:
+        """The first request or else, after its rest, the first detail that is still unknown."""
+        with self._lock:
+            while not self._queue:
+                wanted = [(d, own) for d in (STAYS, AUDIT) for own in self.state.outcomes.values()]
+                self._details = {key: self._details[key] for key in wanted if key in self._details}
+                due = next((key for key in wanted if key not in self._details), None)
+                if due is None or not self.watchers:
+                    self._is_working = False
+                    return None
+                if (rest := self._asked_at + due[0].rest - time.monotonic()) <= 0:
+                    return partial(self._find, *due)
+                self._lock.wait(rest)
+            return partial(self._advance, self._queue[0])
+
+    def _advance(self, request: Request) -> None:
+        def is_wanted() -> bool:
+            return bool(self._queue) and self._queue[0] is request
+
+        def is_stale() -> bool:
+            with self._lock:
+                following = self._queue[1].values if len(self._queue) > 1 else None
+                if is_wanted() and request.values and following:
+                    self._queue[:2] = [_setting({**request.values, **following})]
+                return not is_wanted()
+
+        found = self._run(request.label, partial(request.action, self.state), is_stale)
+        with self._lock:
+            if is_wanted():
+                del self._queue[0]
+                if isinstance(found, State):
+                    self.state = found
                 else:
-                    break
-        finally:
-            self._is_working = False
+                    self._notice = found
 
-    async def _change(self) -> None:
-        values = dict(self.waiting)
-        if await self._advance(
-            "Solving", lambda s: s.changed(values), lambda: values != self.waiting
-        ):
-            self.waiting = {k: v for k, v in self.waiting.items() if values.get(k) != v}
-            self._display.show_state(self.state)
+    def _find(self, detail: Detail, outcome: Outcome) -> None:
+        found = self._run(detail.label, partial(detail.of, outcome), lambda: bool(self._queue))
+        if found is not None:
+            with self._lock:
+                self._details[detail, outcome] = found
 
-    async def _advance(self, label: str, action: Action, is_stale: Callable[[], bool]) -> bool:
-        """Run an action. Return whether it ended, even in a failure, and was not dropped."""
-        state = self.state
-        try:
-            self.state = await self._run(label, lambda: action(state), is_stale)
-        except Stopped:
-            return False
-        except Exception as error:
-            self._display.show_problem(describe(error))
-        return True
-
-    def _due(self) -> tuple[Detail, list[str]] | None:
-        """The first detail that is out of date, and the models that it is out of date for."""
-        outcomes = self.state.outcomes
-        self._detailed = {k: own for k, own in self._detailed.items() if outcomes.get(k[1]) is own}
-        for detail in (STAYS, AUDIT):
-            if names := [name for name in outcomes if (detail, name) not in self._detailed]:
-                return detail, names
-        return None
-
-    async def _detail(self, detail: Detail, names: list[str]) -> None:
-        """Find a detail for each of these models. A failure is shown as its message."""
-        with suppress(TimeoutError):
-            await asyncio.wait_for(self._news.wait(), detail.rest)
-        for name in names:
-            if self._news.is_set():
-                return
-            outcome = self.state.outcomes[name]
-            try:
-                found = await self._run(
-                    detail.label, partial(detail.of, outcome), self._news.is_set
-                )
-            except Stopped:
-                return
-            except Exception as error:
-                found = describe(error)
-            self._detailed[detail, name] = outcome
-            self._display.show_detail(detail, name, found)
-
-    async def _run(self, label: str, job: Callable[[], T], is_stale: Callable[[], bool]) -> T:
-        """The result of ``job``, from another thread. It raises ``Stopped`` if that is dropped."""
-        future: Future[T] = Future()
-        stop = self._stop = threading.Event()
-        progress, is_slow = (label, 0.0), False
+    def _run(self, label: str, job: Callable[[], Any], is_stale: Callable[[], bool]) -> Any:
+        """The result of ``job``, or the message of its failure, or None if it was stopped."""
+        future: Future[Any] = Future()
+        stop, progress = threading.Event(), (label, 0.0)
 
         def listen(stage: str, share: float) -> None:
             nonlocal progress
-            progress = (
-                label if stage in (label, "Solving") else f"{label}: {stage.lower()}",
-                share,
-            )
+            progress = label if stage in (label, _SOLVING) else f"{label}: {stage.lower()}", share
 
         def run() -> None:
             try:
                 with stoppable(stop, listen), held_warnings():
                     future.set_result(job())
-            except BaseException as error:
-                future.set_exception(error)
+            except Stopped:
+                future.set_result(None)
+            except BaseException as error:  # A user's kernel may raise anything.
+                future.set_result(_describe(error))
 
-        # A daemon, unlike a pool's thread, cannot keep Python alive after Ctrl-C.
         threading.Thread(target=run, daemon=True).start()
-        done = asyncio.wrap_future(future)
-        while not (await asyncio.wait([done], timeout=_PATIENCE))[0]:
+        while not wait([future], _PATIENCE).done:
             if is_stale():
                 stop.set()
-            is_slow = True
-            self._display.show_work(progress)
-        if is_slow:
-            self._display.show_work(None)
-        result = done.result()
-        if stop.is_set():
-            raise Stopped
-        return result
+            self._work = progress
+            self._tell()
+        return future.result()
 
 
-def describe(error: Exception) -> str:
+def _describe(error: BaseException) -> str:
     """An error for the page. One that is not ours, as from a user's kernel, is printed in full."""
     if isinstance(error, FracompError):
         return str(error)

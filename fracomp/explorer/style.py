@@ -15,20 +15,22 @@ TEXT = f"""{_BASE}
 h1, h2, h3, p {{ margin: 0; font-size: inherit }}
 h1 {{ font-size: 17px; white-space: nowrap }}
 h1 span {{ font-weight: normal; color: {FAINT} }}
-h2 {{ font-size: 15px; overflow: hidden; text-overflow: ellipsis; white-space: nowrap }}
-h3 {{ font-size: 11px; letter-spacing: .06em; text-transform: uppercase; color: {FAINT} }}
-.faint {{ color: {FAINT}; font-size: 12px }}
+h2 {{ font-size: 15px }}
+h3 {{ font-size: 12px; color: {FAINT} }}
+.faint, .pin {{ color: {FAINT}; font-size: 12px }}
 .alarm {{ color: {ALARM}; background: #fdf1e8; font-size: 12px; padding: 3px 8px; margin: 2px 0;
   border-left: 3px solid }}
-.figures {{ display: flex; gap: 16px; align-items: flex-start; font-variant-numeric: tabular-nums }}
-.r0 {{ min-width: 104px; overflow-wrap: normal }}
+.figures {{ display: flex; flex-wrap: wrap; gap: 2px 16px; align-items: flex-start;
+  font-variant-numeric: tabular-nums }}
+.r0 {{ flex: 1 0 110px; display: flex; flex-wrap: wrap; gap: 0 12px; align-items: baseline;
+  white-space: nowrap }}
 sub {{ line-height: 0 }}
-.r0 b {{ display: block; font-size: 24px; line-height: 1.15 }}
-.scroll {{ overflow: auto; max-height: 190px; flex: 1 }}
+.r0 b {{ font-size: 22px; line-height: 1.15 }}
+.scroll {{ overflow: auto; max-height: 190px; flex: 100 1 250px }}
 .wide {{ overflow-x: auto }}
 table {{ border-collapse: collapse; width: 100%; font-size: 12px }}
 th, td {{ padding: 1px 0 1px 8px; text-align: right; font-weight: normal; white-space: nowrap }}
-th:first-child {{ text-align: left; padding: 0; width: 1% }}
+th:first-child {{ text-align: left; padding: 0; white-space: normal }}
 thead th {{ color: {FAINT}; border-bottom: 1px solid {RULE} }}
 .evidence th, .evidence td {{ text-align: left; white-space: normal; vertical-align: top;
   padding-top: 4px; overflow-wrap: normal }}
@@ -38,7 +40,7 @@ thead th {{ color: {FAINT}; border-bottom: 1px solid {RULE} }}
 .pass {{ color: #00664a }}
 .FAIL {{ color: {ALARM}; font-weight: bold }}
 .chip.FAIL {{ background: #fde6d6 }}
-img {{ display: block; max-width: 100%; max-height: 420px; margin: 4px auto }}
+img {{ display: block; zoom: .85; margin: 4px auto }}
 progress {{ width: 90px; margin-left: 8px; vertical-align: middle; accent-color: {ACCENT} }}
 math {{ font-size: 14px; width: max-content; margin: 8px 0; overflow-wrap: normal;
   font-family: "Latin Modern Math", "STIX Two Math", "Cambria Math", math }}
@@ -63,9 +65,9 @@ label {{ overflow: hidden; text-overflow: ellipsis; white-space: nowrap; flex: n
   padding-left: 6px; border-color: #b9c2cb; min-width: 0 }}
 """
 BOX = f"""{FIELD}
-label {{ flex: 1; font-weight: 600 }}
+label {{ flex: 1; font-weight: 600; white-space: normal; overflow-wrap: anywhere }}
 .bk-input {{ min-height: 22px; height: 22px }}
-.bk-input-container {{ width: 96px; flex: none }}
+.bk-input-container {{ width: 120px; flex: none }}
 .bk-input {{ text-align: right; padding: 0 6px }}
 """
 UNLABELLED = f"{FIELD} label {{ {_UNSEEN} }}"
@@ -97,10 +99,15 @@ PAGE = {"background": "#f3f5f7", "overflow": "hidden"}
 HEADER = {"background": "#fff", "border-bottom": f"1px solid {RULE}", "padding": "7px 14px"}
 SIDEBAR = {"background": "#fff", "border-right": f"1px solid {RULE}", "padding": "10px 14px"}
 SCROLLING = {"overflow-y": "auto", "overflow-x": "hidden", "min-height": "0"}
+CARDS = {"padding": "0 10px 10px", "gap": "10px", "flex": "1"}
+TITLE = {"flex": "1 1 170px", "width": "auto"}
+# A card grows to the width of its diagram and equations, so that neither is shrunk or cut.
+DETAILS = {"flex": "1 1 400px", "min-width": "auto", "max-width": "100%"}
 CARD = {
     "background": "#fff",
     "border": f"1px solid {RULE}",
     "border-radius": "8px",
     "padding": "8px 12px",
     "gap": "6px",
+    "align-self": "stretch",
 }

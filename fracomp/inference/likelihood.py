@@ -215,7 +215,7 @@ def _freed(model: Model, free: Any) -> tuple[Assembly, list[str], Array]:
     for name in names:
         if not isinstance(name, str) or names.count(name) > 1:
             raise ModelError(f"free= has {name!r}.", "Give the name of each parameter, once.")
-    model = _with_new_names(model, free if isinstance(free, Mapping) else dict.fromkeys(names, 1))
+    model = with_new_names(model, free if isinstance(free, Mapping) else dict.fromkeys(names, 1))
     owners = {name: index for index, name in enumerate(names)}
     for entry in (name for name in names if Name.parse(name).is_entry):
         if (whole := base_name(entry)) in owners:
@@ -229,7 +229,7 @@ def _freed(model: Model, free: Any) -> tuple[Assembly, list[str], Array]:
     return Assembly(model, list(owners)), names, np.array(list(owners.values()), dtype=np.int64)
 
 
-def _with_new_names(model: Model, free: Mapping[str, Any]) -> Model:
+def with_new_names(model: Model, free: Mapping[str, Any]) -> Model:
     """The model, with the parameters that only an observation uses."""
     known = {*model.parameters, *model.compartments}
     groups = instance_of(model).evaluate.parameters.groups
