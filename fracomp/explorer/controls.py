@@ -49,14 +49,19 @@ class Control:
             css_classes=["parameter"],
         )
         self._on(self._slider, lambda: session.set(name, float(f"{self._slider.value:.12g}")))
-        # Enter also counts with the text unchanged, which gives that value to every model.
-        self._on(self._box, lambda: session.set(name, self._box.value), "enter_pressed")
+        self._on(self._box, lambda: session.set(name, self._box.value))
+        self._on(self._box, self._read_enter, "enter_pressed")
         self._on(self._tick, self._read_tick)
         self._on(self._low, self._read_limits)
         self._on(self._high, self._read_limits)
 
-    def _on(self, widget: Any, read: Callable[[], None], *events: str) -> None:
-        widget.param.watch(lambda *_: self._is_echo or read(), ["value", *events])
+    def _on(self, widget: Any, read: Callable[[], None], event: str = "value") -> None:
+        widget.param.watch(lambda _: self._is_echo or read(), event)
+
+    def _read_enter(self) -> None:
+        """With the text unchanged, it gives the value that is shown to every model."""
+        if self.name not in self._session.snapshot().waiting:
+            self._session.set(self.name, self._box.value)
 
     def _read_tick(self) -> None:
         is_ticked = bool(self._tick.value)

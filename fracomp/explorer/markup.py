@@ -8,10 +8,9 @@ from fracomp.explorer.state import Estimate, State
 from fracomp.model import Model
 from fracomp.plotting.style import colour
 from fracomp.studies import fragments
-from fracomp.studies.audit import Audit
-from fracomp.studies.audit import outcome as verdict
+from fracomp.studies.audit import MEANINGS, Audit
 from fracomp.studies.fragments import escaped, tagged
-from fracomp.studies.results import figures_of
+from fracomp.studies.results import cells_of, figures_of, time_of_peak
 from fracomp.support.errors import FracompError
 from fracomp.support.text import amount
 
@@ -43,8 +42,10 @@ def figures(state: State, outcome: Outcome, view: lines.View) -> str:
     groups = lines.groups_in(outcome, view)
     group, rows = groups[0] if len(groups) == 1 else None, []
     for name in solution:
-        peak, time, final = figures_of(solution, name, group)
-        cells = amount(peak), calendar.shown(time + calendar.offset), amount(final)
+        found = figures_of(solution, name, group)
+        cells = cells_of(outcome.model, found, solution.t[-1])
+        if not calendar.dated and cells[1] != "never":  # The data may number its days otherwise.
+            cells[1] = amount(calendar.offset + float(time_of_peak(*found, solution.t[-1])))
         label = key(lines.label_of(name, group), colour(state.compartments.index(name)))
         rows.append(
             f'<tr><th scope="row">{label}</th>{"".join(tagged("td", c) for c in cells)}</tr>'
@@ -101,15 +102,15 @@ def differences(state: State, name: str) -> str:
 
 def verdicts(audit: Audit) -> str:
     return "".join(
-        f'<span class="chip {verdict(passed)}">{check}: {verdict(passed)}</span>'
-        for check, passed in audit.passed.items()
+        f'<span class="chip {own.word}" title="{escaped(MEANINGS[check])}">'
+        f"{check}: {own.word}</span>"
+        for check, own in audit.verdicts.items()
     )
 
 
 def diagram(model: Model, everyone: Sequence[str]) -> str:
     """The flow diagram, or why its drawing attributes are not valid."""
     try:
-        image = fragments.diagram(model, everyone, "The flows between the compartments")
+        return fragments.diagram(model, everyone, "The flows between the compartments")
     except FracompError as error:
         return alarm(str(error))
-    return f'<div class="wide">{image}</div>'

@@ -136,9 +136,10 @@ def _solved_to(model: Model, t: Any) -> Solution:
     solution = solve(model, np.union1d(np.arange(0, end - step / 100, step), [*pulses, end]))
     for _ in range(_MOST_ROUNDS):
         times, coarse = solution.t, _coarse_steps(solution, pulses)
-        more = np.linspace(times[:-1][coarse], times[1:][coarse], _PIECES, endpoint=False)
-        if not 0 < more.size <= MOST_TIMES - times.size:
+        if not coarse.any() or (room := (MOST_TIMES - times.size) // coarse.sum()) < 2:
             break
+        pieces = _PIECES if room >= _PIECES else 2
+        more = np.linspace(times[:-1][coarse], times[1:][coarse], pieces, endpoint=False)
         solution = solve(model, np.union1d(times, more))
     return solution
 
@@ -151,7 +152,11 @@ def _coarse_steps(solution: Solution, pulses: list[float]) -> Array:
     heights = np.abs(curves).max(axis=1, keepdims=True)
     is_bent = (np.abs(curves[:, 1:-1] - chords) > _BEND * heights).any(axis=0)
     is_bent &= ~np.isin(t[1:-1], pulses) & ~np.isin(t[2:], pulses)
-    return np.append(is_bent, False) | np.append(False, is_bent)
+    is_coarse = np.append(is_bent, False) | np.append(False, is_bent)
+    for (time, peak), curve in zip(map(solution.peak, solution), curves, strict=True):
+        if peak - curve.max() > _BEND * abs(peak) and time not in pulses:
+            is_coarse[t.searchsorted(time) - 1] = True  # A whole wave may lie within one step.
+    return is_coarse
 
 
 def _stays(model: Model) -> Iterator[tuple[str, str, Kernel]]:

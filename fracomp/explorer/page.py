@@ -24,7 +24,7 @@ from fracomp.support.text import visible
 
 _NO_ANSWER = (
     "Python is not answering, so the results on this page may not belong to the values shown. "
-    "If the server or the notebook's kernel has stopped, start the explorer again."
+    "If this lasts, start the explorer again, or run its cell again."
 )
 
 

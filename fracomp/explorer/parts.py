@@ -1,19 +1,21 @@
 """Panel's parts, in the page's style."""
 
 import base64
+import html
 import itertools
 import json
 from collections.abc import Callable
 from typing import Any
 
 import panel as pn
-from bokeh.models import CustomJS
 
 from fracomp.explorer import style
 
 # After the user does something, the browser asks Python for an echo. Without one, it says so.
 _LIFELINE = """
-const PAUSE = 1000, PATIENCE = 4000, doc = line.document
+const PAUSE = 1000, PATIENCE = 4000
+const doc = Bokeh.documents.findLast(doc => doc.get_model_by_id(ids[0]))
+const [line, notice] = ids.map(id => doc.get_model_by_id(id))
 let asked = false, timer
 const warn = visible => notice.setv({visible}, {sync: false})
 doc.on_event("connection_lost", () => warn(true))
@@ -58,7 +60,10 @@ class _InOrder:
 class Button(_InOrder, pn.widgets.Button): ...
 
 
-class Box(_InOrder, pn.widgets.TextInput): ...
+class Box(_InOrder, pn.widgets.TextInput):
+    def _process_event(self, event: Any) -> None:
+        """At Enter, Panel would put back the last typed text, though a slider has since moved."""
+        self.enter_pressed = True
 
 
 class Checks(_InOrder, pn.widgets.CheckBoxGroup): ...
@@ -158,11 +163,12 @@ class Lifeline(pn.Column):
     def __init__(self, markup: str) -> None:
         line = Box(visible=False)
         line.param.watch(lambda event: setattr(line, "placeholder", event.new), "value")
-        super().__init__(line, text(markup, visible=False), sizing_mode="stretch_width")
+        super().__init__(line, text(markup, visible=False), text(), sizing_mode="stretch_width")
 
-    def _get_model(self, doc: Any, *arguments: Any, **options: Any) -> Any:
-        model = super()._get_model(doc, *arguments, **options)
-        line, notice = model.children
-        script = CustomJS(args={"line": line, "notice": notice}, code=_LIFELINE)
-        doc.js_on_event("document_ready", script)
+    def _get_model(self, *arguments: Any, **options: Any) -> Any:
+        """The script is part of the page, so it runs even in a notebook whose kernel is gone."""
+        model = super()._get_model(*arguments, **options)
+        line, notice, script = model.children
+        ids = json.dumps([line.id, notice.id])
+        script.text = html.escape(f"<script>{{const ids = {ids}; {_LIFELINE}}}</script>")
         return model

@@ -14,6 +14,7 @@ from fracomp.support.calendar import Calendar, as_datetime, is_date
 from fracomp.support.errors import ModelError, Trial, held_warnings
 
 _HEADROOM = 2.5
+_MINUTES = 24 * 60
 _SMALLEST_SHARE = 0.05
 """A share below this would be lost at the foot of a slider that goes up to 1."""
 
@@ -63,7 +64,8 @@ def number_text(value: float) -> str:
 
 
 def date_text(calendar: Calendar, time: float) -> str:
-    return as_datetime(calendar.axis(time)).isoformat(" ", "minutes").removesuffix(" 00:00")
+    moment = as_datetime(calendar.axis(round(time * _MINUTES) / _MINUTES))
+    return moment.isoformat(" ", "minutes").removesuffix(" 00:00")
 
 
 def read_time(text: Any, calendar: Calendar) -> float:

@@ -39,8 +39,10 @@ thead th {{ color: {FAINT}; border-bottom: 1px solid {RULE} }}
   font-size: 12px; background: #e3f3ed }}
 .pass {{ color: #00664a }}
 .FAIL {{ color: {ALARM}; font-weight: bold }}
+.untested {{ color: {FAINT} }}
+.chip.untested {{ background: #eceff2 }}
 .chip.FAIL {{ background: #fde6d6 }}
-img {{ display: block; zoom: .85; margin: 4px auto }}
+img {{ display: block; max-width: 100%; margin: 4px auto }}
 progress {{ width: 90px; margin-left: 8px; vertical-align: middle; accent-color: {ACCENT} }}
 math {{ font-size: 14px; width: max-content; margin: 8px 0; overflow-wrap: normal;
   font-family: "Latin Modern Math", "STIX Two Math", "Cambria Math", math }}
@@ -67,7 +69,7 @@ label {{ overflow: hidden; text-overflow: ellipsis; white-space: nowrap; flex: n
 BOX = f"""{FIELD}
 label {{ flex: 1; font-weight: 600; white-space: normal; overflow-wrap: anywhere }}
 .bk-input {{ min-height: 22px; height: 22px }}
-.bk-input-container {{ width: 120px; flex: none }}
+.bk-input-container {{ width: 136px; flex: none }}
 .bk-input {{ text-align: right; padding: 0 6px }}
 """
 UNLABELLED = f"{FIELD} label {{ {_UNSEEN} }}"
@@ -109,5 +111,4 @@ CARD = {
     "border-radius": "8px",
     "padding": "8px 12px",
     "gap": "6px",
-    "align-self": "stretch",
 }

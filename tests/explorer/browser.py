@@ -20,7 +20,7 @@ from playwright.sync_api import expect
 
 import fracomp as fc
 
-PATIENCE = 25_000
+PATIENCE = 120_000
 """Milliseconds. The first solve on a machine compiles."""
 expect.set_options(timeout=PATIENCE)
 
@@ -109,15 +109,19 @@ def visiting(browser, address, path="", ready="canvas"):
         faults.append(route.request.url)
         route.abort()
 
+    def note(error):
+        if "/static/notebook/" not in (error.stack or ""):  # Jupyter has errors of its own.
+            faults.append(str(error))
+
     with browser.new_context(viewport={"width": 1280, "height": 720}) as context:
         context.set_default_timeout(PATIENCE)
         context.route(lambda url: not url.startswith(address), refuse)
         page = context.new_page()
-        page.on("pageerror", lambda error: faults.append(str(error)))
+        page.on("pageerror", note)
         page.goto(address + path)
         page.locator(ready).first.wait_for()
         yield page
-    assert faults == []
+    assert not faults, faults
 
 
 def control(page, name):

@@ -231,7 +231,7 @@ def test_a_long_run_reaches_its_peak_and_the_axes_pins_and_links_follow(browser)
 
 def test_numbered_days_are_cut_and_drawn_as_in_fit(browser, tmp_path, explorer_of):
     days, model = pd.Index(range(22, 36), name="day"), sir(N=763, sigma=1.7, tau=2)
-    table = pd.DataFrame({"in_bed": fc.solve(model, 14)["I"][1:].round()}, days)
+    table = pd.DataFrame({"in_bed": fc.solve(model, days - 21)["I"].round()}, days)
     table.to_csv(tmp_path / "school.csv")
     fit = fc.fit(sir(N=763, tau=2), table.loc[24:33], {"in_bed": "I"}, {"sigma": (1, 3)}, start=21)
     options = "--set N=763 --set tau=2 --start 21 --first 24 --last 33 --free sigma=1:3"
@@ -267,20 +267,21 @@ def test_a_date_is_shown_and_taken_and_the_equations_follow_a_level(browser, tmp
         assert cut_text(page) == []
 
 
-def test_from_one_model_to_six_nothing_is_cut_or_out_of_view(browser):
-    model = sir(N=6e7, gamma=1e-4).with_start("2020-02-15")
-    with showing(browser, fc.explore({"the_whole_country": model})) as page:
-        for count in range(1, 7):
+def test_with_three_to_six_models_nothing_is_cut_or_out_of_view(browser):
+    classic = sir(N=6e7, gamma=1e-4).with_start("2020-02-15")
+    models = {"the_whole_country": classic, "Caputo": fc.caputo(classic, 0.8)}
+    with showing(browser, fc.explore(models | {"memory": ml_sir(N=6e7)})) as page:
+        for count in range(3, 7):
             expect(page.locator(".model")).to_have_count(count)
             expect(page.locator(".model").last.get_by_role("heading")).to_be_in_viewport(ratio=1)
-            if count in (1, 3, 6):
+            if count in (3, 6):
                 expect(page.locator(".evidence")).to_have_count(count)
                 assert cut_text(page) == []
-            button(page, "Derive" if count == 1 else "Add").click()
+            button(page, "Add").click()
         expect(page.get_by_text("up to 6 models")).to_be_in_viewport(ratio=1)
-        # A diagram's labels are 9.5 points high at its natural size, which is 12.7 pixels.
+        # A diagram's labels are 11 points high at its natural size, which is 14.7 pixels.
         scales = "all => all.map(img => img.getBoundingClientRect().width / img.naturalWidth)"
-        assert 12.7 * min(page.locator(".details img").evaluate_all(scales)) > 10
+        assert 14.7 * min(page.locator(".details img").evaluate_all(scales)) > 10
         last = page.locator(".parameter").last
         last.get_by_role("textbox").first.fill("none")
         last.get_by_role("textbox").first.press("Enter")

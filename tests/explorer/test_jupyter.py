@@ -1,12 +1,12 @@
 """The page inside a real notebook, in a real browser."""
 
+import json
 import os
 import secrets
 import subprocess
 import sys
 from contextlib import contextmanager
 
-import nbformat
 from playwright.sync_api import expect
 
 import fracomp as fc
@@ -35,6 +35,9 @@ def jupyter(folder, token):
     places = "JUPYTER_CONFIG_DIR", "JUPYTER_DATA_DIR", "JUPYTER_RUNTIME_DIR", "IPYTHONDIR"
     own = {name: str(folder / name) for name in places} | {"JUPYTER_TOKEN": token}
     options = f"--no-browser --allow-root --ip=127.0.0.1 --port={port} --expose-app-in-browser"
+    # It must not look for news or extensions on the web.
+    options += " --LabApp.news_url=None --LabApp.extension_manager=readonly"
+    options += " --LabApp.check_for_updates_class=jupyterlab.NeverCheckForUpdate"
     command = [sys.executable, "-m", "notebook", *options.split(), f"--notebook-dir={folder}"]
     with subprocess.Popen(command, env=os.environ | own) as server:
         try:
@@ -46,8 +49,9 @@ def jupyter(folder, token):
 
 def test_a_slider_moves_the_curve_a_download_works_and_a_dead_kernel_is_noticed(browser, tmp_path):
     kernel = {"kernelspec": {"name": "python3", "display_name": "Python 3"}}
-    notebook = nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(CELL)], metadata=kernel)
-    nbformat.write(notebook, tmp_path / "try.ipynb")
+    cell = dict(cell_type="code", source=CELL, metadata={}, outputs=[], execution_count=None)
+    notebook = dict(cells=[cell], metadata=kernel, nbformat=4, nbformat_minor=4)
+    (tmp_path / "try.ipynb").write_text(json.dumps(notebook))
     token = secrets.token_hex()
     with (
         jupyter(tmp_path, token) as address,

@@ -4,6 +4,8 @@ import socket
 import sys
 import threading
 
+import numpy as np
+import pandas as pd
 import pytest
 
 import fracomp as fc
@@ -106,3 +108,41 @@ def test_the_page_offers_only_the_versions_that_exist():
 def test_a_model_with_no_individuals_says_why_it_has_no_stays(model, reason):
     outcome = session_of(model, 20).first.outcomes["model"]
     assert outcome.survivals() == [] and reason in outcome.stays_refusal
+
+
+def test_the_command_fits_groups_a_proportion_and_weights_as_fit_does(explorer_of, tmp_path):
+    sizes = {"N": [6000, 4000], "i0": [5, 0]}
+    model = fc.stratify(sir(sigma=0.2), ["young", "old"], [[2, 1], [1, 1]], sizes)
+    solution, rng = fc.solve(model, range(0, 71, 7)), np.random.default_rng(0)
+    table = pd.DataFrame(
+        {group: rng.poisson(-0.3 * np.diff(solution["S", group])) for group in model.groups}
+        | {"positive": rng.binomial(200, solution["R"][1:] / 1e4), "tested": 200},
+        pd.Index(range(7, 71, 7), name="day"),
+    )
+    table.to_csv(tmp_path / "weeks.csv")
+    model.save(tmp_path / "ages.toml")
+    observe = {group: fc.Flow("S", "I", scale="share", group=group) for group in model.groups}
+    observe["positive"] = fc.Proportion("R / 10000", of="tested")
+    free = {"share": (0.1, 1), "sigma": (0.1, 1)}
+    fit = fc.fit(model, table, observe, free, "poisson", 0, weights={"old": 3})
+
+    explorer = explorer_of(
+        "ages.toml --data weeks.csv --start 0 --loss poisson --weight old=3 "
+        "--observe *=Flow(S,I,scale=share) --observe positive=Proportion(R/10000,of=tested) "
+        "--free share=0.1:1 --free sigma=0.1:1"
+    )
+    (outcome,) = explorer._session.state.fitted().outcomes.values()
+    assert {name: outcome.numbers[name] for name in free} == pytest.approx(fit.parameters)
+    expected = fit.forecast(table.index, level=None)
+    for series in outcome.series:
+        curve = np.interp(table.index, series.curve_times, series.curve)
+        assert curve == pytest.approx(expected[series.name].to_numpy(), rel=1e-4)
+
+
+def test_each_wave_of_equations_with_a_lag_is_drawn():
+    model = fc.from_equations({"x": "0.9 * x * (1 - x(t - 2))"}, {"x": 0.1})
+    line, exact = (
+        session_of(model, 1000).state.outcomes["model"].solution,
+        fc.solve(model, np.arange(0, 1000, 0.1)),
+    )
+    assert np.interp(exact.t, line.t, line["x"]) == pytest.approx(exact["x"], abs=0.05)
