@@ -55,7 +55,7 @@ class Control:
         self._on(self._low, self._read_limits)
         self._on(self._high, self._read_limits)
 
-    def _on(self, widget: Any, read: Callable[[], None], event: str = "value") -> None:
+    def _on(self, widget: Any, read: Callable[[], object], event: str = "value") -> None:
         widget.param.watch(lambda _: self._is_echo or read(), event)
 
     def _read_enter(self) -> None:

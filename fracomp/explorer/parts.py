@@ -167,7 +167,7 @@ class Lifeline(pn.Column):
 
     def _get_model(self, *arguments: Any, **options: Any) -> Any:
         """The script is part of the page, so it runs even in a notebook whose kernel is gone."""
-        model = super()._get_model(*arguments, **options)
+        model: Any = super()._get_model(*arguments, **options)
         line, notice, script = model.children
         ids = json.dumps([line.id, notice.id])
         script.text = html.escape(f"<script>{{const ids = {ids}; {_LIFELINE}}}</script>")

@@ -11,6 +11,7 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 import panel as pn
+from tornado.ioloop import IOLoop
 from tornado.websocket import WebSocketClosedError
 
 from fracomp.support.errors import FracompError
@@ -32,7 +33,9 @@ def serve(page: Any, port: int, browser: bool) -> None:
 
     def run() -> None:
         try:
-            ended.set_result(asyncio.run(_serving(page, port, browser, stop)))
+            loop = asyncio.run(_serving(page, port, browser, stop))
+            loop.close(all_fds=True)  # Open pages then know at once that the server has gone.
+            ended.set_result(None)
         except BaseException as error:
             ended.set_exception(error)
 
@@ -48,7 +51,7 @@ def serve(page: Any, port: int, browser: bool) -> None:
         ended.result()
 
 
-async def _serving(page: Any, port: int, browser: bool, stop: threading.Event) -> None:
+async def _serving(page: Any, port: int, browser: bool, stop: threading.Event) -> IOLoop:
     # Any other origin is a page from elsewhere, which must not drive this one.
     origins = [f"{ADDRESS}:{port}", f"localhost:{port}"]
     server = pn.serve(
@@ -72,6 +75,7 @@ async def _serving(page: Any, port: int, browser: bool, stop: threading.Event) -
             await asyncio.sleep(POLL)
     finally:
         server.unlisten()
+    return IOLoop.current()
 
 
 def _unless_page_closed(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
