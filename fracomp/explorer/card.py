@@ -62,11 +62,8 @@ class Card:
 
     def set_axes(self, outcome: Outcome, heights: Any, log: bool) -> None:
         dated, unit = outcome.calendar.dated, outcome.calendar.unit
-        labels = (
-            "" if dated else visible(unit or "time"),
-            instance_of(outcome.model).system.contents,
-        )
-        self._chart = Chart(self.name, labels, 250, heights, dated, log)
+        labels = "" if dated else visible(unit or "time"), instance_of(outcome.model).contents
+        self._chart = Chart(self.name, labels, 270, heights, dated, log)
         self._plot.objects = [self._chart.view]
 
     def show(self, state: State, view: lines.View, floor: float) -> None:

@@ -77,7 +77,7 @@ def figure_file(state: State, view: lines.View) -> bytes:
         pins = (f"Pin {k}: {values}" for k, values in lines.pin_values(state, name).items())
         caption = [textwrap.fill(plain(visible(pin)), _CAPTION_WIDTH) for pin in pins]
         ax.set_xlabel("\n".join([ax.get_xlabel(), *caption]))
-        ax.set(title=plain(visible(name)), ylabel=instance_of(outcome.model).system.contents)
+        ax.set(title=plain(visible(name)), ylabel=instance_of(outcome.model).contents)
         if 0 < len(ax.lines) <= _MOST_KEYS:
             ax.legend(fontsize="small").set_in_layout(False)
     if view.log:

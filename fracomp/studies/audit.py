@@ -53,7 +53,9 @@ class Verdict(NamedTuple):
 
     @property
     def word(self) -> str:
-        return outcome(self.passed) if self.tested else "untested"
+        if not self.tested:
+            return "untested"
+        return "pass" if self.passed else "FAIL"
 
 
 class Audit:
@@ -88,11 +90,6 @@ class Audit:
             start = f"{name:<{width}}{verdict.word:<{longest}}  "
             lines.append(start + ("\n" + " " * len(start)).join(map(visible, verdict.evidence)))
         return "\n".join([*lines, self.note] if self.note else lines)
-
-
-def outcome(passed: bool) -> str:
-    """Word a verdict."""
-    return "pass" if passed else "FAIL"
 
 
 def verdict_rows(audits: Sequence[Audit | None]) -> list[list[str]]:
