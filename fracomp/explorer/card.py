@@ -78,7 +78,12 @@ class Card:
             + markup.figures(state, outcome, view)
             + (markup.estimate(outcome, estimate) if estimate else "")
         )
-        # These take long to make, and most changes of a value leave them as they are.
+
+    def show_structure(self, state: State) -> None:
+        """These take long to typeset and draw, and most changes of a value leave them alone."""
+        outcome = state.outcomes[self.name]
+        if not self._is_new("structure", outcome):
+            return
         if self._is_new("equations", outcome.model.equations("latex")):
             self._equations.object = fragments.equations(outcome.model)
         if self._is_new("diagram", captions(instance_of(outcome.model))):

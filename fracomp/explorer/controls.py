@@ -25,6 +25,8 @@ class Control:
 
     def __init__(self, name: str, state: State, session: Session) -> None:
         self.name, self._session, self._is_echo = name, session, False
+        self._shown: object = None
+        """What the widgets were last set from, unless the user has touched them since."""
         label = visible(name)
         self._tick = parts.tick(f"Fit {label}", style.TICK, visible=state.data is not None)
         self._box = parts.field(parts.Box, label, style.BOX, sizing_mode="stretch_width")
@@ -55,8 +57,13 @@ class Control:
         self._on(self._low, self._read_limits)
         self._on(self._high, self._read_limits)
 
-    def _on(self, widget: Any, read: Callable[[], object], event: str = "value") -> None:
-        widget.param.watch(lambda _: self._is_echo or read(), event)
+    def _on(self, widget: Any, read: Callable[[], None], event: str = "value") -> None:
+        def changed(_: object) -> None:
+            if not self._is_echo:
+                self._shown = None
+                read()
+
+        widget.param.watch(changed, event)
 
     def _read_enter(self) -> None:
         """With the text unchanged, it gives the value that is shown to every model."""
@@ -73,9 +80,12 @@ class Control:
 
     def show(self, state: State, is_locked: bool) -> None:
         """Follow the state, but leave a refused value where the user put it."""
-        name, self._is_echo = self.name, True
+        name = self.name
         refusal, value, span = state.refused.get(name), state.value(name), state.range(name)
-        is_date = name in state.leader(name).dates
+        shown = state.numbers[name], refusal, span, name in state.ticked, is_locked
+        if shown == self._shown:
+            return
+        is_date, self._shown, self._is_echo = name in state.leader(name).dates, shown, True
         try:
             self._box.disabled = self._slider.disabled = is_locked
             self._tick.value = self._tick.options * (name in state.ticked)

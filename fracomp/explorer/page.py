@@ -62,6 +62,7 @@ class Page:
             self._header(), body, self._courier.view, styles=style.PAGE | {"height": height}
         )
         self._draw()
+        self._draw_structures()
 
     def start(self) -> None:
         """Follow the session from now on."""
@@ -177,6 +178,7 @@ class Page:
 
     def _refresh(self) -> None:
         self._update(self._draw)
+        self._update(self._draw_structures)  # The curves need not wait for these.
 
     def _update(self, change: Callable[[], None]) -> None:
         """From any thread, make a change in the page's own, and send it in one piece."""
@@ -210,6 +212,11 @@ class Page:
             self._drawn = now.state, view
         for card in self._cards.values():
             card.show_details(now)
+
+    def _draw_structures(self) -> None:
+        if self._drawn is not None:
+            for card in self._cards.values():
+                card.show_structure(self._drawn[0])
 
     def _draw_controls(self, now: Snapshot) -> None:
         state, before = now.state, self._drawn[0].refused if self._drawn else now.state.refused
