@@ -150,10 +150,10 @@ def load_models(
 
 
 def _short_name(name: str, names: Sequence[str]) -> str:
-    """A model's name without its file's suffix, and with only the folders that set it apart."""
+    """A model's name, with only the folders that set it apart."""
 
     def tail(text: str, depth: int) -> str:
-        return re.sub(r"\.(py|toml)(?=[:+]|$)", "", "/".join(Path(text).parts[-depth:]))
+        return "/".join(Path(text).parts[-depth:])
 
     others = [other for other in names if other != name]
     for depth in range(1, len(Path(name).parts) + 1):

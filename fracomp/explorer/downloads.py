@@ -29,7 +29,7 @@ def file_name(model: str, suffix: str) -> str:
 
 
 def model_file(state: State, model: str) -> bytes:
-    return state.outcomes[model].model.to_toml().encode()
+    return state.outcome(model).model.to_toml().encode()
 
 
 def curves_file(state: State, model: str, view: lines.View) -> bytes:
@@ -37,7 +37,7 @@ def curves_file(state: State, model: str, view: lines.View) -> bytes:
 
     The rows are the data's, so that each flow is counted once. Without data they are ``solve``'s.
     """
-    outcome = state.outcomes[model]
+    outcome = state.outcome(model)
     rows = np.unique(np.concatenate([[], *(series.rows for series in outcome.series)]))
     t = state.t if np.ndim(state.t) else outcome.solution.t[-1]
     solution, calendar = solve(outcome.model, rows if rows.size else t), outcome.calendar

@@ -212,6 +212,12 @@ class State:
         new = attrs.evolve(new, warnings=[*said, *new.warnings])
         return attrs.evolve(self, outcomes={**self.outcomes, name: new}, added=(*self.added, name))
 
+    def outcome(self, name: str) -> Outcome:
+        """That of a model, which an earlier request may have removed."""
+        if name not in self.outcomes:
+            raise ModelError(f"{name} has been removed from the page.", "Add it again.")
+        return self.outcomes[name]
+
     def without(self, name: str) -> "State":
         """Without a form that was added."""
         others = {key: own for key, own in self.outcomes.items() if key != name}

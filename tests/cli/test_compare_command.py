@@ -42,8 +42,8 @@ def test_each_model_is_fitted_with_the_names_that_it_has(command, data):
 @pytest.mark.parametrize(
     ("given", "names"),
     [
-        ("x/a/m.toml x/a/m.toml+Caputo sir", "m m+Caputo sir"),
-        ("x/a/m.toml x/b/m.toml", "a/m b/m"),
+        ("x/a/m.toml x/a/m.toml+Caputo sir", "m.toml m.toml+Caputo sir"),
+        ("x/a/m.toml x/b/m.toml", "a/m.toml b/m.toml"),
         ("sir sir.toml", "sir sir.toml"),
     ],
 )

@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 import fracomp as fc
+from fracomp.explorer.downloads import model_file
 from fracomp.explorer.page import Page
 from fracomp.explorer.state import State
 from fracomp.models import ml_sir, sir
@@ -54,6 +55,12 @@ def test_long_work_shows_its_progress_and_can_be_cancelled(monkeypatch):
     session.cancel_fit()
     wait_until(lambda: session.snapshot().work is None)
     assert session.state is session.first
+
+
+def test_the_file_of_a_model_that_was_just_removed_is_refused():
+    state = session_of({"sir": sir()}, 20).first.with_form("sir", "Caputo").without("sir+Caputo")
+    with pytest.raises(fc.ModelError, match="has been removed"):
+        model_file(state, "sir+Caputo")
 
 
 def test_a_refused_value_is_taken_once_another_makes_room_for_it():
