@@ -65,9 +65,8 @@ class Audit:
         passed: A boolean for each of ``"units"``, ``"mass"``, ``"positive"`` and ``"monotone"``,
             and for ``"continuous"`` under an operator with an instantaneous term. It is False
             only for a failure. A test that had nothing to look at is True, and prints "untested".
+        note: What a reader must know beside the verdicts, if anything.
     """
-
-    note = ""  # What a reader must know beside the verdicts.
 
     def __init__(self, verdicts: dict[str, Verdict], error: float, note: str = "") -> None:
         self.passed = {name: verdict.passed for name, verdict in verdicts.items()}
