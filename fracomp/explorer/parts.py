@@ -30,12 +30,19 @@ doc.on_change(event => {
 line.properties.placeholder.change.connect(() => { clearTimeout(timer); warn(asked = false) })
 """
 _SAVE = "Object.assign(document.createElement('a'), JSON.parse(cb_obj.value)).click()"
-# A new part takes a few frames to get its view, and its size.
+# A new part takes a few frames to get its view, and may grow later. So it is kept in view until the
+# user next does something.
 _REVEAL = """
 const {tag} = JSON.parse(cb_obj.value), FRAMES = 600
+const follow = part => {
+    const watcher = new ResizeObserver(() => part.scrollIntoView({block: "nearest"}))
+    watcher.observe(part)
+    for (const kind of ["wheel", "pointerdown", "keydown"])
+        addEventListener(kind, () => watcher.disconnect(), {once: true, capture: true})
+}
 const look = left => requestAnimationFrame(() => {
     const view = [...cb_context.index.all_views()].find(view => view.model.tags?.includes(tag))
-    if (view?.has_finished() && view.el.offsetHeight) view.el.scrollIntoView({block: "nearest"})
+    if (view?.has_finished() && view.el.offsetHeight) follow(view.el)
     else if (left) look(left - 1)
 })
 look(FRAMES)

@@ -99,7 +99,9 @@ def test_a_file_with_groups_and_names_that_look_like_markup(browser, tmp_path, e
         assert page.locator("img[src=x], i").count() == 0
         page.get_by_label("Show").select_option(label="Only <i>a")
         expect(page.get_by_role("rowheader", name="<i>a").first).to_be_visible()
-        ((_, curve),) = (line for label, line in drawn(page, "ward").items() if label[0] == "I")
+        ((_, curve),) = (
+            line for label, line in drawn(page, "ward.toml").items() if label[0] == "I"
+        )
         ages = np.linspace(0, 20, len(curve)) / 3
         assert curve == pytest.approx(10 * (1 + ages) * np.exp(-ages), abs=1e-4)
 
@@ -144,7 +146,7 @@ def test_a_fit_of_reports_is_drawn_downloaded_and_kept(browser, tmp_path, explor
     with served(explorer) as (address, interrupt), visiting(browser, address) as page:
         button(page, "Fit ticked").click()
         expect(page.get_by_text("Fitted: ")).to_contain_text(f"AIC {fit.aic:.1f}")
-        assert drawn(page, "first")["cases"][1] == expected
+        assert drawn(page, "first.toml")["cases"][1] == expected
         level = f"{fit.parameters['sigma@30']:.4f}"[:-1]
         expect(page.locator("math", has_text=level)).to_have_count(1)
         table = pd.read_csv(download(page, "↓ Curves", tmp_path), index_col=0, parse_dates=True)
@@ -160,7 +162,7 @@ def test_a_fit_of_reports_is_drawn_downloaded_and_kept(browser, tmp_path, explor
         interrupt()
         expect(page.get_by_text("Python is not answering")).to_be_in_viewport()
     with showing(browser, explorer_of(f"{saved} {options}")) as page:
-        assert drawn(page, saved.stem)["cases"][1] == expected
+        assert drawn(page, saved.name)["cases"][1] == expected
 
 
 def test_cancel_says_what_became_of_the_fit(browser, monkeypatch):
