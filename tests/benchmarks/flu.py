@@ -56,7 +56,7 @@ def speed():
         five = reports.iloc[:, np.linspace(0, reports.shape[1] - 1, 5, dtype=int)]
         few, _ = best(lambda five=five: forecast(five, POPULATION), repeat=2)
         many, _ = best(lambda reports=reports: forecast(reports, POPULATION), repeat=2)
-        report(f"{origin}, {reports.shape[1]} places", many, f"{many / few:.1f} times 5 places")
+        report(f"{origin}, {reports.shape[1]} places", many, f"and {few:.1f} s for 5")
 
 
 if __name__ == "__main__":
