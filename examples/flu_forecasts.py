@@ -167,6 +167,7 @@ def forecast(reports: pd.DataFrame, population: pd.Series) -> pd.DataFrame:
         reports: Admissions as they stood, with a row for each Saturday and a column for each place.
         population: The people in each place.
     """
+    reports = reports.set_axis(pd.to_datetime(reports.index)).sort_index()
     ends = pd.date_range(reports.index[-1], periods=5, freq=WEEK)[1:]
     return posterior(reports, population).to_hubverse(ends, "wk inc flu hosp")
 

@@ -81,6 +81,11 @@ def test_it_survives_gaps_and_tiny_counts(flu, reports, table):
         assert found.loc[(place, 0), 0.05] < usual < found.loc[(place, 0), 0.95]
 
 
+def test_the_rows_may_be_in_any_order_and_dated_by_text(flu, reports, table):
+    as_text = reports.set_axis(reports.index.strftime("%Y-%m-%d"))[::-1]
+    assert quantiles(flu.forecast(as_text, flu.read_population())).equals(quantiles(table))
+
+
 def test_it_needs_an_earlier_season(flu, reports):
     with pytest.raises(ValueError, match="no earlier season"):
         flu.forecast(reports["2024-07-01":], flu.read_population())

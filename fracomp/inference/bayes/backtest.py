@@ -207,8 +207,6 @@ class Backtest(Printed):
             ``horizon``.
     """
 
-    _known: "DataFrame | None" = None
-
     def __init__(self, rows: "DataFrame", forecasts: "list[DataFrame]") -> None:
         import pandas as pd
 
@@ -253,10 +251,9 @@ class Backtest(Printed):
             shown = ~np.isnan(values) & (self._rows.index <= along.max())
             when = self._rows.index[shown].to_numpy()
             fan = plots.Fan(name, index, along, bands, when, values[shown])
-            if self._known is not None:
-                known = self._known[self._known["column"].isin([name])]
-                fan = fan._replace(known=(known["known_at"].to_numpy(), known["known"].to_numpy()))
-            fans.append(fan)
+            known = self._known[self._known["column"].isin([name])]
+            rings = known["known_at"].to_numpy(), known["known"].to_numpy()
+            fans.append(fan._replace(known=rings))
         title = f"{plots.TITLE}\ndotted: origin; ring: last value known then"
         unit, origins = Calendar.of_rows(self._rows.index).heading, set(self.forecasts["origin"])
         return plots.plot_fans(fans, title, unit, ax, origins=sorted(origins))
